@@ -1,0 +1,1 @@
+"""Judging fitted models: evaluation, rank choice and reports."""

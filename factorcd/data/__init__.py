@@ -1,0 +1,1 @@
+"""Data sets: their shards, ids, readers and splits."""

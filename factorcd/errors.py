@@ -1,0 +1,36 @@
+"""What users are told: errors that they can mend, warnings, and notes on the `factorcd` logger."""
+
+import logging
+import os
+import sys
+import warnings
+
+log = logging.getLogger("factorcd")
+
+
+class FactorCDError(Exception):
+    """A failure that the user can mend. Its message names the cause and the remedy."""
+
+
+class InputError(FactorCDError, ValueError):
+    """A bad value in the data or the settings."""
+
+
+class StoreError(FactorCDError):
+    """A store that cannot be read or written as it is."""
+
+
+class FactorCDWarning(UserWarning):
+    """A result that stands, but may not be what the user meant."""
+
+
+class ConvergenceWarning(FactorCDWarning):
+    """A fit that ran out of sweeps before it met its tolerance."""
+
+
+def warn(message: str, category: type[Warning] = FactorCDWarning) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

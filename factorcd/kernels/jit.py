@@ -1,0 +1,113 @@
+"""Compiling kernels once, into a cache that survives upgrades, read-only installs and racing workers."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from filelock import FileLock
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+from ..errors import log
+
+FLAGS = ("reassoc", "contract", "nsz", "arcp")  # full fastmath would break NaN checks
+_OPTIONS = {"nogil": True, "fastmath": set(FLAGS), "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A serial function that releases the GIL, compiled on first use and cached on disk."""
+    folder = _cache_folder()
+    saved, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)  # type: ignore[attr-defined]
+    try:
+        dispatcher: Any = numba.njit(cache=folder is not None, **_OPTIONS)(function)  # type: ignore[call-overload]
+    finally:
+        numba.config.CACHE_DIR = saved  # type: ignore[attr-defined]
+    if folder is not None and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        dispatcher.compile = functools.partial(_compile_alone, dispatcher, dispatcher.compile, folder)
+    return dispatcher
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call. LLVM inlines it into them, and it is cached with them."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only C-ordered view, so that writable and read-only inputs share one compiled kernel."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def _compile_alone(dispatcher: Any, compile_or_load: Callable[..., Any], folder: Path, signature: Any) -> Any:
+    """Racing processes would corrupt Numba's index, so one compiles while the others wait, then load."""
+    lock = FileLock(folder / f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}.lock")
+    with global_compiler_lock, contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            stack.enter_context(lock)
+        stack.enter_context(event.install_listener("numba:compile", _NOTICE))
+        try:
+            return compile_or_load(signature)
+        except numba.core.errors.NumbaError:
+            raise
+        except Exception:  # a damaged or unwritable cache file
+            with contextlib.suppress(OSError):
+                dispatcher._cache.flush()
+            dispatcher._cache.disable()
+            return compile_or_load(signature)
+
+
+class _Notice(event.Listener):
+    """Says once in a process that the wait is a compilation."""
+
+    said = threading.Event()
+
+    def on_start(self, event: Any) -> None:
+        if not self.said.is_set():
+            self.said.set()
+            log.warning(
+                "Compiling kernels for this processor. This takes a few seconds, the first time only."
+            )
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    """The first private, writable place for the cache.
+
+    Numba notices a change in a kernel's own file alone. So the folder is named after the files
+    that lend code to others: those that define helpers or intrinsics.
+    """
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    lent = b"".join(source for source in sources if b"\n# Lends code to other kernel files." in source)
+    digest = hashlib.sha256(lent + Path(__file__).read_bytes()).hexdigest()[:12]
+    user = os.getuid() if sys.platform != "win32" else 0
+    homes = (
+        os.environ.get("NUMBA_CACHE_DIR"),
+        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+        os.path.join(tempfile.gettempdir(), f"factorcd-{user}"),
+    )
+    for home in (Path(home) for home in homes if home and os.path.isabs(home)):
+        with contextlib.suppress(OSError):
+            home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if home.name == f"factorcd-{user}" and home.stat().st_uid != user:
+                continue  # a cache is code: never load one that another user planted
+            folder = home / "factorcd" / digest
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None

@@ -1,0 +1,210 @@
+"""One SIMD register as a Numba type, with arithmetic operators.
+
+Kernels walk a row in steps of `lanes(array)`, so one compiled kernel serves every rank.
+Rows are padded with zeros to whole vectors: see `padded`.
+"""
+# Lends code to other kernel files.
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from .jit import FLAGS
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+TILE = 8  # rows of a register tile
+_INT = ir.IntType(32)
+
+
+def padded_width(columns: int, dtype: np.dtype) -> int:
+    step = max(TILE, VECTOR_BYTES // np.dtype(dtype).itemsize)
+    return -(-columns // step) * step
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Uninitialized memory that starts on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def padded(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """An aligned copy whose last axis is padded with zeros to whole vectors."""
+    columns = array.shape[-1]
+    copy = aligned((*array.shape[:-1], padded_width(columns, dtype)), dtype)
+    copy[..., :columns] = array
+    copy[..., columns:] = 0
+    return copy
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: Any) -> None:
+        self.scalar, self.lanes = scalar, VECTOR_BYTES * 8 // scalar.bitwidth
+        super().__init__(f"Vector({scalar}x{self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        lane = manager.lookup(vector.scalar).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """A vector as it is, or a number in every lane."""
+    if isinstance(kind, Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(vector), None)
+    first = builder.insert_element(blank, context.cast(builder, value, kind, vector.scalar), _INT(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, vector.lanes), None))
+
+
+def _lanewise(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Teach Numba `function` for two vectors, or for a vector and a number."""
+
+    class Template(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            vectors = [arg for arg in args if isinstance(arg, Vector)]
+            return vectors[0](*args) if vectors and len(args) == 2 else None
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, *pair, signature.return_type) for pair in pairs))
+
+    infer_global(function)(Template)
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(function, *kinds)(lower)
+
+
+def larger(x: Any, y: Any) -> Any:
+    """The lanewise maximum. A NaN in `x` stays, so that divergence is not hidden."""
+
+
+def smaller(x: Any, y: Any) -> Any:
+    """The lanewise minimum. A NaN in `x` stays."""
+
+
+for _add in (operator.add, operator.iadd):
+    _lanewise(_add, lambda builder, x, y: builder.fadd(x, y, flags=FLAGS))
+for _subtract in (operator.sub, operator.isub):
+    _lanewise(_subtract, lambda builder, x, y: builder.fsub(x, y, flags=FLAGS))
+for _multiply in (operator.mul, operator.imul):
+    _lanewise(_multiply, lambda builder, x, y: builder.fmul(x, y, flags=FLAGS))
+_lanewise(operator.truediv, lambda builder, x, y: builder.fdiv(x, y))
+_lanewise(larger, lambda builder, x, y: builder.select(builder.fcmp_ordered(">", y, x), y, x))
+_lanewise(smaller, lambda builder, x, y: builder.select(builder.fcmp_ordered("<", y, x), y, x))
+
+
+def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of `array.flat[offset]`, for the first two arguments of a call."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]], inbounds=True)
+
+
+def _vector_at(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    vector = context.get_value_type(Vector(signature.args[0].dtype))
+    return builder.bitcast(_element(context, builder, signature, args), vector.as_pointer())
+
+
+@intrinsic
+def lanes(typer: Any, array: Any) -> Any:
+    """How many of the array's numbers fill a vector."""
+    count = Vector(array.dtype).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def zeros(typer: Any, array: Any) -> Any:
+    vector = Vector(array.dtype)
+    return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
+@intrinsic
+def load(typer: Any, array: Any, offset: Any) -> Any:
+    """The vector that starts at `array.flat[offset]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_vector_at(context, builder, signature, args), align=4)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _vector_at(context, builder, signature, args), align=4)
+
+    return types.none(array, types.intp, vector), emit
+
+
+@intrinsic
+def at(typer: Any, array: Any, offset: Any) -> Any:
+    """`array.flat[offset]`, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_element(context, builder, signature, args))
+
+    return array.dtype(array, types.intp), emit
+
+
+@intrinsic
+def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
+    """`array.flat[offset] = value`, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _element(context, builder, signature, args))
+
+    return types.none(array, types.intp, array.dtype), emit
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line of `array.flat[offset]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_element(context, builder, signature, args), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.none(array, types.intp), emit
+
+
+@intrinsic
+def total(typer: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        name = f"llvm.vector.reduce.fadd.v{vector.lanes}f{vector.scalar.bitwidth}"
+        shape = ir.FunctionType(kind.element, [kind.element, kind])
+        function = cgutils.get_or_insert_function(builder.module, shape, name)
+        return builder.call(function, [kind.element(-0.0), args[0]], fastmath=FLAGS)
+
+    return vector.scalar(vector), emit
+
+
+@intrinsic
+def add_outer(typer: Any, array: Any, offset: Any, vector: Any, tile: Any) -> Any:
+    """A register tile, a tuple of vectors, with `array.flat[offset + k] * vector` added to its kth."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, sums = _element(context, builder, signature, args), []
+        for k, row in enumerate(cgutils.unpack_tuple(builder, args[3])):
+            factor = _spread(
+                context, builder, builder.load(builder.gep(first, [_INT(k)])), array.dtype, vector
+            )
+            sums.append(builder.fadd(builder.fmul(factor, args[2], flags=FLAGS), row, flags=FLAGS))
+        return context.make_tuple(builder, tile, sums)
+
+    return tile(array, types.intp, vector, tile), emit

@@ -1,0 +1,1 @@
+"""Metrics, top-N scoring and diagnostics, on plain factors."""

@@ -1,0 +1,1 @@
+"""Thin estimators over the engine."""

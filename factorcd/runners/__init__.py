@@ -1,0 +1,1 @@
+"""Where work runs, on threads or Dask, and within how much memory."""

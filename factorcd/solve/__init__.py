@@ -1,0 +1,1 @@
+"""The row problem and the one loop that descends on it."""

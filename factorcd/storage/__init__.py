@@ -1,0 +1,1 @@
+"""Stores on disk and in object stores: the only Zarr code."""
