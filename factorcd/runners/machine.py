@@ -1,0 +1,147 @@
+"""What this process may use: cores, memory, and one BLAS thread for each task."""
+
+import contextlib
+import ctypes
+import functools
+import math
+import os
+import re
+import sys
+import threading
+from collections.abc import Iterator
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+from ..checks import whole
+from ..errors import InputError
+
+# Compiling kernels, thread stacks, and freed memory that the allocators have yet to give back.
+HEADROOM = 160_000_000
+
+
+def parse_memory(memory: object) -> int:
+    """Bytes, from a number or from text such as "2GB" (2 × 10⁹) or "512MiB" (512 × 2²⁰)."""
+    size = math.nan
+    if isinstance(memory, str):
+        if match := re.fullmatch(
+            r"((?:\d+\.?\d*|\.\d+)(?:e\d+)?) *(?:([kmgt])(i?))?b?", memory.strip().lower()
+        ):
+            number, prefix, binary = match.groups()
+            size = float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
+    elif isinstance(memory, Real) and not isinstance(memory, bool):
+        size = float(memory)
+    if not 1 <= size < math.inf:
+        raise InputError(
+            f'memory is {memory!r}. Give a size such as "2GB" or "512MiB", or a number of bytes.'
+        )
+    return int(size)
+
+
+def format_memory(size: float) -> str:
+    """Text that `parse_memory` reads as at least `size`."""
+    if size > 1e9:
+        return f"{math.ceil(size / 1e8) / 10:g}GB"
+    return f"{math.ceil(size / 1e6)}MB" if size >= 1e6 else f"{math.ceil(size)}B"
+
+
+def thread_count(n_jobs: object) -> int:
+    """As in scikit-learn, −1 is every usable core and −2 all but one. None is every one too."""
+    if n_jobs is None:
+        return usable_cores()
+    count = whole("n_jobs", n_jobs, -1024, 1024)
+    if count == 0:
+        raise InputError("n_jobs is 0. Give a number of threads, or None for every usable core.")
+    return count if count > 0 else max(1, usable_cores() + 1 + count)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(cores, _container_limits()[0])))
+
+
+def resident() -> int:
+    return int(_process(os.getpid()).memory_info().rss)
+
+
+def default_budget() -> int:
+    """What the process takes now, and four fifths of what it could still get."""
+    taken = resident()
+    free = min(psutil.virtual_memory().available, _container_limits()[1] - taken)
+    return taken + int(0.8 * max(free, 0))
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps it in an arena per thread, and Arrow in its pool."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+@functools.lru_cache(maxsize=1)
+def _process(pid: int) -> psutil.Process:
+    return psutil.Process(pid)
+
+
+@functools.cache
+def _container_limits(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> tuple[float, float]:
+    """The tightest (cores, bytes) of this process's control groups and their parents, version 1 or 2."""
+
+    def words(path: Path) -> list[str]:
+        try:
+            return path.read_text().split()
+        except OSError:
+            return []
+
+    cores = memory = math.inf
+    groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in words(membership)} | {Path()}
+    for group in {above for group in groups for above in (group, *group.parents)}:
+        old = root / "cpu" / group
+        quota = words(root / group / "cpu.max")
+        quota = quota or words(old / "cpu.cfs_quota_us") + words(old / "cpu.cfs_period_us")
+        if len(quota) == 2 and quota[0].isdigit():
+            cores = min(cores, int(quota[0]) / int(quota[1]))
+        limits = words(root / group / "memory.max") + words(root / "memory" / group / "memory.limit_in_bytes")
+        memory = min([memory, *(int(limit) for limit in limits if limit.isdigit())])
+    return cores, memory
+
+
+class _BlasLimit:
+    """BLAS's thread count belongs to the process: the first caller in sets it, the last out restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.callers = threading.Lock(), 0
+        self.limiter: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if not self.callers:
+                self.limiter = _blas_libraries().limit(limits=1)
+            self.callers += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.callers -= 1
+                if not self.callers:
+                    self.limiter.restore_original_limits()
+
+
+@functools.cache
+def _blas_libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+one_blas_thread = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(one_blas_thread, "lock", threading.Lock()))

@@ -1,0 +1,174 @@
+"""Tasks on this process's threads. Kernels release the GIL, so they run side by side."""
+
+import os
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from itertools import chain, islice
+from queue import SimpleQueue
+from typing import Any
+
+from .base import Held, Runner, T
+from .machine import give_back, resident
+
+_GRACE = 0.5  # seconds for which a map that has failed or been interrupted waits for its running tasks
+
+
+class Threads(Runner):
+    """`threads` tasks at a time. Past `high_water` resident bytes, freed memory goes back to the system."""
+
+    remote = False
+
+    def __init__(self, threads: int = 1, high_water: int | None = None) -> None:
+        self.width = self._most = threads
+        self._window = 2 * threads  # tasks begun whose results the consumer has yet to take
+        self._high_water = high_water
+        self._spare: float = float("inf")
+        self._kept: weakref.WeakSet[_Shard] = weakref.WeakSet()
+        self._workers, self._readers = _Pool(), _Pool()
+
+    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        tasks = iter(tasks)
+        if self._window > 1 and not isinstance(threading.current_thread(), _Worker):
+            first = deque(islice(tasks, 2))
+            several = len(first) > 1 and (self.width > 1 or any(map(_is_streamed, first[0])))
+            tasks = chain((first.popleft() for _ in range(len(first))), tasks)
+            if several:
+                yield from self._overlap(function, tasks)
+                return
+        for task in tasks:
+            yield self._run(function, task)
+
+    def share(self, function: Callable[..., Any], *args: Any) -> Held:
+        return _Value(self._run(function, args))
+
+    def hold(self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int]) -> list[Held]:
+        free = self._spare - sum(shard.size for shard in self._kept)
+        shards = [_Shard(load, int(size)) for load, size in zip(loaders, sizes, strict=True)]
+        for shard in shards:
+            if shard.size <= max(free, 0):
+                shard.keep, free = True, free - shard.size
+                self._kept.add(shard)
+        return list(shards)
+
+    def fit_into(self, room: int, task_bytes: int) -> None:
+        self._window = max(1, min(2 * self._most, room // max(task_bytes, 1) - 1))
+        self.width = min(self._most, self._window)
+        self._spare = max(0, room - (self._window + 1) * task_bytes)  # the consumer has one result
+        kept = sorted(self._kept, key=lambda shard: shard.size)
+        excess = sum(shard.size for shard in kept) - self._spare
+        while excess > 0:
+            shard = kept.pop()
+            shard.keep, shard.value, excess = False, None, excess - shard.size
+            self._kept.remove(shard)
+
+    def close(self) -> None:
+        self._workers.resize(0)
+        self._readers.resize(0)
+
+    def _overlap(self, function: Callable[..., T], tasks: Iterator[tuple[Any, ...]]) -> Iterator[T]:
+        self._workers.resize(self.width)
+        begun: deque[Future[T]] = deque()
+        try:
+            for task in tasks:
+                begun.append(self._workers.submit(self._run, function, tuple(map(self._read_ahead, task))))
+                del task
+                if len(begun) >= self._window:
+                    yield _take(begun)
+            while begun:
+                yield _take(begun)
+        finally:
+            if running := [future for future in begun if not future.cancel()]:
+                wait(running, _GRACE)
+
+    def _read_ahead(self, item: Any) -> Any:
+        if not _is_streamed(item):
+            return item
+        self._readers.resize(self.width)
+        return _Arriving(self._readers.submit(item.load))
+
+    def _run(self, function: Callable[..., T], task: tuple[Any, ...]) -> T:
+        if self._high_water is not None and resident() > self._high_water:
+            give_back()
+        return function(*[item.get() if isinstance(item, _LOCAL) else item for item in task])
+
+
+def _take(begun: deque[Future[T]]) -> T:
+    begun[0].exception()  # it stays in line while we wait, so that an interrupt finds it there
+    return begun.popleft().result()
+
+
+class _Value(Held):
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def get(self) -> Any:
+        return self.value
+
+
+class _Shard(Held):
+    def __init__(self, load: Callable[[], Any], size: int) -> None:
+        self.load, self.size, self.keep = load, size, False
+        self.value: Any = None
+
+    def get(self) -> Any:
+        value = self.value
+        if value is None:
+            value = self.load()
+            if self.keep:
+                self.value = value
+        return value
+
+
+class _Arriving(Held):
+    def __init__(self, future: Future[Any]) -> None:
+        self.get = future.result
+
+
+_LOCAL = (_Value, _Shard, _Arriving)
+
+
+def _is_streamed(item: Any) -> bool:
+    return isinstance(item, _Shard) and not item.keep
+
+
+class _Pool:
+    """Threads that, unlike an executor's, start anew after a fork and never hold up an exit."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Any] = SimpleQueue()
+        self._size, self._pid = 0, os.getpid()
+
+    def __del__(self) -> None:
+        self.resize(0)
+
+    def resize(self, size: int) -> None:
+        if self._pid != os.getpid():
+            self._jobs, self._size, self._pid = SimpleQueue(), 0, os.getpid()
+        for _ in range(self._size, size):
+            _Worker(self._jobs).start()
+        for _ in range(size, self._size):
+            self._jobs.put(None)
+        self._size = size
+
+    def submit(self, function: Callable[..., T], *args: Any) -> Future[T]:
+        future: Future[T] = Future()
+        self._jobs.put((future, function, args))
+        return future
+
+
+class _Worker(threading.Thread):
+    def __init__(self, jobs: SimpleQueue[Any]) -> None:
+        super().__init__(name="factorcd", daemon=True)
+        self._jobs = jobs
+
+    def run(self) -> None:
+        for future, function, args in iter(self._jobs.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(function(*args))
+                except BaseException as error:
+                    future.set_exception(error)
+            del future, function, args  # an idle thread must not keep a shard alive

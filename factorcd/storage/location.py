@@ -1,0 +1,228 @@
+"""A file or folder, on a disk or in an object store, and the few things that we do with one."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import glob
+import os
+import secrets
+import shutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..errors import InputError, StoreError
+
+Buffer = bytes | memoryview | np.ndarray  # an array here is flat and of bytes
+
+
+class Location(ABC):
+    """`Location(path_or_url)` is a `Local` or a `Remote`. It holds an address, and never a secret.
+
+    What is not there raises `FileNotFoundError`, and any other failure `StoreError`.
+    """
+
+    address: str
+    remote: bool
+
+    def __new__(cls, path: str | os.PathLike[str] | Location) -> Location:
+        if isinstance(path, Location):
+            return path
+        address = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+        if not address or not isinstance(address, str):
+            raise InputError(f"{path!r} is not a path. Give a folder, or an s3://, gs:// or az:// URL.")
+        address = address.removeprefix("file://")
+        if "://" not in address:
+            return Local.at(os.path.abspath(os.path.expanduser(address)))
+        from .remote import Remote, checked_url
+
+        return Remote.at(checked_url(address))
+
+    def __init__(self, path: str | os.PathLike[str] | Location) -> None:  # noqa: B027
+        pass
+
+    @classmethod
+    def at(cls, address: str) -> Location:
+        location = object.__new__(cls)
+        location.address = address
+        return location
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.at, (self.address,)
+
+    def __truediv__(self, name: str) -> Location:
+        return self.at(f"{self.address}/{name}")
+
+    def __str__(self) -> str:
+        return self.address
+
+    def __repr__(self) -> str:
+        return f"Location({self.address!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Location) and self.address == other.address
+
+    def __hash__(self) -> int:
+        return hash(self.address)
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.address)
+
+    @abstractmethod
+    def is_file(self) -> bool: ...
+
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """The files and folders directly inside, sorted; none if this is no folder."""
+
+    @abstractmethod
+    def glob(self) -> list[Location]:
+        """The files that this address matches as a pattern, sorted. `**` crosses folders."""
+
+    @abstractmethod
+    def open(self) -> BinaryIO:
+        """A seekable file to read."""
+
+    @abstractmethod
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The file's bytes, or those of them in a range, as a read-only array."""
+
+    @abstractmethod
+    def write(self, data: Buffer, *, sync: bool = False) -> None:
+        """Make or replace the file in one step, with the folders above it."""
+
+    @abstractmethod
+    def create(self, data: bytes) -> bool:
+        """Make the file in one durable step, unless it is there. Of several callers, one gets True."""
+
+    @abstractmethod
+    def copy_to(self, target: Location) -> None:
+        """Give the file a second name in the same store."""
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Make the names in this folder survive a power cut."""
+
+    @abstractmethod
+    def remove(self) -> None:
+        """Delete the file, or the folder with all that it holds, if it is there."""
+
+
+class Local(Location):
+    remote = False
+
+    def is_file(self) -> bool:
+        return os.path.isfile(self.address)
+
+    def size(self) -> int:
+        with self._explained("read"):
+            return os.path.getsize(self.address)
+
+    def names(self) -> list[str]:
+        with self._explained("list"), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(os.listdir(self.address))
+        return []
+
+    def glob(self) -> list[Location]:
+        if self.is_file():
+            return [self]
+        paths = sorted(glob.glob(self.address, recursive=True))
+        return [self.at(path) for path in paths if os.path.isfile(path)]
+
+    def open(self) -> BinaryIO:
+        with self._explained("read"):
+            return open(self.address, "rb")
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        with self._explained("read"), open(self.address, "rb") as file:
+            size = max(0, (os.fstat(file.fileno()).st_size if stop is None else stop) - start)
+            padded = np.empty(size + 64, np.uint8)
+            data = padded[-padded.ctypes.data % 64 :][:size]  # aligned for the kernels' vectors
+            file.seek(start)
+            data = data[: file.readinto(data.data)]
+        data.flags.writeable = False
+        return data
+
+    def write(self, data: Buffer, *, sync: bool = False) -> None:
+        with self._draft() as draft:
+            _fill(draft, data, sync)
+            os.replace(draft, self.address)
+
+    def create(self, data: bytes) -> bool:
+        with self._draft() as draft:
+            _fill(draft, data, sync=True)
+            try:
+                os.link(draft, self.address)
+            except OSError:  # it is there, or this file system has no hard links and the lock must do
+                if self.is_file():
+                    return False
+                os.replace(draft, self.address)
+        self.at(os.path.dirname(self.address)).sync()
+        return True
+
+    def copy_to(self, target: Location) -> None:
+        assert isinstance(target, Local)
+        with target._draft() as draft:
+            try:
+                os.link(self.address, draft)
+            except OSError:
+                shutil.copyfile(self.address, draft)
+            os.replace(draft, target.address)
+
+    def sync(self) -> None:
+        if os.name != "posix":
+            return
+        with self._explained("write"):
+            folder = os.open(self.address, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+                    raise
+            finally:
+                os.close(folder)
+
+    def remove(self) -> None:
+        if os.path.isdir(self.address) and not os.path.islink(self.address):
+            shutil.rmtree(self.address, ignore_errors=True)
+        else:
+            with self._explained("delete"), contextlib.suppress(FileNotFoundError):
+                os.unlink(self.address)
+
+    @contextlib.contextmanager
+    def _draft(self) -> Iterator[str]:
+        """A name beside this one, to fill and then move into place."""
+        draft = f"{self.address}.{secrets.token_hex(4)}.partial"
+        with self._explained("write"):
+            os.makedirs(os.path.dirname(draft), exist_ok=True)
+            try:
+                yield draft
+            finally:
+                with contextlib.suppress(OSError):
+                    os.unlink(draft)
+
+    @contextlib.contextmanager
+    def _explained(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and verb == "read":
+                raise
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            remedy = "Free some space and run this again" if full else "Check the path and its permissions"
+            raise StoreError(f"Cannot {verb} {self}: {error.strerror or error}. {remedy}.") from error
+
+
+def _fill(path: str, data: Buffer, sync: bool) -> None:
+    with open(path, "wb") as file:
+        file.write(data.data if isinstance(data, np.ndarray) else data)
+        if sync:
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,0 +1,88 @@
+"""Where tasks leave intermediate arrays for later tasks: in memory, or in scratch files."""
+
+import contextlib
+import math
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import StoreError
+from .checksums import checksum, raw_bytes, read_checked
+from .location import Location
+
+_REMEDY = "It is a scratch file, which lasts for one call: leave its folder alone and run the call again."
+
+
+class _File(NamedTuple):
+    location: Location
+    checksum: str
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """An array on a shelf. Call it for the array, read-only."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    content: np.ndarray | _File
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def __call__(self) -> np.ndarray:
+        if isinstance(self.content, np.ndarray):
+            return _read_only(self.content)
+        data = read_checked(self.content.location, self.nbytes, self.content.checksum, _REMEDY)
+        return data.view(self.dtype).reshape(self.shape)
+
+    def rows(self, low: int, high: int) -> np.ndarray:
+        """`self()[low:high]` without reading the rest. Only its length can be checked."""
+        if isinstance(self.content, np.ndarray):
+            return _read_only(self.content[low:high])
+        span = range(self.shape[0])[low:high]
+        if len(span) == self.shape[0]:
+            return self()
+        step = self.nbytes // self.shape[0]
+        with contextlib.suppress(FileNotFoundError):
+            data = self.content.location.read(span.start * step, (span.start + len(span)) * step)
+            if len(data) == len(span) * step:
+                return data.view(self.dtype).reshape(len(span), *self.shape[1:])
+        raise StoreError(f"{self.content.location} is missing or cut. {_REMEDY}")
+
+
+@dataclass(eq=False)
+class Shelf:
+    """Files in `folder`, or memory if there is none. `claim` is the bytes of budget set aside for it."""
+
+    folder: Location | None = None
+    claim: int = 0
+
+    @property
+    def in_memory(self) -> bool:
+        return self.folder is None
+
+    def put(self, array: np.ndarray) -> Parcel:
+        """The caller must not change the array afterwards."""
+        if self.folder is None or not array.size:
+            return Parcel(array.shape, array.dtype, array)
+        # A fresh name each time: a task that runs twice never touches what its first run left.
+        file, data = self.folder / secrets.token_hex(12), raw_bytes(array)
+        file.write(data)
+        return Parcel(array.shape, array.dtype, _File(file, checksum(data)))
+
+    def discard(self, parcels: Iterable[Parcel]) -> None:
+        for parcel in parcels:
+            if isinstance(parcel.content, _File):
+                parcel.content.location.remove()
+            else:
+                self.claim = max(0, self.claim - parcel.nbytes)
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
