@@ -1,0 +1,51 @@
+"""Metrics as sums over a block, so that blocks add up in any number."""
+
+import numpy as np
+
+from .ranking import Lists
+
+RANKING = ("precision", "recall", "map", "ndcg")
+
+
+def ranking_sums(top: np.ndarray, relevant: Lists, k: int | None = None) -> np.ndarray:
+    """The sums over users of each of `RANKING`, then the count of users with a relevant item.
+
+    `top` has a list for each user, best first, with −1 for no item. With h hits among r relevant
+    items, precision is h / k and recall h / r. Average precision and DCG are divided by what a
+    list of min(k, r) hits would get. An item listed twice in `relevant` counts once.
+    """
+    starts, items = relevant
+    users, length = top.shape
+    if starts[0] == starts[-1]:
+        return np.zeros(len(RANKING) + 1)
+    rows = np.arange(users) << 32
+    wanted = np.sort(np.repeat(rows, np.diff(starts)) + items[starts[0] : starts[-1]])
+    wanted = wanted[np.diff(wanted, prepend=-1) > 0]
+    counts = np.bincount(wanted >> 32, minlength=users)
+    judged = counts > 0
+    listed, counts = (rows[:, None] + top)[judged], counts[judged]
+    hits = wanted.take(np.searchsorted(wanted, listed), mode="clip") == listed
+
+    k = k or length
+    possible = np.minimum(counts, k)
+    places = np.arange(1, max(length, possible.max()) + 1)
+    discounts = 1 / np.log2(places + 1)
+    found = hits.sum(axis=1)
+    average_precision = (hits * hits.cumsum(axis=1) / places[:length]).sum(axis=1) / possible
+    ndcg = hits @ discounts[:length] / discounts.cumsum()[possible - 1]
+    return np.array([found.sum() / k, (found / counts).sum(), average_precision.sum(), ndcg.sum(), len(hits)])
+
+
+def ranking_means(sums: np.ndarray) -> dict[str, float]:
+    return {name: float(total / max(sums[-1], 1)) for name, total in zip(RANKING, sums, strict=False)}
+
+
+def error_sums(predicted: np.ndarray | float, values: np.ndarray) -> np.ndarray:
+    """The sums of squared and of absolute errors, then the count of cells."""
+    errors = np.subtract(predicted, values, dtype=float).ravel()
+    return np.array([errors @ errors, np.abs(errors).sum(), errors.size])
+
+
+def error_means(sums: np.ndarray) -> dict[str, float]:
+    squared, absolute = sums[:2] / max(sums[2], 1)
+    return {"rmse": float(np.sqrt(squared)), "mae": float(absolute)}
