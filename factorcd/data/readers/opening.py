@@ -1,0 +1,57 @@
+"""The way in: anything that a user passes as data becomes a source."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from . import arrays
+from .failures import choose
+from .options import ReadOptions
+from .sources import Source, show_shape
+
+_TABLE_PACKAGES = ("pandas", "pyarrow", "polars", "dask", "dask_expr")
+
+
+def open_source(source: Any, options: ReadOptions, default_layout: str) -> Source:
+    """Open a path, URL, glob, list of paths, table or array. Only tables have a layout to default."""
+    if isinstance(source, np.ndarray) and source.dtype.names is None and options.stated_layout != "long":
+        return arrays.from_numpy(source)
+    if _is_path(source) or (isinstance(source, list | tuple) and source and all(map(_is_path, source))):
+        from .formats import open_paths
+
+        return open_paths([source] if _is_path(source) else source, options, default_layout)
+    if _is_instance(source, "scipy.sparse", "sparray", "spmatrix"):
+        return arrays.from_sparse(source)
+    if _is_instance(source, "dask.array", "Array"):
+        return arrays.from_dask(source)
+    if _is_instance(source, "xarray", "DataArray"):
+        return arrays.from_xarray(source)
+    if _is_instance(source, "xarray", "Dataset"):
+        found = {str(key): show_shape(item.shape) for key, item in source.items() if item.ndim > 1}
+        return arrays.from_xarray(source[choose(found, options.array, "the xarray data set")])
+    if _is_instance(source, "zarr", "Array"):
+        return arrays.from_lazy(source, "the Zarr array", source.chunks)
+    if _is_table(source) or options.stated_layout == "long":
+        from .frames import open_frame
+
+        return open_frame(source, options, default_layout)
+    return arrays.from_numpy(source)
+
+
+def _is_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _is_instance(source: object, module: str, *classes: str) -> bool:
+    """Whoever holds an instance has imported its module already, so we need not."""
+    home = sys.modules.get(module)
+    return home is not None and isinstance(source, tuple(getattr(home, name) for name in classes))
+
+
+def _is_table(source: Any) -> bool:
+    if isinstance(source, dict | np.ndarray):
+        return True
+    homes = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    return not homes.isdisjoint(_TABLE_PACKAGES) and not type(source).__name__.endswith(("Series", "Array"))

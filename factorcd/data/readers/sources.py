@@ -1,0 +1,89 @@
+"""The three kinds of source that every reader returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Labels = tuple[np.ndarray | None, ...]  # per mode, in the array's order; None where ids are positions
+Names = tuple[str | None, ...]
+
+
+class Batch(NamedTuple):
+    """A run of a long table's rows.
+
+    An id column of a text file comes as int64 in the batches where every id is a plainly written integer,
+    and as strings in the others. Casting the former to strings gives back the file's text.
+    """
+
+    ids: tuple[pa.Array, ...]  # no nulls and no dictionaries
+    values: np.ndarray | None  # no NaN, but infinities are left in
+    times: np.ndarray | None  # float64: numbers as written, dates as seconds since 1970; NaN if empty
+    left_out: Mapping[str, int]  # rows, by reason
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """A long table, as parts that can be pickled and read independently, each in level memory."""
+
+    names: tuple[str, ...]  # of the id columns
+    parts: Sequence[Callable[[], Iterator[Batch]]]
+    text_ids: bool  # the ids were text in a file, so their type is still to be decided
+    reading: str
+
+    def describe(self, shape: Sequence[int] = (), left_out: Mapping[str, int] | None = None) -> str:
+        """How the table was read. The shape and the rows left out are known to whoever read the parts."""
+        return "; ".join(filter(None, [self.reading, show_shape(shape), show_left_out(left_out or {})]))
+
+
+@dataclass(frozen=True)
+class SparseSource:
+    """A SciPy sparse array or matrix of any format and order, which may be the caller's own."""
+
+    array: Any
+    names: Names
+    labels: Labels
+    reading: str
+
+    def describe(self) -> str:
+        return f"{self.reading}; {show_shape(self.array.shape)} with {self.array.nnz:,} stored cells"
+
+
+@dataclass(frozen=True)
+class DenseSource:
+    """An array that is read slab by slab.
+
+    `slab(axis, low, high)()` is `array[..., low:high, ...]`, with the axes in their own order and NaN in
+    masked cells. The callable pickles with that slab's data or address alone.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype  # bool, integer or float
+    slab: Callable[[int, int, int], Callable[[], np.ndarray]]
+    in_memory: bool
+    names: Names
+    labels: Labels
+    reading: str
+    chunks: tuple[int, ...] | None = None  # slabs cut at multiples of these read nothing twice
+    from_file: bool = False
+
+    def describe(self) -> str:
+        return f"{self.reading}; {show_shape(self.shape)}"
+
+
+Source = TableSource | SparseSource | DenseSource
+
+
+def show_shape(shape: Sequence[int]) -> str:
+    return " × ".join(f"{size:,}" for size in shape)
+
+
+def show_left_out(left_out: Mapping[str, int]) -> str:
+    counts = [f"{count:,} {reason}" for reason, count in left_out.items() if count]
+    return f"rows left out: {', '.join(counts)}" if counts else ""

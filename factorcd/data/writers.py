@@ -1,0 +1,132 @@
+"""Tables of results, streamed to CSV or Parquet with their original ids."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMULA = r"^(?:[\t\r\n]|[\s\x{feff}\x{a0}]*[=+\-@＝＋－＠])"
+_NEGATIVE = r"^-\d+(\.\d+)?$"  # a spreadsheet reads this as a number, which is harmless
+_GROUP_ROWS = 2**18
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
+
+
+def write_table(batches: Iterable[pa.Table | pd.DataFrame], out: str | os.PathLike[str] | None) -> None:
+    """Write CSV to standard output, or the format that `out` ends in. A file appears whole or not at all."""
+    tables = _as_arrow(batches)
+    if out is None:
+        _write_text(tables, ",", lambda data: sys.stdout.write(data.decode()))
+        return
+    if "://" in str(out):
+        raise InputError(f"Tables are written to local files, and {out} is a URL. Give a path.")
+    path = Path(out).expanduser()
+    ending = next((end for end in (*_SEPARATORS, ".parquet", ".pq") if path.name.lower().endswith(end)), None)
+    if path.is_dir() or ending is None:
+        problem = "is a folder" if path.is_dir() else "does not name a table format"
+        raise InputError(f"{path} {problem}. Give a file name that ends in .csv, .tsv, .csv.gz or .parquet.")
+    with _replacing(path) as file:
+        if ending not in _SEPARATORS:
+            _write_parquet(tables, file)
+        elif ending.endswith(".gz"):
+            with pa.CompressedOutputStream(file, "gzip") as packed:
+                _write_text(tables, _SEPARATORS[ending], packed.write)
+        else:
+            _write_text(tables, _SEPARATORS[ending], file.write)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(draft, "xb") as file:
+            yield file
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written: {error.strerror or error}. Free some space or choose another path."
+        ) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _as_arrow(batches: Iterable[pa.Table | pd.DataFrame]) -> Iterator[pa.Table]:
+    """The batches that have rows; or one without, whose column types are too vague to go first."""
+    empty, any_rows = pa.table({}), False
+    for batch in batches:
+        table = batch if isinstance(batch, pa.Table) else pa.Table.from_pandas(batch, preserve_index=False)
+        if table.num_rows:
+            any_rows = True
+            yield table.replace_schema_metadata()
+        else:
+            empty = table.replace_schema_metadata()
+    if not any_rows:
+        yield empty
+
+
+def _write_parquet(tables: Iterator[pa.Table], file: IO[bytes]) -> None:
+    import pyarrow.parquet as pq
+
+    waiting = [next(tables)]
+    schema, rows = waiting[0].schema, waiting[0].num_rows
+    with pq.ParquetWriter(file, schema) as writer:
+        for table in tables:
+            if rows >= _GROUP_ROWS:
+                writer.write_table(pa.concat_tables(waiting))
+                waiting, rows = [], 0
+            waiting.append(table.cast(schema))
+            rows += table.num_rows
+        writer.write_table(pa.concat_tables(waiting))
+
+
+def _write_text(tables: Iterator[pa.Table], sep: str, write: Callable[[bytes], object]) -> None:
+    guarded = 0
+    for number, table in enumerate(tables):
+        if number == 0 and table.num_columns:
+            names, count = _fields(pa.array(table.column_names))
+            write(f"{sep.join(names.to_pylist())}\n".encode())
+            guarded += count
+        for batch in table.to_batches(2**16):
+            if batch.num_rows:
+                columns, counts = zip(*map(_fields, batch.columns), strict=True)
+                lines = pc.binary_join_element_wise(*columns, sep, null_handling="replace")
+                text = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+                write(text[0].as_buffer().to_pybytes() + b"\n")
+                guarded += sum(counts)
+    if guarded:
+        warn(
+            f"{guarded:,} cells start like a spreadsheet formula, so the CSV has an apostrophe before each. "
+            "Write Parquet to keep ids exactly."
+        )
+
+
+def _fields(column: pa.Array) -> tuple[pa.Array, int]:
+    """A column as CSV fields, and how many of them had to be kept from becoming formulas."""
+    text = column.cast(pa.string())
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return text, 0
+    risky = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NEGATIVE))
+    if risky.true_count:
+        text = pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+    # Spreadsheets also split at semicolons and tabs, which would expose a formula in the middle of an id.
+    special = pc.match_substring_regex(text, r'[",;\t\r\n]|^[\s#]|\s$')
+    if special.true_count:
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        text = pc.if_else(special, quoted, text)
+    return text, risky.true_count
