@@ -1,0 +1,131 @@
+"""Exact minimization of one scalar at a time, on rows a with the problem
+
+    ½ aᵀHa − bᵀa + Σₖ l1ₖ |aₖ|,   lowerₖ ≤ aₖ ≤ upperₖ
+
+`limits` holds l1, lower and upper as its three rows. A coordinate with Hₖₖ = 0 stays as it is.
+"""
+
+import numpy as np
+
+from .jit import helper, kernel
+from .vectors import at, lanes, larger, load, put, smaller, store, zeros
+
+Array = np.ndarray
+AS_LISTED, GREEDY, MAX_IMPROVEMENT = range(3)
+SIDE_BY_SIDE = 64  # the most rows that `side_by_side` holds at once
+
+
+@helper
+def _minimizer(value: float, pull: float, bend: float, limits: Array, k: int) -> float:
+    """The best value of coordinate k, given its negative gradient and its curvature."""
+    if not bend > 0:
+        return value
+    aim, l1 = value * bend + pull, limits[0, k]
+    shrunk = aim - l1 if aim > l1 else aim + l1 if aim < -l1 else aim - aim
+    best = shrunk / bend
+    return limits[1, k] if best < limits[1, k] else limits[2, k] if best > limits[2, k] else best
+
+
+@helper
+def _violation(value: float, pull: float, limits: Array, k: int) -> float:
+    """The distance of the negative gradient to the penalty's subdifferential."""
+    l1 = limits[0, k]
+    rise = pull - (l1 if value >= 0 else -l1) if value < limits[2, k] else 0.0
+    fall = -pull - (l1 if value <= 0 else -l1) if value > limits[1, k] else 0.0
+    return max(rise, fall, 0.0)
+
+
+@kernel
+def one_by_one(
+    hessians: Array, limits: Array, sequences: Array, rule: int, pulls: Array, rows: Array
+) -> None:
+    """Update `rows`, and with them `pulls`, their negative gradients b − Ha.
+
+    Row i visits sequences[i] or, under an adaptive rule, chooses as many coordinates itself.
+    `hessians` and `sequences` may hold one for all.
+    """
+    rank = rows.shape[1]
+    for i in range(len(rows)):
+        matrix, row = min(i, len(hessians) - 1) * rank * rank, i * rank
+        for visit in range(sequences.shape[1]):
+            k, most = sequences[min(i, len(sequences) - 1), visit], 0.0
+            for c in range(rank if rule != AS_LISTED else 0):
+                value, pull, bend = at(rows, row + c), at(pulls, row + c), at(hessians, matrix + c * rank + c)
+                if rule == GREEDY:
+                    score = _violation(value, pull, limits, c) if bend > 0 else 0.0
+                else:
+                    new = _minimizer(value, pull, bend, limits, c)
+                    score = (new - value) * (pull - bend * (new - value) / 2)
+                    score -= limits[0, c] * (abs(new) - abs(value))
+                if score > most:
+                    k, most = c, score
+            value = at(rows, row + k)
+            new = _minimizer(value, at(pulls, row + k), at(hessians, matrix + k * rank + k), limits, k)
+            if new != value:
+                put(rows, row + k, new)
+                for c in range(rank):
+                    put(
+                        pulls,
+                        row + c,
+                        at(pulls, row + c) - (new - value) * at(hessians, matrix + k * rank + c),
+                    )
+
+
+@kernel
+def side_by_side(
+    hessian: Array,
+    prox: float,
+    limits: Array,
+    sequence: Array,
+    linear: Array,
+    old: Array,
+    work: Array,
+    new: Array,
+) -> None:
+    """The same for a shared H, with a row in each lane of four vectors: HALS, when the bounds are 0 and ∞.
+
+    b = linear + prox × old. `linear` may be padded. `work` holds 2 × rank × `SIDE_BY_SIDE` numbers.
+    """
+    (count, rank), step, stride = old.shape, lanes(old), linear.shape[1]
+    line = 4 * step
+    sides = rank * line
+    for low in range(0, count, line):
+        for lane in range(line):
+            row = min(low + lane, count - 1)
+            for k in range(rank):
+                value = at(old, row * rank + k)
+                put(work, k * line + lane, value)
+                put(work, sides + k * line + lane, at(linear, row * stride + k) + prox * value)
+        for k in sequence:
+            bend = at(hessian, k * rank + k)
+            if not bend > 0:
+                continue
+            a, b, c, d = zeros(old), zeros(old), zeros(old), zeros(old)
+            for other in range(rank):
+                coupling = at(hessian, k * rank + other)
+                a += coupling * load(work, other * line)
+                b += coupling * load(work, other * line + step)
+                c += coupling * load(work, other * line + 2 * step)
+                d += coupling * load(work, other * line + 3 * step)
+            sums, l1, inverse = (a, b, c, d), at(limits, k), 1 / bend
+            for part in range(4):
+                cell = k * line + part * step
+                aim = load(work, cell) * bend + (load(work, sides + cell) - sums[part])
+                best = (aim - smaller(larger(aim, -l1), l1)) * inverse
+                store(work, cell, smaller(larger(best, at(limits, rank + k)), at(limits, 2 * rank + k)))
+        for lane in range(min(line, count - low)):
+            for k in range(rank):
+                put(new, (low + lane) * rank + k, at(work, k * line + lane))
+
+
+@kernel
+def extrapolate(old: Array, new: Array, beta: float, limits: Array, keep_sign: bool, ahead: Array) -> None:
+    """ahead = new + β (new − old), within the bounds. With `keep_sign`, zeros stay and none is crossed."""
+    rank = old.shape[1]
+    for i in range(len(old)):
+        for k in range(rank):
+            value = at(new, i * rank + k)
+            moved = value + beta * (value - at(old, i * rank + k))
+            moved = value - value if keep_sign and moved * value <= 0 else moved
+            lower, upper = at(limits, rank + k), at(limits, 2 * rank + k)
+            put(ahead, i * rank + k, lower if moved < lower else upper if moved > upper else moved)

@@ -1,0 +1,205 @@
+"""Passes over a shard's stored entries.
+
+Entry j of a row has a target y, a weight w and a vector z, the elementwise product of its rows in
+the fixed factors. Every other cell has target 0 and the `background` weight w₀. So with m = z·a,
+the entry adds ½ w (y − m)² − ½ w₀ m² to the loss of the row a, and c = w − w₀ times zzᵀ to its H.
+
+`table` holds the fixed factors one below another, mode n's from row `bases[n]`, padded to whole
+vectors. `targets` and `weights` may be one vector long, when every entry has the same.
+A shard holds at least one vector's worth of entries: see `MIN_ENTRIES`.
+"""
+# Lends code to other kernel files.
+
+import numpy as np
+
+from .jit import helper, kernel
+from .tiles import (
+    add_combination,
+    add_products,
+    gather,
+    keep_lanes,
+    offsets_of,
+    times,
+    totals,
+    zero_tile,
+)
+from .vectors import TILE, add_outer, at, lanes, load, prefetch, put, store, total, zeros
+
+MIN_ENTRIES = 16  # the most lanes of any vector
+_PANEL = 32  # entries whose zzᵀ are summed in registers at a time
+
+Array = np.ndarray
+
+
+@helper
+def tile_terms(others: Array, targets: Array, weights: Array, background: float, j: int, end: int) -> tuple:
+    """The first entry of the tile that covers entry j, and its vectors y, w and c, zero past `end`."""
+    count = others.shape[1]
+    first = min(j, count - lanes(targets))
+    low, high = j - first, min(end - first, MIN_ENTRIES)
+    w = load(weights, first if len(weights) == count else 0)
+    y = load(targets, first if len(targets) == count else 0)
+    return first, y, keep_lanes(w, low, high), keep_lanes(w - background, low, high)
+
+
+@helper
+def tile_loss(y: Array, w: Array, c: Array, m: Array) -> Array:
+    """Twice the loss of each entry."""
+    return w * (y - m) * (y - m) - (w - c) * m * m
+
+
+@helper
+def prefetch_tile(table: Array, others: Array, j: int) -> None:
+    """Ask for the rows that the tile at entry j will gather from the first fixed factor."""
+    width = table.shape[1]
+    offsets = offsets_of(table, width, others, min(j, others.shape[1] - lanes(table)))
+    for k in range(0, width, 64 // table.itemsize):
+        for e in range(lanes(table)):
+            prefetch(table, offsets[e] + k)
+
+
+@helper
+def _z(table: Array, bases: Array, others: Array, first: int, k: int) -> tuple:
+    """Columns k… of z for the tile of entries that starts at `first`."""
+    width, count = table.shape[1], others.shape[1]
+    tile = gather(table, offsets_of(table, width, others, first), k)
+    for mode in range(1, len(others)):
+        offsets = offsets_of(table, width, others, mode * count + first)
+        tile = times(tile, gather(table, offsets, at(bases, mode) * width + k))
+    return tile
+
+
+@helper
+def copy_row(source: Array, source_start: int, target: Array, target_start: int, count: int) -> None:
+    for k in range(count):
+        put(target, target_start + k, at(source, source_start + k))
+
+
+@helper
+def clear(array: Array, start: int, count: int) -> None:
+    for k in range(start, start + count, lanes(array)):
+        store(array, k, zeros(array))
+
+
+@kernel
+def product(
+    starts: Array, others: Array, targets: Array, weights: Array, table: Array, bases: Array, out: Array
+) -> None:
+    """out[i] = Σⱼ w y z: the sparse MTTKRP, with no Khatri–Rao matrix. `out` is padded like `table`."""
+    width, step, count = table.shape[1], lanes(table), others.shape[1]
+    for i in range(len(out)):
+        end, row = at(starts, i + 1), i * width
+        clear(out, row, width)
+        for j in range(at(starts, i), end, step):
+            first, y, w, _ = tile_terms(others, targets, weights, 0, j, end)
+            offsets = offsets_of(table, width, others, first)
+            # Matrices and three-way tensors keep their offsets in registers across the row.
+            if len(others) == 1:
+                for k in range(0, width, step):
+                    store(out, row + k, add_combination(load(out, row + k), gather(table, offsets, k), w * y))
+            elif len(others) == 2:
+                more, base = offsets_of(table, width, others, count + first), at(bases, 1) * width
+                for k in range(0, width, step):
+                    z = times(gather(table, offsets, k), gather(table, more, base + k))
+                    store(out, row + k, add_combination(load(out, row + k), z, w * y))
+            else:
+                for k in range(0, width, step):
+                    z = _z(table, bases, others, first, k)
+                    store(out, row + k, add_combination(load(out, row + k), z, w * y))
+
+
+@kernel
+def loss(
+    starts: Array,
+    others: Array,
+    targets: Array,
+    weights: Array,
+    background: float,
+    table: Array,
+    bases: Array,
+    rows: Array,
+) -> float:
+    """The entries' share of the loss, from their residuals. `rows` is padded like `table`."""
+    width, step, twice = table.shape[1], lanes(table), 0.0
+    for i in range(len(rows)):
+        end = at(starts, i + 1)
+        for j in range(at(starts, i), end, step):
+            first, y, w, c = tile_terms(others, targets, weights, background, j, end)
+            sums = zero_tile(table)
+            for k in range(0, width, step):
+                sums = add_products(sums, _z(table, bases, others, first, k), load(rows, i * width + k))
+            twice += total(tile_loss(y, w, c, totals(sums)))
+    return twice / 2
+
+
+@helper
+def _add_panel(plain: Array, scaled: Array, count: int, rank: int, upper: Array) -> None:
+    """Add the upper triangle of scaledᵀ plain, over their first `count` rows, to `upper`."""
+    width, step = upper.shape[1], lanes(upper)
+    for top in range(0, rank, TILE):
+        for k in range(top // step * step, rank, step):
+            zero = zeros(upper)
+            tile = (zero, zero, zero, zero, zero, zero, zero, zero)
+            for e in range(count):
+                tile = add_outer(scaled, e * width + top, load(plain, e * width + k), tile)
+            for r in range(TILE):
+                cell = (top + r) * width + k
+                store(upper, cell, load(upper, cell) + tile[r])
+
+
+@kernel
+def normal_equations(
+    starts: Array,
+    others: Array,
+    targets: Array,
+    weights: Array,
+    background: float,
+    table: Array,
+    bases: Array,
+    rows: Array,
+    shared: Array,
+    work: Array,
+    hessians: Array,
+    pulls: Array,
+) -> None:
+    """hessians[i] = shared + Σⱼ c zzᵀ, and pulls[i] = Σⱼ (w y − c m) z, the entries' negative gradient.
+
+    Taking the gradient from residuals makes each sweep a step of iterative refinement.
+    `rows` and `pulls` are padded like `table`; `work` has `work_rows(width)` such rows.
+    """
+    width, step, rank = table.shape[1], lanes(table), len(shared)
+    plain, scaled, spare, upper = work[:_PANEL], work[_PANEL : 2 * _PANEL], work[-2:], work[2 * _PANEL : -2]
+    for i in range(len(rows)):
+        end, row, filled = at(starts, i + 1), i * width, 0
+        clear(upper, 0, width * width)
+        clear(pulls, row, width)
+        for j in range(at(starts, i), end, step):
+            first, y, w, c = tile_terms(others, targets, weights, background, j, end)
+            prefetch_tile(table, others, j + step)
+            store(spare, 0, c)
+            sums = zero_tile(table)
+            for k in range(0, width, step):
+                z = _z(table, bases, others, first, k)
+                sums = add_products(sums, z, load(rows, row + k))
+                for e in range(step):
+                    store(plain, (filled + e) * width + k, z[e])
+                    store(scaled, (filled + e) * width + k, z[e] * at(spare, e))
+            store(spare, 0, w * y - c * totals(sums))
+            for k in range(0, width, step):
+                pull = load(pulls, row + k)
+                for e in range(step):
+                    pull += at(spare, e) * load(plain, (filled + e) * width + k)
+                store(pulls, row + k, pull)
+            filled += step
+            if filled == _PANEL or j + step >= end:
+                _add_panel(plain, scaled, filled, rank, upper)
+                filled = 0
+        for r in range(rank):
+            for k in range(r, rank):
+                value = at(shared, r * rank + k) + at(upper, r * width + k)
+                put(hessians, (i * rank + r) * rank + k, value)
+                put(hessians, (i * rank + k) * rank + r, value)
+
+
+def work_rows(width: int) -> int:
+    return 2 * _PANEL + width + 2

@@ -1,0 +1,149 @@
+"""A tile: the same stretch of as many gathered rows as a vector has lanes, held in registers.
+
+Working on a tile of entries at once hides the latency of each, and shares one reduction among them.
+"""
+# Lends code to other kernel files.
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import FLAGS
+from .vectors import Vector
+
+_INT = ir.IntType(32)
+
+
+def _tile_of(array: Any) -> Any:
+    vector = Vector(array.dtype)
+    return types.UniTuple(vector, vector.lanes)
+
+
+def _plain(signature: Any, emit: Callable[..., Any]) -> Any:
+    """An intrinsic whose `emit` sees arrays as pointers and tuples as lists, and may return a list."""
+
+    def unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return context.make_array(kind)(context, builder, value).data
+        return cgutils.unpack_tuple(builder, value) if isinstance(kind, types.UniTuple) else value
+
+    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        pairs = zip(signature.args, args, strict=True)
+        result = emit(builder, *(unpack(context, builder, *pair) for pair in pairs))
+        return context.make_tuple(builder, signature.return_type, result) if type(result) is list else result
+
+    return signature, lower
+
+
+def _shuffle(builder: Any, x: Any, y: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(_INT, len(picks)), picks))
+
+
+def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    return builder.fadd(builder.fmul(x, y, flags=FLAGS), z, flags=FLAGS)
+
+
+@intrinsic
+def offsets_of(typer: Any, table: Any, width: Any, index: Any, start: Any) -> Any:
+    """Where the rows `index.flat[start:]` of `table` begin, for one tile."""
+    lanes = Vector(table.dtype).lanes
+
+    def emit(builder: Any, table: Any, width: Any, index: Any, start: Any) -> Any:
+        first = builder.gep(index, [start])
+        rows = (builder.load(builder.gep(first, [_INT(lane)])) for lane in range(lanes))
+        return [builder.mul(builder.zext(row, width.type), width) for row in rows]
+
+    return _plain(types.UniTuple(types.intp, lanes)(table, types.intp, index, types.intp), emit)
+
+
+@intrinsic
+def gather(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
+    """The tile of the vectors at `table.flat[offset + shift]`."""
+
+    def emit(builder: Any, table: Any, offsets: Any, shift: Any) -> Any:
+        vector, first = ir.VectorType(table.type.pointee, len(offsets)), builder.gep(table, [shift])
+        addresses = (builder.bitcast(builder.gep(first, [each]), vector.as_pointer()) for each in offsets)
+        return [builder.load(address, align=4) for address in addresses]
+
+    return _plain(_tile_of(table)(table, offsets, types.intp), emit)
+
+
+@intrinsic
+def zero_tile(typer: Any, table: Any) -> Any:
+    lanes = Vector(table.dtype).lanes
+
+    def emit(builder: Any, table: Any) -> Any:
+        return [ir.Constant(ir.VectorType(table.type.pointee, lanes), None)] * lanes
+
+    return _plain(_tile_of(table)(table), emit)
+
+
+@intrinsic
+def times(typer: Any, tile: Any, other: Any) -> Any:
+    """The elementwise product of two tiles."""
+
+    def emit(builder: Any, tile: Any, other: Any) -> Any:
+        return [builder.fmul(x, y, flags=FLAGS) for x, y in zip(tile, other, strict=True)]
+
+    return _plain(tile(tile, other), emit)
+
+
+@intrinsic
+def add_products(typer: Any, sums: Any, tile: Any, vector: Any) -> Any:
+    """sums[e] + tile[e] * vector, for each e."""
+
+    def emit(builder: Any, sums: Any, tile: Any, vector: Any) -> Any:
+        return [_multiply_add(builder, row, vector, old) for row, old in zip(tile, sums, strict=True)]
+
+    return _plain(sums(sums, tile, vector), emit)
+
+
+@intrinsic
+def totals(typer: Any, tile: Any) -> Any:
+    """The vector whose lane e is the sum of tile[e], by a butterfly of blends and swaps."""
+
+    def emit(builder: Any, rows: Any) -> Any:
+        lanes, stride = len(rows), 1
+        while len(rows) > 1:
+            kept = [lane + lanes * bool(lane & stride) for lane in range(lanes)]
+            swapped = [(lane ^ stride) + lanes * bool(lane & stride) for lane in range(lanes)]
+            rows = [
+                builder.fadd(_shuffle(builder, x, y, kept), _shuffle(builder, x, y, swapped))
+                for x, y in zip(rows[::2], rows[1::2], strict=True)
+            ]
+            stride *= 2
+        return rows[0]
+
+    return _plain(tile.dtype(tile), emit)
+
+
+@intrinsic
+def add_combination(typer: Any, vector: Any, tile: Any, coefficients: Any) -> Any:
+    """vector + Σₑ coefficients[e] * tile[e]."""
+
+    def emit(builder: Any, vector: Any, tile: Any, coefficients: Any) -> Any:
+        for lane, row in enumerate(tile):
+            spread = _shuffle(builder, coefficients, coefficients, [lane] * len(tile))
+            vector = _multiply_add(builder, spread, row, vector)
+        return vector
+
+    return _plain(vector(vector, tile, coefficients), emit)
+
+
+@intrinsic
+def keep_lanes(typer: Any, vector: Any, low: Any, high: Any) -> Any:
+    """The vector with zeros outside the lanes from `low` up to `high`."""
+
+    def emit(builder: Any, vector: Any, low: Any, high: Any) -> Any:
+        lanes = vector.type.count
+        ramp = ir.Constant(ir.VectorType(_INT, lanes), list(range(lanes)))
+        ends = (builder.insert_element(ramp, builder.trunc(end, _INT), _INT(0)) for end in (low, high))
+        low, high = (_shuffle(builder, end, end, [0] * lanes) for end in ends)
+        inside = builder.and_(builder.icmp_signed(">=", ramp, low), builder.icmp_signed("<", ramp, high))
+        return builder.select(inside, vector, ir.Constant(vector.type, None))
+
+    return _plain(vector(vector, types.intp, types.intp), emit)
