@@ -102,7 +102,7 @@ def _container_limits(
 
     cores = memory = math.inf
     groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in words(membership)} | {Path()}
-    for group in {above for group in groups for above in (group, *group.parents)}:
+    for group in {above for own in groups for above in (own, *own.parents)}:
         old = root / "cpu" / group
         quota = words(root / group / "cpu.max")
         quota = quota or words(old / "cpu.cfs_quota_us") + words(old / "cpu.cfs_period_us")

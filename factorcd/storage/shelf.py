@@ -2,10 +2,12 @@
 
 import contextlib
 import math
+import os
 import secrets
+import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,12 +15,38 @@ from ..errors import StoreError
 from .checksums import checksum, raw_bytes, read_checked
 from .location import Location
 
-_REMEDY = "It is a scratch file, which lasts for one call: leave its folder alone and run the call again."
+_REMEDY = (
+    "It is a scratch file, which lasts only while the process that made it needs it. "
+    "Run the call again, with store= if the result is to be kept."
+)
+
+
+class Keeper:
+    """Removes a folder when the last shelf or parcel of it in this process is dropped, or at exit."""
+
+    _living: ClassVar[weakref.WeakValueDictionary[Location, Any]] = weakref.WeakValueDictionary()
+
+    def __init__(self, folder: Location) -> None:
+        self._folder, self._living[folder] = folder, self
+        weakref.finalize(self, self._remove, folder, os.getpid())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._find, (self._folder,)  # None in a worker, and this keeper again in what it returns
+
+    @classmethod
+    def _find(cls, folder: Location) -> "Keeper | None":
+        return cls._living.get(folder)
+
+    @staticmethod
+    def _remove(folder: Location, owner: int) -> None:
+        if os.getpid() == owner:
+            folder.remove()
 
 
 class _File(NamedTuple):
     location: Location
     checksum: str
+    keeper: Keeper | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +88,7 @@ class Shelf:
 
     folder: Location | None = None
     claim: int = 0
+    keeper: Keeper | None = None
 
     @property
     def in_memory(self) -> bool:
@@ -69,10 +98,12 @@ class Shelf:
         """The caller must not change the array afterwards."""
         if self.folder is None or not array.size:
             return Parcel(array.shape, array.dtype, array)
+        if not (self.folder.remote or os.path.isdir(self.folder.address)):  # a task that outlived its call
+            raise StoreError(f"{self.folder} is missing. {_REMEDY}")
         # A fresh name each time: a task that runs twice never touches what its first run left.
         file, data = self.folder / secrets.token_hex(12), raw_bytes(array)
         file.write(data)
-        return Parcel(array.shape, array.dtype, _File(file, checksum(data)))
+        return Parcel(array.shape, array.dtype, _File(file, checksum(data), self.keeper))
 
     def discard(self, parcels: Iterable[Parcel]) -> None:
         for parcel in parcels:

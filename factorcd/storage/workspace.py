@@ -13,7 +13,7 @@ from ..runners.base import Runner
 from ..runners.machine import HEADROOM, format_memory
 from ..runners.threads import Threads
 from .location import Location
-from .shelf import Shelf
+from .shelf import Keeper, Shelf
 
 _SHELF_SHARE = 1 / 3  # of the room, at most, for one shelf in memory
 
@@ -74,11 +74,14 @@ class Workspace:
             )
         self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
 
-    def shelf(self, nbytes: float) -> Shelf:
-        """A place for about `nbytes` of arrays that tasks make and read."""
+    def shelf(self, nbytes: float, *, lasting: bool = False) -> Shelf:
+        """A place for about `nbytes` of arrays. `lasting` ones stay for as long as their parcels do."""
         if nbytes <= _SHELF_SHARE * self.room:
             self._shelves.append(Shelf(claim=int(nbytes)))
             return self._shelves[-1]
+        if lasting:
+            folder = Location(tempfile.mkdtemp(prefix="factorcd-"))
+            return Shelf(folder, keeper=Keeper(folder))
         return Shelf(self._folder)
 
     @functools.cached_property
@@ -87,5 +90,6 @@ class Workspace:
             folder = Location(tempfile.mkdtemp(prefix="factorcd-"))
         else:
             folder = self._scratch / secrets.token_hex(4)
+            (folder / "probe").write(b"1")
         self._folders.callback(folder.remove)
         return folder
