@@ -70,9 +70,16 @@ def resident() -> int:
 
 def default_budget() -> int:
     """What the process takes now, and four fifths of what it could still get."""
-    taken = resident()
-    free = min(psutil.virtual_memory().available, _container_limits()[1] - taken)
-    return taken + int(0.8 * max(free, 0))
+    used = resident()
+    free = min(psutil.virtual_memory().available, _container_limits()[1] - used)
+    return used + int(0.8 * max(free, 0))
+
+
+def taken(budget: int) -> int:
+    """The part of a budget that this process needs before any data."""
+    if resident() > budget / 2:
+        give_back()
+    return resident() + HEADROOM
 
 
 def give_back() -> None:
@@ -81,6 +88,27 @@ def give_back() -> None:
         arrow.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Let glibc reuse freed arrays for a while, as it does unless it is told not to.
+
+    Dask tells it so on its workers, where each new array then costs a page fault for every 4 kB.
+    """
+    setting = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    tune = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if not (tune and setting.isdecimal()) or "MALLOC_MMAP_THRESHOLD_" in os.environ:
+        yield
+        return
+    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+    tune(trim_threshold, 2**26)
+    tune(mmap_threshold, 2**25)
+    try:
+        yield
+    finally:
+        tune(trim_threshold, int(setting))
+        tune(mmap_threshold, 2**17)
 
 
 @functools.lru_cache(maxsize=1)

@@ -11,20 +11,20 @@ from queue import SimpleQueue
 from typing import Any
 
 from .base import Held, Runner, T
-from .machine import give_back, resident
+from .machine import HEADROOM, give_back, resident
 
 _GRACE = 0.5  # seconds for which a map that has failed or been interrupted waits for its running tasks
 
 
 class Threads(Runner):
-    """`threads` tasks at a time. Past `high_water` resident bytes, freed memory goes back to the system."""
+    """`threads` tasks at a time. As the process nears `limit` bytes, freed memory goes back to the system."""
 
     remote = False
 
-    def __init__(self, threads: int = 1, high_water: int | None = None) -> None:
+    def __init__(self, threads: int = 1, limit: int | None = None) -> None:
         self.width = self._most = threads
         self._window = 2 * threads  # tasks begun whose results the consumer has yet to take
-        self._high_water = high_water
+        self._high_water = None if limit is None else limit - HEADROOM
         self._spare: float = float("inf")
         self._kept: weakref.WeakSet[_Shard] = weakref.WeakSet()
         self._workers, self._readers = _Pool(), _Pool()
@@ -52,6 +52,10 @@ class Threads(Runner):
                 shard.keep, free = True, free - shard.size
                 self._kept.add(shard)
         return list(shards)
+
+    def stream(self, load: Callable[[], Any]) -> Held:
+        """A shard that is never kept."""
+        return _Shard(load, 0)
 
     def fit_into(self, room: int, task_bytes: int) -> None:
         self._window = max(1, min(2 * self._most, room // max(task_bytes, 1) - 1))

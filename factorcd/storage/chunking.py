@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, StoreError
 from ..runners.base import Runner
 from ..runners.threads import Threads
 from .arrays import Blocks, StoredArray, is_text
@@ -55,10 +55,23 @@ def write_arrays(
             results = who.map(_write_run, (task for _, task in tasks))
             for (name, _), written in zip(tasks, results, strict=True):
                 chunks[name] += written
+        if runner.remote:
+            list(own.map(_check_arrival, ((plans[name], len(chunks[name])) for name in plans)))
         list(own.map(describe, ((array,) for array in plans.values())))
     finally:
         own.close()
     return {name: replace(array, chunks=chunks[name]) for name, array in plans.items()}
+
+
+def _check_arrival(array: StoredArray, count: int) -> None:
+    """A worker with a disk of its own would have written to that without complaint."""
+    if count and not array.folder.remote:
+        missing = {array.chunk_file(number).name for number in range(count)} - set(array.folder.names())
+        if missing:
+            raise StoreError(
+                f"What a worker wrote to {array.folder} cannot be seen from here. "
+                "Give a store on a file system that all share, or in an object store."
+            )
 
 
 def describe(array: StoredArray) -> None:

@@ -5,15 +5,19 @@ import functools
 import secrets
 import tempfile
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from ..errors import InputError, StoreError
 from ..runners import machine
 from ..runners.base import Runner
-from ..runners.machine import HEADROOM, format_memory
+from ..runners.machine import format_memory
 from ..runners.threads import Threads
 from .location import Location
 from .shelf import Keeper, Shelf
+from .stores import INSIDE
+
+if TYPE_CHECKING:
+    from ..runners.roster import Roster
 
 _SHELF_SHARE = 1 / 3  # of the room, at most, for one shelf in memory
 
@@ -26,10 +30,11 @@ def workspace(
     scratch: Location | None = None,
 ) -> Iterator["Workspace"]:
     """Threads, or `client`'s workers, within `memory` for each process. Scratch files go on exit."""
-    threads = machine.thread_count(n_jobs)
     limit = None if memory is None else machine.parse_memory(memory)
     with machine.one_blas_thread(), contextlib.ExitStack() as cleanup:
-        yield Workspace(threads, limit, client, scratch, cleanup)
+        work = Workspace(n_jobs, limit, client, scratch, cleanup)
+        cleanup.callback(work.runner.close)
+        yield work
 
 
 class Workspace:
@@ -37,7 +42,7 @@ class Workspace:
 
     def __init__(
         self,
-        threads: int,
+        n_jobs: int | None,
         limit: int | None,
         client: Any,
         scratch: Location | None,
@@ -45,19 +50,21 @@ class Workspace:
     ) -> None:
         self._scratch, self._cleanup = scratch, cleanup
         self._shelves: list[Shelf] = []
-        self._budget = limit or machine.default_budget()
-        if machine.resident() > self._budget / 2:
-            machine.give_back()
-        self._taken = machine.resident() + HEADROOM
-        self._folders = cleanup.enter_context(contextlib.ExitStack())  # removed once the runner has stopped
-        self.runner = Threads(threads, high_water=limit and limit - HEADROOM)
-        cleanup.callback(self.runner.close)
+        self._roster: Roster | None = None
+        threads = machine.thread_count(n_jobs)
+        if client is None:
+            self.runner = Threads(threads, limit)
+        else:
+            self._join(client, threads if n_jobs is not None and n_jobs > 0 else None, limit)
+        budget = limit or machine.default_budget()
+        processes = [(budget, machine.taken(budget)), *(self._roster.memory.values() if self._roster else ())]
+        self._budget, self._taken = min(processes, key=lambda process: process[0] - process[1])
         self.runner.fit_into(self.room, 0)
 
     @property
     def room(self) -> int:
         """Bytes left for data in each process."""
-        return max(0, self._budget - self._taken - sum(shelf.claim for shelf in self._shelves))
+        return max(0, self._budget - self._taken - self._shelved)
 
     def reserve(self, task_bytes: int, shared_bytes: int = 0) -> None:
         """Declare what one task needs from now on, with its shard and result, and what all tasks share.
@@ -66,30 +73,92 @@ class Workspace:
         """
         need = int(task_bytes + shared_bytes)
         if need > self.room:
-            least = 1.02 * (self._budget - self.room if self.room else self._taken) + need
+            # The margin covers the next process's own size, and shelves that a larger budget keeps in memory.
+            least = 1.02 * self._taken + self._shelved + need / (1 - _SHELF_SHARE)
+            workers = ", on workers whose own limit is half as much again" if self._roster else ""
             raise InputError(
                 f"A memory budget of {format_memory(self._budget)} is too small: a process needs "
-                f"{format_memory(self._taken)} for itself and {format_memory(need)} for this work. "
-                f'Give memory="{format_memory(least)}" or more.'
+                f"{format_memory(self._taken + self._shelved)} for itself and {format_memory(need)} for this "
+                f'work. Give memory="{format_memory(least)}" or more{workers}.'
             )
         self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
 
     def shelf(self, nbytes: float, *, lasting: bool = False) -> Shelf:
         """A place for about `nbytes` of arrays. `lasting` ones stay for as long as their parcels do."""
-        if nbytes <= _SHELF_SHARE * self.room:
+        fits = nbytes <= _SHELF_SHARE * self.room
+        if self._roster or not fits:
+            if lasting and self._temporary:
+                folder = _temporary_folder()
+                return Shelf(folder, keeper=Keeper(folder))
+            if not lasting and (shared := self._folder_in_scratch(remote=False) or self._temporary):
+                return Shelf(shared)
+        if fits:
             self._shelves.append(Shelf(claim=int(nbytes)))
             return self._shelves[-1]
-        if lasting:
-            folder = Location(tempfile.mkdtemp(prefix="factorcd-"))
-            return Shelf(folder, keeper=Keeper(folder))
-        return Shelf(self._folder)
+        if not lasting and (shared := self._folder_in_scratch(remote=True)):
+            return Shelf(shared)
+        raise InputError(
+            f"About {format_memory(nbytes)} of data fit neither the client's memory nor a folder that the "
+            "workers can see. Give store=, on a file system that all share or in an object store."
+        )
+
+    def require_visible(self, location: Location) -> None:
+        """Refuse at once a file or folder that some worker cannot see."""
+        if self._roster and (blind := self._roster.failing(functools.partial(_exists, location))):
+            store = str(location).partition(f"/{INSIDE}/")[0]
+            raise StoreError(
+                f"Worker {blind[0]} cannot see {store}. Use a file system that all workers share, "
+                "or an object store whose credentials are in their environment."
+            )
+
+    def _join(self, client: Any, threads: int | None, limit: int | None) -> None:
+        from ..runners.cluster import Dask
+
+        self.runner = runner = Dask(client, threads, limit)
+        self._roster = runner.roster
+        if self._in_scratch:
+            self.require_visible(self._in_scratch)
+        if folder := self._temporary or self._folder_in_scratch(remote=False):
+            runner.shelf = Shelf(folder)
+
+    @property
+    def _shelved(self) -> int:
+        return sum(shelf.claim for shelf in self._shelves)
+
+    def _folder_in_scratch(self, remote: bool) -> Location | None:
+        return self._in_scratch if self._scratch and self._scratch.remote == remote else None
 
     @functools.cached_property
-    def _folder(self) -> Location:
-        if self._scratch is None or self._scratch.remote:
-            folder = Location(tempfile.mkdtemp(prefix="factorcd-"))
-        else:
-            folder = self._scratch / secrets.token_hex(4)
-            (folder / "probe").write(b"1")
-        self._folders.callback(folder.remove)
+    def _in_scratch(self) -> Location | None:
+        if self._scratch is None:
+            return None
+        folder = self._scratch / secrets.token_hex(8)
+        (folder / "probe").write(b"for workers to look for")
+        self._cleanup.callback(_remove_quietly, folder)
         return folder
+
+    @functools.cached_property
+    def _temporary(self) -> Location | None:
+        """A private temporary folder, unless some worker cannot see it."""
+        folder = _temporary_folder()
+        self._cleanup.callback(_remove_quietly, folder)
+        (folder / "probe").write(b"for workers to look for")
+        return None if self._roster and self._roster.failing(functools.partial(_exists, folder)) else folder
+
+
+def _temporary_folder() -> Location:
+    try:
+        return Location(tempfile.mkdtemp(prefix="factorcd-"))
+    except OSError as error:
+        raise StoreError(
+            f"Cannot make a temporary folder: {error}. Set TMPDIR to a disk with room."
+        ) from error
+
+
+def _exists(location: Location) -> bool:
+    return location.is_file() or bool(location.names())
+
+
+def _remove_quietly(folder: Location) -> None:
+    with contextlib.suppress(StoreError):  # it must not hide the error that ended the call
+        folder.remove()
