@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,7 +25,48 @@ class Entries(NamedTuple):
     others: np.ndarray  # int32 (modes − 1, entries): positions in the other modes
     values: np.ndarray  # finite, in the data's dtype
     weights: np.ndarray | None = None  # positive, in the data's dtype
-    times: np.ndarray | None = None  # kept in mode 0 alone
+    times: np.ndarray | None = None  # float64, NaN if unknown; kept in mode 0 alone
+
+    def loose(self, mode: int) -> Loose:
+        """The same cells with a position in every mode, given that this is a shard of `mode`."""
+        rows = np.arange(self.first, self.first + len(self.starts) - 1, dtype=np.int32)
+        coords = (*self.others[:mode], np.repeat(rows, np.diff(self.starts)), *self.others[mode:])
+        return Loose(coords, self.values, self.weights, self.times)
+
+
+class Shard(NamedTuple):
+    """A loader of `Entries` whose columns can also be loaded one by one."""
+
+    first: int
+    starts: Callable[[], np.ndarray]
+    others: Callable[[], np.ndarray]
+    values: Callable[[], np.ndarray]
+    weights: Callable[[], np.ndarray] | None = None
+    times: Callable[[], np.ndarray] | None = None
+
+    def __call__(self) -> Entries:
+        weights, times = (None if load is None else load() for load in (self.weights, self.times))
+        return Entries(self.first, self.starts(), self.others(), self.values(), weights, times)
+
+
+def load_column(shard: Callable[[], Entries], name: str) -> np.ndarray:
+    return getattr(shard, name)() if isinstance(shard, Shard) else getattr(shard(), name)
+
+
+class Loose(NamedTuple):
+    """Some cells in no particular order, on their way into shards."""
+
+    coords: tuple[np.ndarray, ...]  # int32 positions, an array for each mode
+    values: np.ndarray
+    weights: np.ndarray | None = None
+    times: np.ndarray | None = None
+
+    def select(self, chosen: np.ndarray | slice) -> Loose:
+        weights, times = (None if column is None else column[chosen] for column in self[2:])
+        return Loose(tuple(index[chosen] for index in self.coords), self.values[chosen], weights, times)
+
+
+Part = Callable[[], Loose]  # pickles with its own data or address alone
 
 
 @dataclass(frozen=True)
@@ -33,6 +76,14 @@ class Layout:
     cuts: np.ndarray  # int64 (shards + 1,): shard s holds rows cuts[s] to cuts[s + 1]
     sizes: np.ndarray  # int64 (shards,): entries in each
     shards: tuple[Callable[[], Entries], ...]  # each pickles with its own data or address alone
+    resident: bool = False  # the shards are in this process's memory, so keeping them here costs nothing
+
+    def parts(self, mode: int) -> list[Part]:
+        return [partial(_loose, shard, mode) for shard in self.shards]
+
+
+def _loose(shard: Callable[[], Entries], mode: int) -> Loose:
+    return shard().loose(mode)
 
 
 @dataclass(frozen=True)
@@ -43,6 +94,10 @@ class Sparse:
     dtype: np.dtype
     layouts: tuple[Layout, ...]
     repeats: int = 0  # entries that name the same cell as an earlier one
+    left_out: int = 0  # entries of the input that were NaN: missing cells, not zeros
+    valued: bool = True  # false for a table with no value column, where each row counts 1
+    weighted: bool = False
+    timed: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,11 +116,20 @@ class Dense:
     dtype: np.dtype
     lead: int
     cuts: np.ndarray
-    slabs: tuple[Callable[[], np.ndarray], ...]
+    slabs: tuple[Callable[[], np.ndarray], ...]  # read-only; a view need not be contiguous
+    resident: bool = False  # the slabs are in this process's memory, so keeping them here costs nothing
+    squares: float = 0.0  # the sum of squares of the observed cells
+    missing: int = 0  # cells that are NaN
+    negative: int = 0  # cells below zero
+    thinnest: float = 1.0  # the least observed share of any row of any mode
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.ids))
+
+    @property
+    def nnz(self) -> int:
+        return math.prod(self.shape) - self.missing
 
 
 Cells = Sparse | Dense

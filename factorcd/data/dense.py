@@ -1,0 +1,172 @@
+"""Dense arrays as slabs: cutting them, freezing lazy ones, and the one pass that checks them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..storage.shelf import Parcel, Shelf
+from ..storage.workspace import Workspace
+from .cells import Dense
+from .flaws import cast, find_in_slabs, refuse_infinite
+from .ids import Ids
+from .readers.sources import DenseSource
+from .sorting import piece
+
+Slab = Callable[[], np.ndarray]
+Box = tuple[slice, ...]
+
+_SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
+_CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
+
+
+def cut_slabs(shape: Sequence[int]) -> tuple[int, np.ndarray]:
+    """The lead mode, and where its slabs begin and end."""
+    cells = math.prod(shape)
+    lead = 0 if len(shape) > 2 and cells // shape[0] <= _MOST_CELLS else list(shape).index(max(shape))
+    width = cells // shape[lead]
+    rows = max(1, min(-(-max(cells // _SLABS, _LEAST_CELLS) // width), _MOST_CELLS // width))
+    count = -(-shape[lead] // rows)
+    return lead, np.arange(count + 1) * shape[lead] // count
+
+
+def slab_cells(cells: Dense) -> int:
+    """The number of cells in the largest slab."""
+    rows = -(-cells.shape[cells.lead] // len(cells.slabs))
+    return rows * math.prod(cells.shape) // cells.shape[cells.lead]
+
+
+def freeze(source: DenseSource, ids: tuple[Ids, ...], dtype: np.dtype, work: Workspace) -> Dense:
+    """Slabs that no longer depend on a file or a computation. They are yet to be surveyed."""
+    lead, cuts = cut_slabs(source.shape)
+    if not source.in_memory:
+        return _copied(source, Dense(ids, dtype, lead, cuts, ()), work)
+    boxes = ((slice(None),) * lead + (slice(*span),) for span in pairwise(cuts.tolist()))
+    rest = (slice(None),) * (len(ids) - lead - 1)
+    slabs = tuple(partial(_oriented, _block(source, box + rest, lead), lead, dtype) for box in boxes)
+    return Dense(ids, dtype, lead, cuts, slabs, resident=source.dtype == dtype)
+
+
+def _block(source: DenseSource, box: Box, lead: int) -> Slab:
+    return (
+        source.block(box) if hasattr(source, "block") else source.slab(lead, box[lead].start, box[lead].stop)
+    )
+
+
+def _oriented(load: Slab, lead: int, dtype: np.dtype) -> np.ndarray:
+    block = cast(load(), dtype)
+    slab = np.moveaxis(block, lead, 0) if lead else block.view()
+    slab.flags.writeable = False
+    return slab
+
+
+def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
+    """Read each of the source's chunks once, as tiles, and put the slabs together from those."""
+    lead, shape, dtype = blank.lead, source.shape, blank.dtype
+    steps = _tile_shape(shape, source.chunks, lead)
+    spans = (
+        [slice(low, min(low + step, size)) for low in range(0, size, step)]
+        for size, step in zip(shape, steps, strict=True)
+    )
+    boxes = list(product(*spans))
+    slab_shape = [size for mode, size in enumerate(shape) if mode != lead]
+    largest = max(math.prod(steps), int(np.diff(blank.cuts).max()) * math.prod(slab_shape))
+    work.reserve(largest * (2 * source.dtype.itemsize + 2 * dtype.itemsize))
+    nbytes = math.prod(shape) * dtype.itemsize
+    whole_rows = len(boxes) == -(-shape[lead] // steps[lead])
+    final = work.shelf(nbytes, lasting=True)
+    passing = final if whole_rows else work.shelf(nbytes)
+    tasks = ((partial(_oriented, _block(source, box, lead), lead, dtype), passing) for box in boxes)
+    tiles = list(zip(boxes, work.runner.map(_shelve, tasks), strict=True))
+    slabs: Iterator[Slab] = (
+        partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *slab_shape), dtype)
+        for low, high in pairwise(blank.cuts.tolist())
+    )
+    if whole_rows:
+        return replace(blank, slabs=tuple(slabs))
+    joined = tuple(work.runner.map(_shelve, ((slab, final) for slab in slabs)))
+    passing.discard(parcel for _, parcel in tiles)
+    return replace(blank, slabs=joined, resident=final.in_memory)
+
+
+def _tile_shape(shape: tuple[int, ...], chunks: tuple[int, ...] | None, lead: int) -> list[int]:
+    """Whole chunks, as many as make a large slab: across the other modes first, then along the lead."""
+    steps = [min(chunk, size) for chunk, size in zip(chunks or (1,) * len(shape), shape, strict=True)]
+    for mode in [*(mode for mode in reversed(range(len(shape))) if mode != lead), lead]:
+        steps[mode] = min(shape[mode], steps[mode] * max(1, _MOST_CELLS // math.prod(steps)))
+    return steps
+
+
+def _shelve(load: Slab, shelf: Shelf) -> Parcel:
+    slab = load()
+    return shelf.put(np.array(slab, order="C") if shelf.in_memory else np.ascontiguousarray(slab))
+
+
+def _pieces(
+    tiles: Sequence[tuple[Box, Parcel]], lead: int, low: int, high: int, in_memory: bool
+) -> list[tuple[Box, Slab]]:
+    """The rows of tiles that lie in one slab, each with its place there."""
+    pieces = []
+    for box, parcel in tiles:
+        first, last = max(low, box[lead].start), min(high, box[lead].stop)
+        if first < last:
+            place = (slice(first - low, last - low), *box[:lead], *box[lead + 1 :])
+            pieces.append((place, piece(parcel, first - box[lead].start, last - box[lead].start, in_memory)))
+    return pieces
+
+
+def _join(pieces: Sequence[tuple[Box, Slab]], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0][1]()
+    slab = np.empty(shape, dtype)
+    for place, load in pieces:
+        slab[place] = load()
+    return slab
+
+
+class _Survey(NamedTuple):
+    squares: float
+    negative: int
+    gaps: list[np.ndarray] | None  # the missing cells in each row of each of the slab's axes, if any
+
+
+def survey(cells: Dense, work: Workspace) -> Dense:
+    """`cells` with the sums and counts that the engine needs. Infinite values are refused."""
+    work.reserve(slab_cells(cells) * (2 * cells.dtype.itemsize + 2))
+    squares, negative, missing, thinnest = 0.0, 0, 0, 1.0
+    total, across = math.prod(cells.shape), None
+    for found in work.runner.map(_survey, ((slab,) for slab in cells.slabs)):
+        squares, negative = squares + found.squares, negative + found.negative
+        if found.gaps:
+            missing += int(found.gaps[0].sum())
+            thinnest = min(thinnest, 1 - int(found.gaps[0].max()) * cells.shape[cells.lead] / total)
+            across = found.gaps[1:] if across is None else list(map(np.add, across, found.gaps[1:]))
+    if squares == math.inf:
+        refuse_infinite(find_in_slabs(cells, np.isinf, work), cells)
+        raise InputError("The values are so large that their squares overflow. Divide them by a constant.")
+    thinnest = min([thinnest, *(1 - int(gaps.max()) * len(gaps) / total for gaps in across or ())])
+    return replace(cells, squares=squares, negative=negative, missing=missing, thinnest=thinnest)
+
+
+def _survey(load: Slab) -> _Survey:
+    slab = load()
+    flat = slab.ravel("K")
+    squares, negative, gapped = 0.0, 0, False
+    for low in range(0, flat.size, _CACHED_CELLS):
+        block = flat[low : low + _CACHED_CELLS]
+        least = block.min()
+        if not least >= 0:
+            negative += int(np.count_nonzero(block < 0))
+        if math.isnan(least):
+            block, gapped = np.fmax(block, 0) + np.fmin(block, 0), True  # NaN becomes 0, with no branch
+        wide = block.astype(np.float64, copy=False)
+        squares += float(np.vdot(wide, wide))
+    if not gapped:
+        return _Survey(squares, negative, None)
+    gaps, axes = np.isnan(slab), set(range(slab.ndim))
+    return _Survey(squares, negative, [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)])

@@ -1,0 +1,179 @@
+"""The labels of one mode, and the way from a label to its position."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from ..storage.arrays import Blocks, StoredArray
+from .keys import (
+    PLAIN,
+    TEXT,
+    Keys,
+    as_text,
+    conform,
+    firsts,
+    from_buffers,
+    is_increasing,
+    is_text,
+    joined,
+    search,
+    text_buffers,
+    to_keys,
+    to_labels,
+    unify,
+)
+
+_BLOCK = 1 << 18  # stored text ids that become Python strings at one time
+
+
+class Ids:
+    """Labels in the order of their rows. Stored ones are read at their first use.
+
+    `Ids(labels, name)` takes any sequence. A label that stands twice is found at its first place.
+    """
+
+    def __init__(self, labels: Any, name: str | None = None, kind: str | None = None) -> None:
+        """With `kind`, the labels are keys of that kind already."""
+        if isinstance(labels, range) and labels == range(len(labels)):
+            kind = PLAIN
+        self._source, self.kind = to_keys(labels) if kind is None else (labels, kind)
+        self.name = name
+
+    @classmethod
+    def range(cls, size: int, name: str | None = None) -> Ids:
+        """Ids that are their own positions, as an array's are."""
+        return cls(range(size), name)
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} ids of {self.name or 'a mode'}>"
+
+    def __eq__(self, other: object) -> bool:
+        """Whether the same labels stand in the same order. Names do not count."""
+        if not isinstance(other, Ids) or len(self) != len(other):
+            return False
+        if self is other or (self.positional and other.positional):
+            return True
+        mine, theirs = self.keys, other.keys
+        if is_text(mine) or is_text(theirs):
+            return is_text(mine) and is_text(theirs) and mine.equals(theirs)
+        theirs, valid = conform(theirs, mine.dtype)
+        return bool(np.all(valid)) and np.array_equal(mine, theirs, equal_nan=True)
+
+    @property
+    def positional(self) -> bool:
+        return isinstance(self._source, range)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that these ids take now."""
+        return 0 if isinstance(self._source, range | StoredArray) else self._source.nbytes
+
+    @property
+    def repeats(self) -> int:
+        return 0 if self.positional else len(self) - len(self._index[0])
+
+    @property
+    def keys(self) -> Keys:
+        if self.positional:
+            return np.arange(len(self))
+        if isinstance(self._source, StoredArray):
+            self._source = _read(self._source)
+        return self._source
+
+    @property
+    def labels(self) -> np.ndarray:
+        labels = to_labels(self.keys, self.kind).view()
+        labels.flags.writeable = False
+        return labels
+
+    def take(self, positions: Any) -> np.ndarray:
+        """The labels at `positions`, in their shape."""
+        positions = np.asarray(positions, np.int64)
+        if self.positional:
+            return positions
+        return to_labels(self.keys.take(positions.ravel()), self.kind).reshape(positions.shape)
+
+    def positions(self, labels: Any) -> np.ndarray:
+        """The position of each label, or −1 if it is unknown. 7 and "7" are alike."""
+        if (
+            isinstance(labels, str | bytes)
+            or not hasattr(labels, "__len__")
+            or getattr(labels, "ndim", 1) == 0
+        ):
+            labels = labels.reshape(1) if isinstance(labels, np.ndarray) else [labels]
+        if getattr(labels, "ndim", 1) != 1:
+            raise InputError(f"The ids have shape {labels.shape}. Give a flat sequence of ids for each mode.")
+        wanted = labels.keys if isinstance(labels, Ids) else to_keys(labels)[0]
+        if self.positional:
+            places, valid = conform(wanted, np.dtype(np.int64))
+            return np.where(valid & (places >= 0) & (places < len(self)), places, -1)
+        keys, order = self._index
+        wanted, valid = (as_text(wanted), True) if is_text(keys) else conform(wanted, keys.dtype)
+        places = np.where(valid, np.maximum(search(keys, wanted), -1), -1)
+        return places if order is None else order[places]
+
+    def union(self, other: Ids) -> Ids:
+        """These ids in their places, then those of `other` that are new."""
+        new = np.flatnonzero(self.positions(other) < 0)
+        if not len(new):
+            return self
+        if self.positional and other.positional:
+            return Ids.range(len(other), self.name)
+        mine, added = self.keys, other.keys.take(new)
+        if not is_text(mine) and np.all((conformed := conform(added, mine.dtype))[1]):
+            return Ids(joined(unify([mine, conformed[0]])), self.name, self.kind)
+        return Ids(joined(unify([mine, added])), self.name, self.kind if self.kind == other.kind else PLAIN)
+
+    @cached_property
+    def _index(self) -> tuple[Keys, np.ndarray | None]:
+        """The distinct keys in order, and the position of each with a final −1, unless that is its place."""
+        keys = self.keys
+        if is_increasing(keys):
+            return keys, None
+        order = firsts(keys)
+        return keys.take(order), np.append(order, -1)
+
+    def stored(self) -> tuple[dict[str, Any], Any]:
+        """Plain JSON and an array for `Writer.commit`, from which `from_stored` makes these ids again."""
+        meta = {"name": self.name, "kind": self.kind, "positional": self.positional}
+        if isinstance(self._source, StoredArray):
+            return meta, self._source
+        if len(self) <= _BLOCK or not (self.positional or is_text(self.keys)):
+            return meta, to_labels(self.keys, PLAIN)
+        cuts = np.append(np.arange(0, len(self), _BLOCK), len(self))
+        if self.positional:
+            counting = [partial(np.arange, *span) for span in pairwise(cuts)]
+            return meta, Blocks(cuts, counting, (len(self),), np.dtype(np.int64))
+        starts, letters = text_buffers(self.keys)
+        parts = [
+            partial(_strings, starts[low : high + 1], letters[starts[low] : starts[high]])
+            for low, high in pairwise(cuts)
+        ]
+        return meta, Blocks(cuts, parts, (len(self),), np.dtype(object))
+
+    @classmethod
+    def from_stored(cls, meta: Mapping[str, Any], array: Any) -> Ids:
+        if meta["positional"]:
+            return cls.range(len(array), meta["name"])
+        return cls(array if isinstance(array, StoredArray) else to_keys(array)[0], meta["name"], meta["kind"])
+
+
+def _strings(starts: np.ndarray, letters: np.ndarray) -> np.ndarray:
+    return to_labels(from_buffers(starts - starts[0], letters), PLAIN)
+
+
+def _read(array: StoredArray) -> Keys:
+    if array.dtype.kind not in "OTU":
+        return np.asarray(array)
+    blocks = range(0, max(len(array), 1), _BLOCK)
+    return joined([pa.array(array[low : low + _BLOCK].astype(object), TEXT) for low in blocks])

@@ -1,0 +1,196 @@
+"""The boundary: whatever a user gives as data becomes checked, frozen cells."""
+
+import contextlib
+import os
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..checks import flag, one_of
+from ..errors import InputError, log, warn
+from ..storage.stores import Path, is_store
+from ..storage.workspace import Workspace, workspace
+from ..storage.writer import Writer
+from . import compressed
+from .cells import Cells, Dense, Part, Sparse
+from .dataset import Dataset, open_dataset, save_dataset
+from .dense import freeze, slab_cells, survey
+from .flaws import check_length, screen
+from .ids import Ids
+from .readers.opening import open_source
+from .readers.options import ReadOptions
+from .readers.sources import DenseSource, Source, SparseSource, TableSource, show_left_out
+from .reshaping import RULES, converted, without_repeats
+from .sorting import reserve_sorting, sort
+from .tables import read_table
+from .weights import weigh_parts, weigh_slabs
+
+DUPLICATES = ("auto", *RULES, "error")
+_NO_OPTIONS = ReadOptions()
+_OPTION_NAMES = [option.name for option in fields(ReadOptions)]
+
+
+def ingest(
+    source: Any,
+    store: Path | None = None,
+    *,
+    ids: Any = None,
+    value: str | int | None = None,
+    time: str | int | None = None,
+    layout: str | None = None,
+    duplicates: str = "auto",
+    dtype: Any = None,
+    overwrite: bool = False,
+    memory: str | float | None = None,
+    client: Any = None,
+    **options: Any,
+) -> Dataset:
+    """Read, check and sort data once, for any number of fits.
+
+    Parameters
+    ----------
+    source : a path, URL or glob; a table; a dense or sparse array; a `Dataset` or its store
+    store : a folder or URL to keep the data set in. The same call again is harmless.
+    ids, value, time : the columns of a long table, by name or position; found if not given
+    layout : "long" (the default) for a row per cell, "wide" for a table that is the matrix itself
+    duplicates : what a repeated cell holds: the "sum", "mean", "first", "last", "min" or "max" of its
+        entries. "error" refuses repeats, and "auto" leaves them for the estimator to resolve.
+    dtype : float32 or float64. By default float64 arrays stay so, and all else becomes float32.
+    overwrite : replace other data that the store holds
+    memory : a bound on each process's peak resident memory, such as "2GB"
+    client : a `distributed.Client` whose workers do the reading and sorting
+    **options : overrides for the readers' guesses, such as `sep`, `encoding`, `header` and `bad_rows`
+
+    Examples
+    --------
+    >>> ingest({"user": ["ann", "bo", "bo"], "item": [7, 7, 9], "rating": [4, 5, 3]})
+    <Dataset 2 × 2 (user × item), 3 entries, float32>
+    """
+    for name in options:
+        one_of("An option of ingest", name, _OPTION_NAMES)
+    reading = ReadOptions(ids=ids, value=value, time=time, layout=layout, **options)
+    rule, dtype = one_of("duplicates", duplicates, DUPLICATES), _precision(dtype)
+    opened = _open(source, reading, "long")
+    with contextlib.ExitStack() as stack:
+        writer = (
+            None
+            if store is None
+            else stack.enter_context(Writer(store, "dataset", flag("overwrite", overwrite)))
+        )
+        work = stack.enter_context(workspace(None, memory, client, writer and writer.scratch))
+        data = _dataset(opened, _is_file(source), work, dtype, None)
+        if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:
+            line = f"{data._reading}; {data._cells.repeats:,} repeats resolved by {rule}"
+            data = Dataset(without_repeats(data._cells, rule, work), line)
+        log.info("Read %s", data._reading)
+        return save_dataset(data, writer, work) if writer else data
+
+
+def as_cells(X: Any, work: Workspace, *, layout: str, dtype: Any = None, weights: Any = None) -> Cells:
+    """Anything that `fit` accepts, as cells. `layout` is how a table is read if it could be either."""
+    opened = _open(X, _NO_OPTIONS, layout)
+    data = _dataset(opened, _is_file(X), work, _precision(dtype), weights)
+    if not isinstance(opened, Dataset) and (_is_file(X) or isinstance(opened, TableSource)):
+        log.info("Read %s", data._reading)
+    return data._cells
+
+
+def _precision(dtype: Any) -> np.dtype | None:
+    if dtype is None:
+        return None
+    with contextlib.suppress(TypeError, ValueError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise InputError(f"dtype is {dtype!r}. Give float32 or float64.")
+
+
+def _is_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or (
+        isinstance(source, list | tuple) and len(source) > 0 and isinstance(source[0], str | os.PathLike)
+    )
+
+
+def _open(source: Any, options: ReadOptions, layout: str) -> Dataset | Source:
+    if isinstance(source, str | os.PathLike) and is_store(source):
+        source = open_dataset(source)
+    if not isinstance(source, Dataset):
+        return open_source(source, options, layout)
+    if given := [name for name in _OPTION_NAMES if getattr(options, name) is not None]:
+        raise InputError(
+            f"The source is a data set that was read already, so {' and '.join(given)} cannot apply. "
+            "Ingest the original source again."
+        )
+    return source
+
+
+def _dataset(
+    source: Dataset | Source, from_file: bool, work: Workspace, dtype: np.dtype | None, weights: Any
+) -> Dataset:
+    if isinstance(source, Dataset):
+        cells = converted(source._cells, source._cells.dtype if dtype is None else dtype, work)
+        return Dataset(cells if weights is None else _weighted(cells, weights, work), source._reading)
+    if isinstance(source, TableSource):
+        return _from_table(source, np.dtype(np.float32) if dtype is None else dtype, weights, work)
+    array = source.array if isinstance(source, SparseSource) else source
+    if dtype is None:
+        wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        dtype = np.dtype(
+            np.float64 if wide and not (from_file or getattr(source, "from_file", False)) else np.float32
+        )
+    ids = tuple(map(_mode_ids, array.shape, source.labels, source.names))
+    if isinstance(source, DenseSource):
+        dense = freeze(source, ids, dtype, work)
+        cells = survey(dense, work) if weights is None else _weighted(dense, weights, work)
+        return Dataset(cells, source.describe())
+    sparse = _from_sparse(source.array, Sparse(ids, dtype, ()), weights, work)
+    return Dataset(
+        sparse, "; ".join(filter(None, [source.describe(), show_left_out({"NaN": sparse.left_out})]))
+    )
+
+
+def _mode_ids(size: int, labels: np.ndarray | None, name: str | None) -> Ids:
+    check_length(size)
+    ids = Ids(range(size) if labels is None else labels, name)
+    if ids.repeats:
+        warn(
+            f"{ids.repeats:,} labels of {name or 'a mode'} repeat an earlier one. Their rows stay apart, "
+            "but a look-up by id finds the first alone. Make the labels distinct to reach them all."
+        )
+    return ids
+
+
+def _from_table(source: TableSource, dtype: np.dtype, weights: Any, work: Workspace) -> Dataset:
+    blank, parts, sizes, left_out = read_table(source, dtype, work)
+    if weights is not None:
+        if left_out.total() and np.ndim(weights) == 1:
+            raise InputError(
+                f"The weights cannot be matched to the table's rows ({show_left_out(left_out)}). "
+                "Remove those rows from both."
+            )
+        parts = weigh_parts(parts, sizes, blank.shape, weights, work)
+    cells = _sorted(parts, replace(blank, weighted=weights is not None), work, max(sizes))
+    return Dataset(cells, source.describe(cells.shape, left_out))
+
+
+def _from_sparse(array: Any, blank: Sparse, weights: Any, work: Workspace) -> Sparse:
+    if weights is None and (cells := compressed.in_place(array, blank, work)):
+        return cells
+    parts, sizes = compressed.loose_parts(array)
+    if weights is not None:
+        parts = weigh_parts(parts, sizes, blank.shape, weights, work)
+    return _sorted(parts, replace(blank, weighted=weights is not None), work, max(sizes))
+
+
+def _weighted(cells: Cells, weights: Any, work: Workspace) -> Sparse:
+    if isinstance(cells, Dense):
+        blank = Sparse(cells.ids, cells.dtype, (), weighted=True)
+        return _sorted(weigh_slabs(cells, weights, work), blank, work, slab_cells(cells))
+    parts = weigh_parts(cells.layouts[0].parts(0), None, cells.shape, weights, work)
+    return _sorted(parts, replace(cells, weighted=True), work, int(cells.layouts[0].sizes.max()))
+
+
+def _sorted(parts: list[Part], blank: Sparse, work: Workspace, largest: int) -> Sparse:
+    reserve_sorting(blank, largest, work)
+    parts, missing = screen(parts, blank, work)
+    return sort(parts, replace(blank, left_out=blank.left_out + missing), work, largest)

@@ -1,0 +1,235 @@
+"""Ids in a form that sorts and compares quickly: a NumPy array of numbers or times, or Arrow text.
+
+Keys come with a `kind`, which says how to turn them back into the labels that the user gave.
+"""
+
+import datetime
+import decimal
+import re
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..kernels.jit import frozen
+from ..kernels.sorting import search_text
+
+Keys = Any  # np.ndarray, or pa.LargeStringArray
+TEXT = pa.large_string()
+PLAIN = "plain"  # the keys are the labels. Other kinds are those of _REVIVERS, and "zone:" with a time zone
+
+_INTEGER = "0|-?[1-9][0-9]{0,19}"
+_REVIVERS: dict[str, Callable[[Any], Any]] = {
+    "uuid": uuid.UUID,
+    "bytes": bytes.fromhex,
+    "decimal": decimal.Decimal,
+    "date": lambda day: day,
+    "clock": datetime.time.fromisoformat,
+}
+_KINDS = {uuid.UUID: "uuid", bytes: "bytes", decimal.Decimal: "decimal", datetime.time: "clock"}
+
+
+def is_text(keys: Keys) -> bool:
+    return isinstance(keys, pa.Array)
+
+
+def to_keys(labels: Any) -> tuple[Keys, str]:
+    """The keys and kind of any sequence of labels. Labels of mixed or unknown types become their text."""
+    if isinstance(labels, pa.Array | pa.ChunkedArray):
+        return _from_arrow(labels)
+    if isinstance(labels, pd.MultiIndex):
+        return _from_objects(list(labels))
+    if isinstance(labels, pd.Index | pd.Series) and not isinstance(labels.dtype, np.dtype):
+        return _from_objects(list(labels)) if labels.hasnans else _from_arrow(pa.array(labels))
+    if not hasattr(labels, "__array__"):
+        return _from_objects(list(labels))
+    array = np.asarray(labels)
+    if array.dtype.kind in "iu":
+        signed = array.dtype != np.uint64 or not array.size or array.max() < 2**63
+        return array.astype(np.int64, copy=False) if signed else array, PLAIN
+    return (array, PLAIN) if array.dtype.kind in "fbMm" else _from_objects(array.tolist())
+
+
+def _from_arrow(labels: Any) -> tuple[Keys, str]:
+    if isinstance(labels, pa.ChunkedArray):
+        labels = labels.combine_chunks()
+    if pa.types.is_dictionary(labels.type):
+        labels = labels.dictionary_decode()
+    kind = labels.type
+    if labels.null_count:
+        return _from_objects(labels.to_pylist())
+    if kind in (pa.string(), TEXT, pa.string_view()):
+        return labels.cast(TEXT), PLAIN
+    if pa.types.is_date(kind):
+        return labels.to_numpy(zero_copy_only=False).astype("datetime64[D]"), "date"
+    if pa.types.is_timestamp(kind) and kind.tz:
+        return labels.to_numpy(zero_copy_only=False), f"zone:{kind.tz}"
+    if pa.types.is_primitive(kind) and not pa.types.is_time(kind):
+        return to_keys(labels.to_numpy(zero_copy_only=False))
+    return _from_objects(labels.to_pylist())
+
+
+def _from_objects(labels: list[Any]) -> tuple[Keys, str]:
+    types = set(map(type, labels))
+    if all(issubclass(each, int | np.integer) and each is not bool for each in types):
+        whole = list(map(int, labels))
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= min(whole, default=0) and max(whole, default=0) <= np.iinfo(dtype).max:
+                return np.array(whole, dtype), PLAIN
+    if len(types) == 1 and isinstance(labels[0], float | bool | np.number | np.bool_ | np.datetime64):
+        return np.array(labels), PLAIN
+    if (
+        len(types) == 1
+        and isinstance(labels[0], datetime.date | datetime.timedelta)
+        and labels[0] is not pd.NaT
+    ):
+        return _from_arrow(pa.array(labels))
+    kind = _KINDS.get(types.pop(), PLAIN) if len(types) == 1 else PLAIN
+    return pa.array([_spelled(label) for label in labels], TEXT), kind
+
+
+def _spelled(label: Any) -> str:
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return label.hex() if isinstance(label, bytes) else str(label)
+
+
+def to_labels(keys: Keys, kind: str) -> np.ndarray:
+    if kind in _REVIVERS:
+        plain = keys.to_pylist() if is_text(keys) else keys.tolist()
+        return np.fromiter(map(_REVIVERS[kind], plain), object, len(plain))
+    if kind != PLAIN:
+        return pd.DatetimeIndex(keys, tz="UTC").tz_convert(kind.removeprefix("zone:")).to_numpy(object)
+    return keys.to_numpy(zero_copy_only=False) if is_text(keys) else keys
+
+
+def as_text(keys: Keys) -> Keys:
+    if is_text(keys):
+        return keys
+    if keys.dtype.kind in "iu":
+        return pa.array(keys).cast(TEXT)
+    return pa.array(map(_spelled, keys), TEXT, size=len(keys))
+
+
+def as_integers(text: Keys) -> np.ndarray | None:
+    """The integers that `text` spells, if every one is plainly written and they fit one 64-bit type."""
+    if len(text) and not re.fullmatch(_INTEGER, text[0].as_py()):
+        return None
+    for kind in (pa.int64(), pa.uint64()):
+        try:
+            numbers = text.cast(kind)
+        except pa.ArrowInvalid:
+            continue
+        plain = pc.all(pc.equal(numbers.cast(TEXT), text), min_count=0).as_py()
+        return numbers.to_numpy() if plain else None
+    return None
+
+
+def unify(sets: Sequence[Keys]) -> list[Keys]:
+    """The same keys in the narrowest type that holds them all exactly, which is text if no other does."""
+    if not any(map(is_text, sets)):
+        letters = {keys.dtype.kind for keys in sets}
+        if len(letters) == 1:
+            dtype = np.result_type(*{keys.dtype for keys in sets})
+            return [keys.astype(dtype, copy=False) for keys in sets]
+        for whole in (np.dtype(np.int64), np.dtype(np.uint64), np.dtype(np.float64)) * (
+            letters <= set("iuf")
+        ):
+            cast = [_cast(keys, whole) for keys in sets]
+            if all(exact.all() for _, exact in cast):
+                return [keys for keys, _ in cast]
+    return [as_text(keys) for keys in sets]
+
+
+def _cast(numbers: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers in `dtype`, and which of them it holds exactly."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = numbers.astype(dtype)
+        return cast, (cast.astype(numbers.dtype) == numbers) & ((cast < 0) == (numbers < 0))
+
+
+def conform(keys: Keys, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray | bool]:
+    """`keys` as numbers or times of `dtype`, and which of them are such: "7" is 7, and "007" is not."""
+    letter = "T" if is_text(keys) else keys.dtype.kind
+    if letter != "T" and (keys.dtype == dtype or letter == dtype.kind in "Mm"):
+        return keys, True
+    if letter in "iuf" and dtype.kind in "iuf":
+        cast, exact = _cast(keys, dtype)
+        return cast, exact | (letter == dtype.kind == "f")
+    if letter == "T" and dtype.kind in "iu" and len(keys) > 16 and (whole := as_integers(keys)) is not None:
+        return conform(whole, dtype)
+    cast, valid = np.zeros(len(keys), dtype), np.zeros(len(keys), bool)
+    for j, word in enumerate(keys.to_pylist() if letter == "T" else ()):
+        try:
+            cast[j], valid[j] = _parsed(word, dtype), True
+        except (ValueError, OverflowError):
+            continue
+    return cast, valid
+
+
+def _parsed(word: str, dtype: np.dtype) -> Any:
+    if dtype.kind in "iu" and re.fullmatch(_INTEGER, word):
+        return int(word)
+    if dtype.kind == "f":
+        return float(word)
+    if dtype.kind == "b":
+        return ("false", "true").index(word.lower())
+    if dtype.kind in "Mm":
+        time = (pd.Timestamp if dtype.kind == "M" else pd.Timedelta)(word).to_numpy()
+        if time.astype(dtype) == time:
+            return time
+    raise ValueError(word)
+
+
+def search(keys: Keys, wanted: Keys) -> np.ndarray:
+    """The place p of each wanted key among sorted `keys`, or ~p if it is absent and belongs before p."""
+    if is_text(keys):
+        places = np.empty(len(wanted), np.int64)
+        search_text(*text_buffers(keys), *text_buffers(wanted), places)
+        return places
+    places = np.searchsorted(keys, wanted)
+    return np.where(keys.take(places, mode="clip") == wanted, places, ~places) if len(keys) else ~places
+
+
+def text_buffers(text: Keys) -> tuple[np.ndarray, np.ndarray]:
+    """Where each string starts, with the last one's end, and the bytes that those offsets refer to."""
+    _, starts, letters = text.buffers()
+    offsets = (
+        np.frombuffer(starts, np.int64, len(text) + 1, 8 * text.offset)
+        if len(text)
+        else np.zeros(1, np.int64)
+    )
+    return frozen(offsets), frozen(np.frombuffer(letters or b"", np.uint8))
+
+
+def from_buffers(starts: np.ndarray, letters: np.ndarray) -> Keys:
+    return pa.Array.from_buffers(TEXT, len(starts) - 1, [None, pa.py_buffer(starts), pa.py_buffer(letters)])
+
+
+def _sort_order(keys: Keys) -> np.ndarray:
+    return (
+        pc.sort_indices(keys).to_numpy().view(np.int64) if is_text(keys) else np.argsort(keys, kind="stable")
+    )
+
+
+def is_increasing(keys: Keys) -> bool:
+    if is_text(keys):
+        return len(keys) < 2 or pc.all(pc.less(keys[:-1], keys[1:])).as_py()
+    return bool((keys[:-1] < keys[1:]).all())
+
+
+def firsts(keys: Keys) -> np.ndarray:
+    """The index of each distinct key's first occurrence, in the order of the keys."""
+    order = _sort_order(keys)
+    ranked = keys.take(order)
+    differ = np.ones(len(keys), bool)
+    differ[1:] = pc.not_equal(ranked[1:], ranked[:-1]) if is_text(keys) else ranked[1:] != ranked[:-1]
+    return order[differ]
+
+
+def joined(sets: Sequence[Keys]) -> Keys:
+    return pa.concat_arrays(sets) if is_text(sets[0]) else np.concatenate(sets)

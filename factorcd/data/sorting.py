@@ -1,0 +1,237 @@
+"""Sorting cells into shards, the same way in memory, on disk and on a cluster.
+
+Tasks count the rows, deal each part's cells to shards on a shelf, then put each shard in order.
+Only the first mode needs comparisons: the others are stable counting sorts of its shards.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.jit import frozen
+from ..kernels.sorting import count_repeats, find_shards, place, tally
+from ..storage.shelf import Parcel, Shelf
+from ..storage.workspace import Workspace
+from .cells import Entries, Layout, Part, Shard, Sparse, load_column
+
+SHARD_COST = 1 << 20  # the most that a shard of several rows costs; also the entries in a part
+_LEAST_COST, _SHARDS, _ROW_COST = 1 << 15, 16, 16
+_SCRATCH = 32  # bytes for each entry that sorting needs beside the entries
+
+
+def cut_rows(counts: np.ndarray) -> np.ndarray:
+    """Where shards begin and end, so that their entries + 16 × rows are about equal."""
+    total = int(counts.sum()) + _ROW_COST * len(counts)
+    goal = min(max(-(-total // _SHARDS), _LEAST_COST), SHARD_COST)
+    cuts = [0]
+    while cuts[-1] < len(counts):
+        costs = np.cumsum(counts[cuts[-1] : cuts[-1] + goal // _ROW_COST + 1] + np.int64(_ROW_COST))
+        rows = min(costs.searchsorted(goal) + 1, costs.searchsorted(SHARD_COST, "right"))
+        cuts.append(cuts[-1] + max(int(rows), 1))
+    return np.array(cuts, np.int64)
+
+
+def sort(parts: Sequence[Part], blank: Sparse, work: Workspace, largest: int = SHARD_COST) -> Sparse:
+    """`blank` with the cells of `parts`, of which none holds more than about `largest`."""
+    layout, repeats = lay_out(parts, 0, blank, work, largest=largest)
+    return complete(replace(blank, layouts=(layout,), repeats=repeats), work)
+
+
+def complete(cells: Sparse, work: Workspace) -> Sparse:
+    """Cells that are sorted for mode 0 alone, sorted for every mode."""
+    layouts = list(cells.layouts)
+    for mode in range(len(layouts), len(cells.ids)):
+        layouts.append(transpose(layouts[0], 0, mode, cells, work))
+    return replace(cells, layouts=tuple(layouts))
+
+
+def transpose(layout: Layout, source: int, mode: int, cells: Sparse, work: Workspace) -> Layout:
+    """The layout of `mode` from that of `source`, which must be the first of the other modes."""
+    largest = int(layout.sizes.max())
+    reserve_sorting(cells, largest, work)
+    along = (partial(_other, shard, mode - (mode > source)) for shard in layout.shards)
+    plan = _plan(along, cells.shape[mode], work)
+    return _shuffle(layout.parts(source), mode, plan, replace(cells, timed=False), work, in_order=True)[0]
+
+
+def lay_out(
+    parts: Sequence[Part],
+    mode: int,
+    cells: Sparse,
+    work: Workspace,
+    largest: int = SHARD_COST,
+    cuts: np.ndarray | None = None,
+) -> tuple[Layout, int]:
+    """One mode's shards from cells in any order, and the number of repeats among them."""
+    reserve_sorting(cells, largest, work)
+    plan = _plan((partial(_along, part, mode) for part in parts), cells.shape[mode], work, cuts)
+    return _shuffle(parts, mode, plan, replace(cells, timed=cells.timed and mode == 0), work, in_order=False)
+
+
+def entry_bytes(cells: Sparse) -> int:
+    return 4 * len(cells.ids) + cells.dtype.itemsize * (1 + cells.weighted) + 8 * cells.timed
+
+
+def reserve_sorting(cells: Sparse, entries: int, work: Workspace) -> None:
+    shared = 4 * max(cells.shape) + sum(ids.nbytes for ids in cells.ids)
+    work.reserve(entries * (2 * entry_bytes(cells) + _SCRATCH), shared)
+
+
+def _other(shard: Callable[[], Entries], index: int) -> np.ndarray:
+    return load_column(shard, "others")[index]
+
+
+def _along(part: Part, mode: int) -> np.ndarray:
+    return part().coords[mode]
+
+
+def _plan(
+    along: Iterable[Callable[[], np.ndarray]], size: int, work: Workspace, cuts: np.ndarray | None = None
+) -> Layout:
+    """The cuts and sizes of a mode's shards, from the row of every entry."""
+    counts = np.zeros(size, np.uint32)
+    for rows, found in work.runner.map(_count_rows, ((load, size) for load in along)):
+        counts[rows] += found
+    cuts = cut_rows(counts) if cuts is None else cuts
+    return Layout(cuts, np.array([counts[low:high].sum() for low, high in pairwise(cuts)], np.int64), ())
+
+
+def _count_rows(load: Callable[[], np.ndarray], size: int) -> tuple[np.ndarray | slice, np.ndarray]:
+    rows = load()
+    first, last = (0, size) if size <= len(rows) or not len(rows) else (int(rows.min()), int(rows.max()) + 1)
+    if last - first > len(rows):
+        rows, counts = np.unique(rows, return_counts=True)
+        return rows, counts.astype(np.uint32)
+    return slice(first, last), np.diff(_starts(rows, first, last - first)).astype(np.uint32)
+
+
+class _Dealt(NamedTuple):
+    """A part's columns, grouped by shard: its positions in each mode, values, then any weights and times."""
+
+    starts: np.ndarray
+    columns: list[Parcel]
+
+
+def _shuffle(
+    parts: Sequence[Part], mode: int, plan: Layout, cells: Sparse, work: Workspace, in_order: bool
+) -> tuple[Layout, int]:
+    nbytes = int(plan.sizes.sum()) * entry_bytes(cells)
+    final, passing = work.shelf(nbytes + 8 * cells.shape[mode], lasting=True), work.shelf(nbytes)
+    dealt = list(work.runner.map(_deal, ((part, mode, plan.cuts, cells.timed, passing) for part in parts)))
+    reserve_sorting(cells, int(plan.sizes.max()), work)
+    form = _Form(mode, cells.shape, cells.weighted, cells.timed, in_order)
+    tasks = (
+        (_pieces(dealt, shard, passing.in_memory), int(low), int(high), form, final)
+        for shard, (low, high) in enumerate(pairwise(plan.cuts))
+    )
+    shards, repeats = zip(*work.runner.map(_assemble, tasks), strict=True)
+    passing.discard(parcel for part in dealt for parcel in part.columns)
+    return replace(plan, shards=shards, resident=final.in_memory), sum(repeats)
+
+
+def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, shelf: Shelf) -> _Dealt:
+    loose = part()
+    shift = max(int(cuts[-1]).bit_length() - 14, 0)
+    hints = cuts[1:].searchsorted(np.arange(0, cuts[-1], 1 << shift), "right").astype(np.int32)
+    shards = np.empty(len(loose.values), np.int32)
+    find_shards(frozen(loose.coords[mode]), frozen(cuts), hints, shift, shards)
+    starts = _starts(shards, 0, len(cuts) - 1)
+    order = _counting_order(shards, 0, starts)
+    columns = (*loose.coords, loose.values, loose.weights, loose.times if timed else None)
+    return _Dealt(starts, [shelf.put(_take(column, order)) for column in columns if column is not None])
+
+
+def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[Callable[[], np.ndarray]]]:
+    """For each column, the runs of it that belong to one shard, in the order of the parts."""
+    holders = [part for part in dealt if part.starts[shard] < part.starts[shard + 1]] or dealt[:1]
+    runs = [
+        [piece(parcel, *part.starts[shard : shard + 2], in_memory) for parcel in part.columns]
+        for part in holders
+    ]
+    return [list(column) for column in zip(*runs, strict=True)]
+
+
+def piece(parcel: Parcel, low: int, high: int, in_memory: bool) -> Callable[[], np.ndarray]:
+    """A loader of some rows of a parcel that does not carry the others into a task."""
+    return (
+        partial(np.asarray, parcel.rows(low, high))
+        if in_memory
+        else partial(parcel.rows, int(low), int(high))
+    )
+
+
+class _Form(NamedTuple):
+    mode: int
+    shape: tuple[int, ...]
+    weighted: bool
+    timed: bool
+    in_order: bool  # each row's cells arrive in their final order
+
+
+def _assemble(
+    pieces: list[list[Callable[[], np.ndarray]]], low: int, high: int, form: _Form, shelf: Shelf
+) -> tuple[Callable[[], Entries], int]:
+    columns: Iterator[np.ndarray] = (np.concatenate([load() for load in runs]) for runs in pieces)
+    coords = [next(columns) for _ in form.shape]
+    rows = coords.pop(form.mode)
+    starts = _starts(rows, low, high - low)
+    if form.in_order:
+        order = _counting_order(rows, low, starts)
+    else:
+        sizes = [size for mode, size in enumerate(form.shape) if mode != form.mode]
+        order = _lexical_order([rows - np.int32(low), *coords], [high - low, *sizes])
+    others = np.empty((len(coords), len(rows)), np.int32)
+    for index, out in zip(coords, others, strict=True):
+        index.take(order, out=out, mode="clip")
+    values = _take(next(columns), order)
+    weights, times = (_take(next(columns), order) if kept else None for kept in (form.weighted, form.timed))
+    repeats = 0 if form.in_order else count_repeats(frozen(starts), frozen(others))
+    return shelve(Entries(low, starts, others, values, weights, times), shelf), repeats
+
+
+def shelve(entries: Entries, shelf: Shelf) -> Shard:
+    weights, times = (None if column is None else shelf.put(column) for column in entries[4:])
+    starts, others, values = map(shelf.put, entries[1:4])
+    return Shard(entries.first, starts, others, values, weights, times)
+
+
+def _take(column: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return column.take(order, mode="clip")  # the mode that checks least
+
+
+def _starts(keys: np.ndarray, first: int, size: int) -> np.ndarray:
+    """Where each of `size` keys from `first` on would start, were they sorted."""
+    starts = np.zeros(size + 1, np.int64)
+    tally(frozen(keys), first, starts[1:])
+    return np.cumsum(starts, out=starts)
+
+
+def _counting_order(keys: np.ndarray, first: int, starts: np.ndarray) -> np.ndarray:
+    order = np.empty(len(keys), np.int64)
+    place(frozen(keys), first, starts.copy(), order)
+    return order
+
+
+def _lexical_order(coords: list[np.ndarray], sizes: list[int]) -> np.ndarray:
+    """The stable order by all `coords`, the first weighing most.
+
+    As many as fit are packed above the entry's own index in one integer, which NumPy sorts in vector lanes.
+    """
+    count = len(coords[0])
+    index_bits, order = count.bit_length(), None
+    while coords:
+        packed, used = np.arange(count), index_bits
+        while coords and used + (sizes[-1] - 1).bit_length() < 64:
+            index = coords.pop()
+            packed |= np.left_shift(index if order is None else _take(index, order), used, dtype=np.int64)
+            used += (sizes.pop() - 1).bit_length()
+        if (packed[1:] < packed[:-1]).any():
+            packed.sort()
+        packed &= (1 << index_bits) - 1
+        order = packed if order is None else _take(order, packed)
+    assert order is not None
+    return order

@@ -1,0 +1,225 @@
+"""Holding data out. A seeded hash of the cell decides, so no runner, order or format changes a split."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import draw_seed, flag, one_of
+from ..errors import InputError, warn
+from ..storage.location import Location
+from ..storage.stores import Path
+from ..storage.workspace import Workspace, workspace
+from ..storage.writer import Writer
+from .cells import Cells, Dense, Entries, Loose, Sparse, load_column
+from .dataset import Dataset, save_dataset
+from .dense import Slab, slab_cells, survey
+from .ingestion import as_cells
+from .reshaping import chosen_cells, new_cells, observed_entries
+from .sorting import reserve_sorting, sort
+
+Choice = Callable[[Entries], np.ndarray]  # which of the entries of a shard of mode 0 are held out
+_TIMES_SAMPLED = 1 << 20
+_CACHED_LOTS = 1 << 15  # few enough to be mixed in the cache
+_SIDES = ("train", "test")
+
+
+def split(
+    data: Any,
+    test: float = 0.2,
+    *,
+    by: str = "entry",
+    random_state: Any = None,
+    memory: str | float | None = None,
+    client: Any = None,
+    out: Path | None = None,
+    overwrite: bool = False,
+) -> tuple[Dataset, Dataset]:
+    """A training and a test data set over the same ids.
+
+    Parameters
+    ----------
+    data : a `Dataset`, or anything that `ingest` reads without options
+    test : the share to hold out
+    by : "entry" holds each cell out with that probability. "user" holds out that share of the cells in
+        each row of the first mode, and leaves every row at least one. "time" holds out the latest entries.
+    random_state : the same seed gives the same split of the same data
+    memory, client : as in `ingest`
+    out : a folder or URL in which to keep the two, as train.zarr and test.zarr
+    overwrite : replace another split that `out` holds
+
+    Examples
+    --------
+    >>> train, held_out = split(np.ones((100, 10)), 0.2, by="user", random_state=0)
+    >>> train.nnz, held_out.nnz
+    (800, 200)
+    """
+    if not isinstance(test, Real) or not 0 < float(test) < 1:
+        raise InputError(f"test is {test!r}. Give the share to hold out, between 0 and 1, such as 0.2.")
+    by, seed = one_of("by", by, ("entry", "user", "time")), draw_seed(random_state)
+    with contextlib.ExitStack() as stack:
+        paths = [] if out is None else [Location(out) / f"{side}.zarr" for side in _SIDES]
+        writers = [
+            stack.enter_context(Writer(path, "dataset", flag("overwrite", overwrite))) for path in paths
+        ]
+        work = stack.enter_context(workspace(None, memory, client, writers[0].scratch if writers else None))
+        sides = split_cells(as_cells(data, work, layout="long"), float(test), by, seed, work)
+        how = f"side of a split by {by} with test={test:g}" + ("" if by == "time" else f" and seed {seed}")
+        both = [Dataset(cells, f"the {side} {how}") for cells, side in zip(sides, _SIDES, strict=True)]
+        if not (sides[0].nnz and sides[1].nnz):
+            raise InputError(
+                f"A split by {by} with test={test:g} leaves {sides[0].nnz:,} entries to train on and "
+                f"{sides[1].nnz:,} to test on. Give more data, another share or another `by`."
+            )
+        if writers:
+            both = [save_dataset(side, writer, work) for side, writer in zip(both, writers, strict=True)]
+        return both[0], both[1]
+
+
+def split_cells(cells: Cells, share: float, by: str, seed: int, work: Workspace) -> tuple[Cells, Sparse]:
+    """The training side, which is dense if the data is, and the test side. Either may be empty."""
+    if by == "time" and not (isinstance(cells, Sparse) and cells.timed):
+        raise InputError(
+            "The data has no times to split by. Ingest a table with time= naming its column, "
+            "or split by 'entry' or 'user'."
+        )
+    keys = np.random.SeedSequence(seed).generate_state(len(cells.ids) + 1, np.uint64) | np.uint64(1)
+    if isinstance(cells, Dense):
+        return _split_dense(cells, share, by, keys, work)
+    largest = int(cells.layouts[0].sizes.max())
+    reserve_sorting(cells, largest, work)
+    held: Choice = partial(_held_by_entry if by == "entry" else _held_by_user, share, keys)
+    if by == "time":
+        held = partial(_held_by_time, _first_test_time(cells, share, work))
+    train, test = (
+        sort([partial(_side, shard, held, side) for shard in cells.layouts[0].shards], cells, work, largest)
+        for side in (False, True)
+    )
+    return train, test
+
+
+def _side(shard: Callable[[], Entries], held: Choice, side: bool) -> Loose:
+    entries = shard()
+    return entries.loose(0).select(np.flatnonzero(held(entries) == side))
+
+
+def _lots(coords: tuple[np.ndarray, ...], keys: np.ndarray) -> np.ndarray:
+    """A number below 2³² for each cell: SplitMix64's mixing of a random sum of its positions."""
+    lots = keys[-1:]
+    for index, key in zip(coords, keys, strict=False):
+        lots = lots + index.astype(np.uint64) * key
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        lots ^= lots >> shift
+        lots *= np.uint64(factor)
+    lots >>= 32
+    return lots.view(np.int64)
+
+
+def _held_by_entry(share: float, keys: np.ndarray, entries: Entries) -> np.ndarray:
+    return _lots(entries.loose(0).coords, keys) < int(share * 2**32)
+
+
+def _held_by_user(share: float, keys: np.ndarray, entries: Entries) -> np.ndarray:
+    coords = entries.loose(0).coords
+    lots = _lots(coords, keys)
+    return lots < _limits(entries, lots, share)[coords[0] - entries.first]
+
+
+def _limits(entries: Entries, lots: np.ndarray, share: float) -> np.ndarray:
+    """For each row, the lot below which lies `share` of its distinct cells, though never all of them."""
+    rows = np.repeat(np.arange(len(entries.starts) - 1), np.diff(entries.starts))
+    heads = np.flatnonzero(new_cells(entries))
+    ranked = np.append(np.sort(rows[heads] << 32 | lots[heads]), 0)
+    starts = heads.searchsorted(entries.starts)
+    counts = np.diff(starts)
+    held = np.minimum(np.floor(share * counts + 0.5).astype(np.int64), np.maximum(counts - 1, 0))
+    return ranked[starts[:-1] + held] & 0xFFFFFFFF
+
+
+def _held_by_time(first: float, entries: Entries) -> np.ndarray:
+    assert entries.times is not None
+    return entries.times >= first
+
+
+def _first_test_time(cells: Sparse, share: float, work: Workspace) -> float:
+    """The time from which on lies the nearest thing to `share`; from a sample of each shard's ranks."""
+    step = -(-max(cells.nnz, 1) // _TIMES_SAMPLED)
+    samples, unknown = zip(
+        *work.runner.map(_sample_times, ((shard, step) for shard in cells.layouts[0].shards)), strict=True
+    )
+    times, counts = np.unique(np.concatenate(samples), return_counts=True)
+    if sum(unknown):
+        warn(f"{sum(unknown):,} entries have no time, and stay on the training side.")
+    if len(times) < 2:
+        return np.inf
+    earlier = np.cumsum(counts)
+    return float(times[1 + np.abs(earlier[:-1] - (1 - share) * earlier[-1]).argmin()])
+
+
+def _sample_times(shard: Callable[[], Entries], step: int) -> tuple[np.ndarray, int]:
+    times = load_column(shard, "times")
+    known = np.sort(times[~np.isnan(times)])
+    return known[step // 2 :: step].copy(), len(times) - len(known)
+
+
+def _split_dense(
+    cells: Dense, share: float, by: str, keys: np.ndarray, work: Workspace
+) -> tuple[Dense, Sparse]:
+    if by == "user":
+        tasks = ((shard, share, keys) for shard in observed_entries(cells, work).layouts[0].shards)
+        limits = np.concatenate(list(work.runner.map(_row_limits, tasks)))
+    masks = []
+    for low, high in pairwise(cells.cuts.tolist()):
+        rows = slice(low, high) if cells.lead == 0 else slice(None)
+        limit = limits[rows] if by == "user" else np.array([int(share * 2**32)])
+        masks.append(_Mask(cells.lead, low, keys, limit))
+    pairs = list(zip(cells.slabs, masks, strict=True))
+    test = sort(
+        [partial(_test_cells, *pair) for pair in pairs],
+        Sparse(cells.ids, cells.dtype, ()),
+        work,
+        slab_cells(cells),
+    )
+    slabs = tuple(partial(_training_slab, *pair) for pair in pairs)
+    return survey(replace(cells, slabs=slabs, resident=False), work), test
+
+
+def _row_limits(shard: Callable[[], Entries], share: float, keys: np.ndarray) -> np.ndarray:
+    entries = shard()
+    return _limits(entries, _lots(entries.loose(0).coords, keys), share)
+
+
+class _Mask(NamedTuple):
+    """What is held out of one slab: the cells whose lots are below the limit of their row of mode 0."""
+
+    lead: int
+    low: int
+    keys: np.ndarray
+    limits: np.ndarray  # for each of those rows that the slab has, or one for all
+
+    def of(self, slab: np.ndarray) -> np.ndarray:
+        held = np.empty(slab.shape, bool)
+        step = max(1, _CACHED_LOTS * len(slab) // slab.size)
+        for start in range(0, len(slab), step):
+            block = held[start : start + step]
+            first, *coords = np.indices(block.shape, sparse=True)
+            coords.insert(self.lead, first + start)
+            limits = self.limits.take(coords[0], mode="clip")
+            coords[self.lead] += self.low
+            np.less(_lots(tuple(coords), self.keys), limits, out=block)
+        return held
+
+
+def _training_slab(load: Slab, mask: _Mask) -> np.ndarray:
+    slab = load()
+    return np.where(mask.of(slab), np.nan, slab)
+
+
+def _test_cells(load: Slab, mask: _Mask) -> Loose:
+    slab = load()
+    return chosen_cells(slab, mask.of(slab) & ~np.isnan(slab), mask.lead, mask.low)

@@ -1,0 +1,168 @@
+"""Long tables as parts: each is read once, and its labels become positions among the sorted ids."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from ..storage.shelf import Parcel, Shelf
+from ..storage.workspace import Workspace
+from .cells import Loose, Part, Sparse
+from .flaws import cast, check_length
+from .ids import Ids
+from .keys import (
+    PLAIN,
+    Keys,
+    as_integers,
+    firsts,
+    from_buffers,
+    is_text,
+    joined,
+    text_buffers,
+    to_keys,
+    unify,
+)
+from .merging import SortedKeys
+from .readers.sources import Batch, TableSource
+from .sorting import SHARD_COST
+
+_ROW_BYTES = 32  # that a column of a run needs while it is read and coded
+
+
+class _Coded(NamedTuple):
+    """An id column of a run: its distinct keys in order, and each row's place among them."""
+
+    keys: list[Parcel]  # the numbers, or the offsets and bytes of text
+    kind: str
+    codes: Parcel
+
+    def load_keys(self) -> Keys:
+        arrays = [parcel() for parcel in self.keys]
+        return from_buffers(*arrays) if len(arrays) == 2 else arrays[0]
+
+
+class _Run(NamedTuple):
+    columns: list[_Coded]
+    values: Parcel | None
+    times: Parcel | None
+
+
+class Table(NamedTuple):
+    blank: Sparse
+    parts: list[Part]
+    sizes: list[int]
+    left_out: Counter[str]
+
+
+def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
+    modes = len(source.names)
+    task_bytes = min(source.rows, SHARD_COST) * _ROW_BYTES * (modes + 1)
+    work.reserve(task_bytes)
+    shelf = work.shelf(source.rows * (8 * modes + dtype.itemsize + 8))
+    runs: list[_Run] = []
+    left_out: Counter[str] = Counter()
+    for found, skipped in work.runner.map(_read_part, ((part, dtype, shelf) for part in source.parts)):
+        runs += found
+        left_out.update(skipped)
+    if not runs:
+        raise InputError(f"The table has no rows to fit: {source.describe((), left_out)}. Give one that has.")
+    ids, maps = [], []
+    for mode, name in enumerate(source.names):
+        columns = [run.columns[mode] for run in runs]
+        ids.append(_sorted_ids(columns, name, source.text_ids))
+        work.reserve(task_bytes, sum(each.nbytes for each in ids))
+        maps.append([shelf.put(_positions(column, ids[-1])) for column in columns])
+        shelf.discard(parcel for column in columns for parcel in column.keys)
+    valued, timed = runs[0].values is not None, all(run.times is not None for run in runs)
+    parts: list[Part] = [
+        partial(_decode, [column.codes for column in run.columns], places, run.values, run.times, dtype)
+        for run, *places in zip(runs, *maps, strict=True)
+    ]
+    blank = Sparse(tuple(ids), dtype, (), valued=valued, timed=timed)
+    return Table(blank, parts, [run.columns[0].codes.shape[0] for run in runs], left_out)
+
+
+def _read_part(
+    part: Callable[[], Iterator[Batch]], dtype: np.dtype, shelf: Shelf
+) -> tuple[list[_Run], Counter[str]]:
+    runs, waiting, rows = [], [], 0
+    left_out: Counter[str] = Counter()
+    for batch in part():
+        left_out.update(batch.left_out)
+        for low in range(0, len(batch.ids[0]), SHARD_COST):
+            span = slice(low, low + SHARD_COST)
+            values, times = (None if column is None else column[span] for column in batch[1:3])
+            more = Batch(tuple(column[span] for column in batch.ids), values, times, {})
+            if rows + len(more.ids[0]) > SHARD_COST:
+                runs.append(_run(waiting, dtype, shelf))
+                waiting, rows = [], 0
+            waiting.append(more)
+            rows += len(more.ids[0])
+    return [*runs, _run(waiting, dtype, shelf)] if waiting else runs, left_out
+
+
+def _run(batches: Sequence[Batch], dtype: np.dtype, shelf: Shelf) -> _Run:
+    ids, values, times, _ = zip(*batches, strict=True)
+    return _Run(
+        [_code(column, shelf) for column in zip(*ids, strict=True)],
+        None if values[0] is None else shelf.put(cast(np.concatenate(values), dtype)),
+        None if times[0] is None else shelf.put(np.concatenate(times)),
+    )
+
+
+def _code(pieces: Sequence[pa.Array], shelf: Shelf) -> _Coded:
+    sets, kinds = zip(*map(to_keys, pieces), strict=True)
+    keys = joined(unify(sets))
+    if is_text(keys) or keys.dtype.kind in "iu":
+        coded = (keys if is_text(keys) else pa.array(keys)).dictionary_encode()
+        keys = coded.dictionary if is_text(keys) else coded.dictionary.to_numpy()
+        order = firsts(keys)
+        ranks = np.empty(len(order), np.int32)
+        ranks[order] = np.arange(len(order), dtype=np.int32)
+        keys, codes = keys.take(order), ranks.take(coded.indices.to_numpy())
+    else:
+        keys, codes = np.unique(keys, return_inverse=True)
+        if keys[-1] != keys[-1]:
+            raise InputError(
+                "An id column holds NaN, which names no row. Remove those rows or give them ids."
+            )
+    arrays = text_buffers(keys) if is_text(keys) else (keys,)
+    return _Coded(
+        list(map(shelf.put, arrays)), _one_kind(kinds), shelf.put(codes.astype(np.int32, copy=False))
+    )
+
+
+def _one_kind(kinds: Sequence[str]) -> str:
+    return kinds[0] if len(set(kinds)) == 1 else PLAIN
+
+
+def _sorted_ids(columns: Sequence[_Coded], name: str, text_ids: bool) -> Ids:
+    gathered = SortedKeys()
+    for column in columns:
+        gathered.add(column.load_keys())
+    keys = gathered.result()
+    if text_ids and is_text(keys) and (whole := as_integers(keys)) is not None:
+        keys = np.sort(whole)
+    check_length(len(keys))
+    return Ids(keys, name, _one_kind([column.kind for column in columns]))
+
+
+def _positions(column: _Coded, ids: Ids) -> np.ndarray:
+    return ids.positions(Ids(column.load_keys(), kind=column.kind)).astype(np.int32)
+
+
+def _decode(
+    codes: Sequence[Parcel],
+    places: Sequence[Parcel],
+    values: Parcel | None,
+    times: Parcel | None,
+    dtype: np.dtype,
+) -> Loose:
+    coords = tuple(positions().take(column()) for column, positions in zip(codes, places, strict=True))
+    return Loose(
+        coords, values() if values else np.ones(len(coords[0]), dtype), None, times() if times else None
+    )

@@ -1,0 +1,114 @@
+"""Giving each entry its weight."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..storage.workspace import Workspace
+from .cells import Dense, Loose, Part
+from .dense import Slab, freeze
+from .keys import search
+from .readers.opening import open_source
+from .readers.options import ReadOptions
+from .readers.sources import DenseSource, show_shape
+from .reshaping import chosen_cells, slab_parts
+
+
+def weigh_slabs(dense: Dense, weights: Any, work: Workspace) -> list[Part]:
+    """The observed cells of a dense array, weighted by any array of its shape, or one that broadcasts."""
+    if sp.issparse(weights):
+        return weigh_parts(slab_parts(dense), None, dense.shape, weights, work)
+    if (
+        isinstance(weights, np.ndarray | list | tuple)
+        or not hasattr(weights, "shape")
+        or len(weights.shape) < 2
+    ):
+        weights = _spread(_numbers(weights), dense.shape, None)
+    source = open_source(weights, ReadOptions(layout="wide"), "wide")
+    if not isinstance(source, DenseSource) or source.shape != dense.shape:
+        raise _mismatch(weights.shape, dense.shape, None)
+    pairs = zip(
+        dense.slabs, freeze(source, dense.ids, dense.dtype, work).slabs, dense.cuts.tolist(), strict=False
+    )
+    return [partial(_weighted_cells, slab, beside, dense.lead, low) for slab, beside, low in pairs]
+
+
+def _weighted_cells(load: Slab, load_weights: Slab, lead: int, low: int) -> Loose:
+    slab, weights = load(), load_weights()
+    chosen = ~np.isnan(slab) & (weights != 0)
+    return chosen_cells(slab, chosen, lead, low)._replace(weights=weights[chosen])
+
+
+def weigh_parts(
+    parts: Sequence[Part], sizes: Sequence[int] | None, shape: tuple[int, ...], weights: Any, work: Workspace
+) -> list[Part]:
+    """Parts weighted by an array of the data's shape or, if their `sizes` are given, a weight an entry."""
+    entries = None if sizes is None else sum(sizes)
+    if sp.issparse(weights):
+        look_up = _sparse_look_up(weights, shape, entries)
+    else:
+        weights = _numbers(weights)
+        if sizes is not None and weights.shape == (entries,):
+            runs = np.split(weights, np.cumsum(sizes)[:-1])
+            return [
+                partial(_weighted, part, partial(np.asarray, run))
+                for part, run in zip(parts, runs, strict=True)
+            ]
+        look_up = _spread(weights, shape, entries).__getitem__
+    shelf = work.shelf(
+        8 * (math.prod(shape) if entries is None and not sp.issparse(weights) else entries or weights.nnz)
+    )
+    return [partial(_weighted, part, shelf.put(look_up(part().coords))) for part in parts]
+
+
+def _weighted(part: Part, weights: Callable[[], np.ndarray]) -> Loose:
+    return part()._replace(weights=weights())
+
+
+def _numbers(weights: Any) -> np.ndarray:
+    """A masked weight is 0."""
+    try:
+        array = np.asarray(weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
+        if array.dtype.kind in "biufO":
+            return array.astype(np.float64) if array.dtype == object else array
+    except (TypeError, ValueError):
+        pass
+    raise InputError("The weights are not an array of real numbers. Give one weight for each cell or entry.")
+
+
+def _spread(weights: np.ndarray, shape: tuple[int, ...], entries: int | None) -> np.ndarray:
+    """A flat array is not broadcast, since it could as well be meant for the rows as for the columns."""
+    fits = weights.ndim == len(shape) and all(
+        mine in (1, size) for mine, size in zip(weights.shape, shape, strict=True)
+    )
+    if not fits:
+        raise _mismatch(weights.shape, shape, entries)
+    return np.broadcast_to(weights, shape)
+
+
+def _sparse_look_up(weights: Any, shape: tuple[int, ...], entries: int | None) -> Callable[[Any], np.ndarray]:
+    """A cell that sparse weights leave out has weight 0."""
+    if weights.shape != shape or math.prod(shape) >= 2**63:
+        raise _mismatch(weights.shape, shape, entries)
+    stored = weights.tocoo(copy=False)
+    cells, places = np.unique(np.ravel_multi_index(stored.coords, shape), return_inverse=True)
+    values = np.bincount(places, _numbers(stored.data), len(cells) + 1)
+
+    def look_up(coords: tuple[np.ndarray, ...]) -> np.ndarray:
+        places = search(cells, np.ravel_multi_index(coords, shape))
+        return values[np.maximum(places, -1)]
+
+    return look_up
+
+
+def _mismatch(given: Sequence[int], shape: Sequence[int], entries: int | None) -> InputError:
+    flat = "" if entries is None else f", or a flat array with a weight for each of its {entries:,} entries"
+    return InputError(
+        f"The weights have shape {show_shape(given) or '()'} and the data {show_shape(shape)}. "
+        f"Give an array of the data's shape, where an axis may have length 1{flat}."
+    )
