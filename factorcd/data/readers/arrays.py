@@ -6,14 +6,17 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import InputError
 from .failures import reading
 from .limits import check_shape
-from .sources import DenseSource, Labels, Names, SparseSource
+from .sources import Box, DenseSource, Labels, Names, SparseSource
+
+if TYPE_CHECKING:
+    from ...storage.location import Location
 
 _WINDOW = 2**25  # bytes of a file that are mapped at once
 
@@ -44,8 +47,10 @@ def check_array(shape: Sequence[int], dtype: np.dtype, name: str, dense: bool = 
 def from_numpy(given: Any, name: str = "the array") -> DenseSource:
     """A NumPy array, masked or not, or whatever NumPy makes into one."""
     if isinstance(given, np.memmap) and isinstance(given.base, mmap.mmap) and given.mode == "r":
-        fortran = not given.flags.c_contiguous
-        return from_mapped(Mapped(str(given.filename), given.offset, given.shape, given.dtype, fortran), name)
+        from ...storage.location import Location
+
+        location, fortran = Location(str(given.filename)), not given.flags.c_contiguous
+        return from_mapped(Mapped(location, given.offset, given.shape, given.dtype, fortran), name)
     try:
         array = given if hasattr(given, "mask") and isinstance(given, np.ndarray) else np.asarray(given)
     except (TypeError, ValueError) as error:
@@ -64,12 +69,19 @@ def from_sparse(array: Any, name: str = "the sparse array") -> SparseSource:
     return SparseSource(array, blank, blank, name)
 
 
+def from_stored_sparse(array: Any, name: str) -> SparseSource:
+    """A sparse array from a file. SciPy trusts compressed indices, and would crash on false ones."""
+    if hasattr(array, "check_format"):
+        array.check_format(full_check=True)
+    return from_sparse(array, name)
+
+
 def from_lazy(array: Any, name: str, chunks: Sequence[int] | None = None) -> DenseSource:
     """Anything small to pickle that has a shape, a dtype and slicing, such as a Zarr array."""
     shape, dtype = tuple(map(int, array.shape)), np.dtype(array.dtype)
     check_array(shape, dtype, name)
     blank, hint = (None,) * len(shape), tuple(map(int, chunks)) if chunks else None
-    return DenseSource(shape, dtype, partial(_lazy_slab, array, name), False, blank, blank, name, hint)
+    return DenseSource(shape, dtype, partial(_lazy_block, array, name), False, blank, blank, name, hint)
 
 
 def from_dask(array: Any, name: str = "the Dask array") -> DenseSource:
@@ -78,7 +90,7 @@ def from_dask(array: Any, name: str = "the Dask array") -> DenseSource:
     masked = isinstance(array._meta, np.ma.MaskedArray)
     source = from_lazy(array, name, array.chunksize)
     dtype = _with_nan(source.dtype) if masked else source.dtype
-    return replace(source, dtype=dtype, slab=partial(_dask_slab, array))
+    return replace(source, dtype=dtype, block=partial(_dask_block, array))
 
 
 def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
@@ -135,15 +147,15 @@ def compute(collection: Any) -> Any:
 
 @dataclass(frozen=True)
 class Mapped:
-    """An array in a local file. Mapped pages count as resident, so only a window is mapped at a time."""
+    """A plain array in a file. Mapped pages count as resident, so only a window is open at a time."""
 
-    path: str
+    location: "Location"
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
     fortran: bool
 
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+    def __getitem__(self, index: Box) -> np.ndarray:
         index = index + (slice(None),) * (len(self.shape) - len(index))
         shape, index = (self.shape[::-1], index[::-1]) if self.fortran else (self.shape, index)
         spans = [range(size)[part] for size, part in zip(shape, index, strict=True)]
@@ -153,9 +165,14 @@ class Mapped:
         for low in range(0, len(out), step):
             target = out[low : low + step]
             offset = self.offset + spans[0][low] * row_bytes
-            window = np.memmap(self.path, self.dtype, "r", offset, (len(target), *shape[1:]))
-            target[:] = window[(slice(None), *index[1:])]
+            target[:] = self._window(offset, (len(target), *shape[1:]))[(slice(None), *index[1:])]
         return out.T if self.fortran else out
+
+    def _window(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
+        if not self.location.remote:
+            return np.memmap(self.location.address, self.dtype, "r", offset, shape)
+        stop = offset + math.prod(shape) * self.dtype.itemsize
+        return self.location.read(offset, stop).view(self.dtype).reshape(shape)
 
 
 def from_mapped(array: Mapped, name: str) -> DenseSource:
@@ -182,27 +199,23 @@ def _filled(array: Any) -> np.ndarray:
     return np.asarray(array.todense() if hasattr(array, "todense") else array)
 
 
-def _index(axis: int, low: int, high: int) -> tuple[slice, ...]:
-    return (*(slice(None),) * axis, slice(low, high))
+def _view(array: np.ndarray, box: Box) -> Callable[[], np.ndarray]:
+    return partial(_filled, array[box])
 
 
-def _view(array: np.ndarray, axis: int, low: int, high: int) -> Callable[[], np.ndarray]:
-    return partial(_filled, array[_index(axis, low, high)])
+def _lazy_block(array: Any, name: str, box: Box) -> Callable[[], np.ndarray]:
+    return partial(_read, array, name, box)
 
 
-def _lazy_slab(array: Any, name: str, axis: int, low: int, high: int) -> Callable[[], np.ndarray]:
-    return partial(_read, array, name, _index(axis, low, high))
-
-
-def _read(array: Any, name: str, index: tuple[slice, ...]) -> np.ndarray:
+def _read(array: Any, name: str, index: Box) -> np.ndarray:
     with reading(name):
         return _filled(array[index])
 
 
-def _dask_slab(array: Any, axis: int, low: int, high: int) -> Callable[[], np.ndarray]:
+def _dask_block(array: Any, box: Box) -> Callable[[], np.ndarray]:
     import dask
 
-    (piece,) = dask.optimize(array[_index(axis, low, high)])  # drops the other slabs' tasks and data
+    (piece,) = dask.optimize(array[box])  # drops the other blocks' tasks and data
     return partial(_computed, piece)
 
 

@@ -1,5 +1,7 @@
 """Overrides for every guess that a reader makes. The command line imports this, so it stays light."""
 
+# ruff: noqa: RUF009
+
 import codecs
 import operator
 from dataclasses import dataclass, field, fields

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 Labels = tuple[np.ndarray | None, ...]  # per mode, in the array's order; None where ids are positions
+Box = tuple[slice, ...]
 Names = tuple[str | None, ...]
 
 
@@ -35,6 +36,7 @@ class TableSource:
     names: tuple[str, ...]  # of the id columns
     parts: Sequence[Callable[[], Iterator[Batch]]]
     text_ids: bool  # the ids were text in a file, so their type is still to be decided
+    rows: int  # a rough count
     reading: str
 
     def describe(self, shape: Sequence[int] = (), left_out: Mapping[str, int] | None = None) -> str:
@@ -57,20 +59,20 @@ class SparseSource:
 
 @dataclass(frozen=True)
 class DenseSource:
-    """An array that is read slab by slab.
+    """An array that is read box by box.
 
-    `slab(axis, low, high)()` is `array[..., low:high, ...]`, with the axes in their own order and NaN in
-    masked cells. The callable pickles with that slab's data or address alone.
+    `block(box)()` is `array[box]`, with NaN in masked cells, for a slice of step 1 along each leading axis.
+    The callable pickles with that box's data or address alone.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype  # bool, integer or float
-    slab: Callable[[int, int, int], Callable[[], np.ndarray]]
+    block: Callable[[Box], Callable[[], np.ndarray]]
     in_memory: bool
     names: Names
     labels: Labels
     reading: str
-    chunks: tuple[int, ...] | None = None  # slabs cut at multiples of these read nothing twice
+    chunks: tuple[int, ...] | None = None  # boxes cut at multiples of these read nothing twice
     from_file: bool = False
 
     def describe(self) -> str:
