@@ -102,6 +102,11 @@ def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
     else:
         preferred = variable.encoding.get("preferred_chunks", {})
         source = from_lazy(variable, name, [preferred.get(dim, 1) for dim in array.dims])
+    return with_coordinates(source, array)
+
+
+def with_coordinates(source: DenseSource, array: Any) -> DenseSource:
+    """The source with an xarray array's dimensions as names, and its coordinates as labels."""
     indexes = [array.indexes.get(dim) for dim in array.dims]
     labels = tuple(None if index is None else index_labels(index) for index in indexes)
     return labelled(source, labels, tuple(map(str, array.dims)))

@@ -43,7 +43,7 @@ def open_delimited(file: File, options: ReadOptions, wide: bool, like: Sequence[
     first = records[heading.start]
     trailing = max(0, len(first.fields or ()) - heading.width)
     header = records[heading.start - 1].text if heading.columns else ""
-    reader = _Reader(dialect, heading, header.encode(), trailing, options.bad_rows == "skip")
+    reader = Reader(dialect, heading, header.encode(), trailing, options.bad_rows == "skip")
     parts = [partial(reader.rows, part, 0 if part.start else skipped + first.line) for part in span.cut()]
     line_bytes = (len(head) + 1) / (head.count("\n") + 1)
     rows = int(file.size * (8 if file.packing else 1.1) / line_bytes) + 1
@@ -86,7 +86,7 @@ def _table_records(head: str, dialect: Dialect, name: str) -> list[Record]:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class Reader:
     dialect: Dialect
     heading: Heading
     header: bytes  # as written, since files that were joined repeat it
