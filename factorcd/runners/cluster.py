@@ -4,52 +4,51 @@ A Dask task costs milliseconds, so each worker gets its part of a map as one bat
 pinned to a worker: shards stay where they are, and what a lost worker had is made again on the others.
 """
 
-import io
-import pickle
-import uuid
+import concurrent.futures
+import itertools
 import weakref
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from dataclasses import dataclass, field
-from itertools import islice
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from distributed import Future, KilledWorker
+from distributed import Future
 
 from ..errors import FactorCDError
 from . import worker
 from .base import Held, Runner, T
-from .messages import LARGE, Packed, Shelf, pack
+from .courier import Courier, Lost, is_alive
+from .machine import usable_cores
+from .messages import Packed, Shelf, pack
 from .roster import Roster
+from .threads import Threads
 
 _DEPTH = 8  # tasks in a batch for each of its worker's threads, if the budget allows
 _ATTEMPTS = 8
-_POLL = 0.25  # seconds between looks at who is alive, while a batch is out
+_POLL = 0.25  # seconds between looks at who is alive
 
-Numbered = tuple[int, tuple[Any, ...]]  # a task, after its place in the map
-
-
-class _Lost(Exception):
-    """A worker or its data has gone."""
+Task = tuple[Any, ...]
 
 
 @dataclass(eq=False)
-class _Remote(Held):
-    """A call whose value workers keep: a shard on one of them, and a shared value on each."""
-
+class _Shared(Held):
     call: Packed
-    number: int | None = None  # a shard's place in its list, from which its worker follows
-    size: int = 0
-    copies: dict[str, Future] = field(default_factory=dict)
-    sent: Packed | None = None  # a shared value's call once scattered: workers fetch it from each other
+    number: int
+    sent: Packed | None = None  # the call once scattered: workers fetch it from each other
+
+
+@dataclass(eq=False)
+class _Shard(Held):
+    call: Packed
+    number: int  # its place in its list, from which its worker follows
+    size: int
+    kept: tuple[str, Future] | None = None  # a worker's address, and the shard there
 
 
 @dataclass(eq=False)
 class _Batch:
     address: str
-    future: Future
+    arrival: concurrent.futures.Future[list[Packed | worker.Failure]]
     outcomes: deque[Packed | worker.Failure] | None = None
 
 
@@ -61,35 +60,47 @@ class Dask(Runner):
     def __init__(self, client: Any, threads: int | None = None, limit: int | None = None) -> None:
         self.roster = Roster(client, limit)
         self.shelf: Shelf | None = None  # a folder that all can see is faster than sockets
-        self._client, self._limit = client, limit
+        self._courier, self._limit = Courier(client), limit
         self._most = threads or max(self.roster.threads.values())
-        self._held: weakref.WeakSet[_Remote] = weakref.WeakSet()
+        self._packers = Threads(min(4, usable_cores()))
+        self._shards: weakref.WeakSet[_Shard] = weakref.WeakSet()
+        self._shared: weakref.WeakSet[_Shared] = weakref.WeakSet()
+        self._numbers = itertools.count()
+        self._lockers: dict[str, Future] = {}
         self.fit_into(2**62, 0)
 
-    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    def map(self, function: Callable[..., T], tasks: Iterable[Task]) -> Iterator[T]:
         numbered = enumerate(tasks)
-        waves: deque[tuple[deque[Numbered], dict[int, _Batch]]] = deque()
-        self.roster.refresh()
-        while True:
-            while len(waves) < 2 and (wave := deque(islice(numbered, self._wave_length()))):
-                waves.append((wave, self._launch(function, wave)))
-            if not waves:
-                return
-            yield from self._collect(function, *waves.popleft())
+        waves: deque[tuple[dict[int, Task], dict[int, _Batch]]] = deque()
+        try:
+            while True:
+                self.roster.refresh(older_than=_POLL)
+                while len(waves) < 2 and (wave := dict(itertools.islice(numbered, self._wave_length()))):
+                    waves.append((wave, self._launch(function, wave)))
+                if not waves:
+                    return
+                yield from self._collect(function, *waves[0])
+                waves.popleft()
+        finally:
+            for _, batches in waves:  # a traceback would keep them, and so their tasks, alive
+                batches.clear()
 
     def share(self, function: Callable[..., Any], *args: Any) -> Held:
         if any(isinstance(arg, Held) for arg in args):
             function, args = _same, (next(self.map(function, [args])),)
-        return self._remote(function, args)
+        shared = _Shared(pack((function, args), self.shelf), next(self._numbers))
+        self._discard_with(shared, shared.call)
+        self._shared.add(shared)
+        return shared
 
     def hold(self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int]) -> list[Held]:
-        shards = [self._remote(load, ()) for load in loaders]
-        for number, (shard, size) in enumerate(zip(shards, sizes, strict=True)):
-            shard.number, shard.size = (
-                number,
-                max(int(size), shard.call.nbytes),
-            )  # a view here is a copy there
-        return list(shards)
+        shards: list[Held] = []
+        calls = self._packers.map(pack, (((load, ()), self.shelf) for load in loaders))
+        for number, (call, size) in enumerate(zip(calls, sizes, strict=True)):
+            shards.append(shard := _Shard(call, number, max(int(size), call.nbytes)))  # a view becomes a copy
+            self._discard_with(shard, call)
+            self._shards.add(shard)
+        return shards
 
     def fit_into(self, room: int, task_bytes: int) -> None:
         self._room, self._task_bytes = room, task_bytes
@@ -99,23 +110,20 @@ class Dask(Runner):
         self._depth = max(1, min(_DEPTH, self._fitting // (8 * self.width)))
         waiting = 0 if self.shelf else 2 * self._depth * self.width  # results that the client has yet to take
         self._spare = max(0, room - max(window + 1, waiting) * task_bytes)
+        self._packers.fit_into(room, task_bytes)
         kept = self._kept_bytes()
-        for shard in list(self._held):
-            for address in [
-                address for address in shard.copies if shard.size and kept[address] > self._spare
-            ]:
-                kept[address] -= shard.size
-                del shard.copies[address]
+        for shard in list(self._shards):
+            if shard.kept and kept[shard.kept[0]] > self._spare:
+                kept[shard.kept[0]] -= shard.size
+                shard.kept = None
 
     def close(self) -> None:
-        for held in list(self._held):
-            held.copies, held.sent = {}, None
-
-    def _remote(self, function: Callable[..., Any], args: tuple[Any, ...]) -> _Remote:
-        held = _Remote(pack((function, args), self.shelf))
-        self._discard_with(held, held.call)
-        self._held.add(held)
-        return held
+        for shard in list(self._shards):
+            shard.kept = None
+        for shared in list(self._shared):
+            shared.sent = None
+        self._lockers.clear()
+        self._packers.close()
 
     def _discard_with(self, owner: object, packed: Packed) -> None:
         if self.shelf and (parcels := packed.parcels()):
@@ -132,115 +140,105 @@ class Dask(Runner):
 
     def _kept_bytes(self) -> Counter[str]:
         kept: Counter[str] = Counter()
-        for held in list(self._held):
-            for address in held.copies:
-                kept[address] += held.size
+        for shard in list(self._shards):
+            if shard.kept:
+                kept[shard.kept[0]] += shard.size
         return kept
 
-    def _launch(self, function: Callable[..., Any], wave: Iterable[Numbered]) -> dict[int, _Batch]:
-        """Send each worker its tasks, and give the batch of each task that got under way."""
+    def _launch(self, function: Callable[..., Any], wave: dict[int, Task]) -> dict[int, _Batch]:
+        """Send each worker its tasks. Gives each task's batch, or none at all if a worker has just gone."""
         seats, kept = self._seats(), self._kept_bytes()
-        groups: dict[str, dict[int, tuple[Any, ...]]] = {}
-        for place, task in wave:
-            shards = (item.number for item in task if isinstance(item, _Remote) and item.number is not None)
+        groups: dict[str, dict[int, Task]] = {}
+        for place, task in wave.items():
+            shards = (item.number for item in task if isinstance(item, _Shard))
             groups.setdefault(seats[next(shards, place) % len(seats)], {})[place] = task
+        packed = list(
+            self._packers.map(self._pack, ((function, group.values()) for group in groups.values()))
+        )
+        try:
+            messages = {
+                address: self._message(work, held, address, kept)
+                for address, (work, held) in zip(groups, packed, strict=True)
+            }
+            name = getattr(getattr(function, "func", function), "__name__", "map")
+            futures = self._courier.submit_together(worker.run_batch, messages, name)
+        except Lost:
+            return {}
         batches: dict[int, _Batch] = {}
-        for address, tasks in groups.items():
-            try:
-                batches |= dict.fromkeys(tasks, self._send(function, list(tasks.values()), address, kept))
-            except _Lost:
-                break
+        for address, (work, _), future in zip(groups, packed, futures, strict=True):
+            batch = _Batch(address, self._courier.fetch(future))
+            batches |= dict.fromkeys(groups[address], batch)
+            weakref.finalize(batch, batch.arrival.cancel).atexit = False
+            self._discard_with(batch, work)
         return batches
 
-    def _send(
-        self, function: Callable[..., Any], tasks: list[tuple[Any, ...]], address: str, kept: Counter[str]
-    ) -> _Batch:
-        held = list(dict.fromkeys(item for task in tasks for item in task if isinstance(item, _Remote)))
-        slots = {item: worker.Slot(place) for place, item in enumerate(held)}
-        tasks = [tuple(slots[item] if isinstance(item, _Remote) else item for item in task) for task in tasks]
-        values = [self._on_worker(item, address, kept) for item in held]
-        work = pack((function, tasks), self.shelf)
-        threads = min(self.width, self.roster.threads[address])
-        message = worker.Batch(
-            self._scattered(work, address),
-            values,
-            self.shelf,
-            threads,
-            self._room,
-            self._task_bytes,
-            self._limit,
+    def _pack(self, function: Callable[..., Any], tasks: Iterable[Task]) -> tuple[Packed, list[Any]]:
+        """The tasks with slots in place of their held values, and those values."""
+        slots: dict[Held, worker.Slot] = {}
+
+        def slotted(item: Any) -> Any:
+            return slots.setdefault(item, worker.Slot(len(slots))) if isinstance(item, Held) else item
+
+        return pack((function, [tuple(map(slotted, task)) for task in tasks]), self.shelf), list(slots)
+
+    def _message(self, work: Packed, held: list[Any], address: str, kept: Counter[str]) -> worker.Batch:
+        if not is_alive(self._lockers.get(address)):
+            self._lockers[address] = self._courier.submit(worker.new_locker, None, address, "shared")
+        return worker.Batch(
+            work=self._courier.scatter(work, address),
+            held=[
+                self._place(item, address, kept) if isinstance(item, _Shard) else self._offer(item, address)
+                for item in held
+            ],
+            locker=self._lockers[address],
+            wanted={shared.number for shared in list(self._shared)},
+            shelf=self.shelf,
+            budget=worker.Budget(
+                min(self.width, self.roster.threads[address]), self._limit, self._room, self._task_bytes
+            ),
         )
-        name = getattr(getattr(function, "func", function), "__name__", "map")
-        batch = _Batch(address, self._submit(worker.run_batch, message, address, name))
-        self._discard_with(batch, work)
-        return batch
 
-    def _on_worker(self, held: _Remote, address: str, kept: Counter[str]) -> Future | Packed:
-        """The worker's copy of the value, or the call that makes it if there is no room to keep one."""
-        if address in held.copies and _is_alive(held.copies[address]):
-            return held.copies[address]
-        if held.number is None:
-            if not (
-                held.sent and all(_is_alive(part) for part in held.sent.frames if isinstance(part, Future))
-            ):
-                held.sent = self._scattered(held.call, address)
-            held.copies[address] = self._submit(worker.make, held.sent, address, "shared")
-            return held.copies[address]
-        for former in held.copies:
-            kept[former] -= held.size
-        held.copies = {}
-        call = self._scattered(held.call, address)
-        if kept[address] + held.size > self._spare:
+    def _offer(self, shared: _Shared, address: str) -> worker.Shared:
+        if not (
+            shared.sent and all(is_alive(part) for part in shared.sent.frames if isinstance(part, Future))
+        ):
+            shared.sent = self._courier.scatter(shared.call, address)
+        return worker.Shared(shared.number, shared.sent)
+
+    def _place(self, shard: _Shard, address: str, kept: Counter[str]) -> Future | Packed:
+        """The shard on that worker, or the call that loads it if there is no room to keep it."""
+        if shard.kept:
+            if shard.kept[0] == address and is_alive(shard.kept[1]):
+                return shard.kept[1]
+            kept[shard.kept[0]] -= shard.size
+            shard.kept = None
+        call = self._courier.scatter(shard.call, address)
+        if kept[address] + shard.size > self._spare:
             return call
-        kept[address] += held.size
-        held.copies[address] = self._submit(worker.make, call, address, "shard")
-        return held.copies[address]
-
-    def _scattered(self, packed: Packed, address: str) -> Packed:
-        """With futures in place of the large frames that are not on the shelf."""
-        large = {
-            place: np.frombuffer(frame, np.uint8)
-            for place, frame in enumerate(packed.frames)
-            if not callable(frame) and len(frame) >= (LARGE if place else 8 * LARGE)
-        }
-        if not large:
-            return packed
-        try:
-            futures = self._client.scatter(list(large.values()), workers=[address], hash=False, timeout=1)
-        except (OSError, CancelledError, KeyError) as error:
-            raise _Lost from error
-        sent = dict(zip(large, futures, strict=True))
-        return packed._replace(frames=[sent.get(place, frame) for place, frame in enumerate(packed.frames)])
-
-    def _submit(self, entry: Callable[..., Any], message: Any, address: str, name: str) -> Future:
-        """Dask sees only bytes and futures, so it neither searches our values nor takes any for a key."""
-        envelope = _Envelope(message)
-        key = f"factorcd-{name.strip('_<>')}-{uuid.uuid4().hex}"
-        try:
-            return self._client.submit(entry, envelope.content, *envelope.futures, key=key, workers=[address])
-        except (CancelledError, RuntimeError) as error:  # an input has just gone, or the client has closed
-            raise _Lost from error
+        kept[address] += shard.size
+        shard.kept = address, self._courier.submit(worker.load_shard, call, address, "shard")
+        return shard.kept[1]
 
     def _collect(
-        self, function: Callable[..., Any], wave: deque[Numbered], batches: dict[int, _Batch]
+        self, function: Callable[..., Any], wave: dict[int, Task], batches: dict[int, _Batch]
     ) -> Iterator[Any]:
-        failures = 0
-        while wave:
-            try:
-                outcome = self._next_outcome(batches.pop(wave[0][0], None))
-            except _Lost as lost:
-                if (failures := failures + 1) == _ATTEMPTS:
-                    raise FactorCDError(
-                        f"One task was lost with its worker {_ATTEMPTS} times. See the workers' logs: "
-                        "if they run out of memory, give a lower memory= or larger workers."
-                    ) from lost
-                self.roster.refresh()
-                batches = self._launch(function, wave)
-                continue
+        for place in list(wave):
+            for attempt in itertools.count(1):
+                try:
+                    outcome = self._next_outcome(batches.pop(place, None))
+                    break
+                except Lost as lost:
+                    self.roster.refresh()
+                    if attempt == _ATTEMPTS:
+                        raise FactorCDError(
+                            f"One task was lost with its worker {_ATTEMPTS} times. See the workers' logs: "
+                            "if they run out of memory, give a lower memory= or larger workers."
+                        ) from lost
+                    batches.clear()
+                    batches |= self._launch(function, wave)
             if isinstance(outcome, worker.Failure):
                 raise outcome.error
-            wave.popleft()
-            failures = 0
+            del wave[place]
             yield self._opened(outcome)
 
     def _opened(self, packed: Packed) -> Any:
@@ -252,34 +250,14 @@ class Dask(Runner):
     def _next_outcome(self, batch: _Batch | None) -> Packed | worker.Failure:
         while batch and batch.outcomes is None and batch.address in self.roster.threads:
             try:
-                batch.outcomes = deque(batch.future.result(timeout=_POLL))
+                batch.outcomes = deque(batch.arrival.result(_POLL))
+            except concurrent.futures.CancelledError:
+                break
             except TimeoutError:
                 self.roster.refresh()
-            except (CancelledError, KilledWorker, OSError) as error:
-                raise _Lost from error
         if batch is None or batch.outcomes is None:
-            raise _Lost
+            raise Lost
         return batch.outcomes.popleft()
-
-
-class _Envelope(pickle.Pickler):
-    """A message's pickle, and beside it the futures that it names."""
-
-    def __init__(self, message: Any) -> None:
-        super().__init__(file := io.BytesIO(), protocol=5)
-        self.futures: list[Future] = []
-        self.dump(message)
-        self.content = file.getvalue()
-
-    def persistent_id(self, value: Any) -> int | None:
-        if not isinstance(value, Future):
-            return None
-        self.futures.append(value)
-        return len(self.futures) - 1
-
-
-def _is_alive(future: Future) -> bool:
-    return future.status in ("pending", "finished")
 
 
 def _same(value: T) -> T:

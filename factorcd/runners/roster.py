@@ -1,5 +1,6 @@
 """The workers of a Dask cluster that are fit to run our tasks, as they come and go."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -29,13 +30,16 @@ class Roster:
         self.memory: dict[str, tuple[int, int]] = {}  # each one's budget, and the bytes that it takes
         self._needs: list[tuple[Callable[[], bool], str]] = []
         self._refused: set[str] = set()
+        self._seen = -math.inf
         if self._ask(client.run_on_scheduler, _version_probe()) is None:
             raise FactorCDError(f"The scheduler lacks factorcd. Install version {__version__} there.")
         client.subscribe_topic(worker.TOPIC, _repeat_once)
         self.refresh()
 
-    def refresh(self) -> None:
-        """Learn who is there now. With no one there, wait a stated time."""
+    def refresh(self, older_than: float = 0) -> None:
+        """See who is there, unless we have within so many seconds. With no one, wait a stated time."""
+        if time.monotonic() - self._seen < older_than:
+            return
         patience = float(parse_timedelta(dask.config.get(_PATIENCE, "60s")))
         deadline = None
         while True:
@@ -44,6 +48,7 @@ class Roster:
                 self._admit(new)
             self.threads = {name: present[name] for name in sorted(present) if name in self.memory}
             if self.threads:
+                self._seen = time.monotonic()
                 return
             if deadline is None:
                 deadline = time.monotonic() + patience

@@ -1,6 +1,7 @@
 """The Dask runner's side that runs on workers."""
 
 import asyncio
+import copy
 import functools
 import io
 import logging
@@ -10,8 +11,6 @@ import threading
 import traceback
 from importlib import import_module
 from typing import Any, NamedTuple
-
-from distributed import get_worker
 
 from ..errors import FactorCDError, log
 from . import machine
@@ -34,20 +33,58 @@ class Failure(NamedTuple):
     error: Exception
 
 
+class Shared(NamedTuple):
+    """A value that each worker makes for itself, once: a copy could lose its alignment."""
+
+    number: int
+    call: Packed
+
+
+class Budget(NamedTuple):
+    threads: int
+    limit: int | None
+    room: int
+    task_bytes: int
+
+
 class Batch(NamedTuple):
     """One worker's part of a map."""
 
     work: Packed  # the function and its tasks
-    held: list[Any]  # values that the worker has, and `Packed` calls that it makes anew for each use
+    held: list[Any]  # `Shared` values, shards that the worker has, and `Packed` calls that load the others
+    locker: Any
+    wanted: set[int]  # the shared values that the client still holds
     shelf: Shelf | None
-    threads: int
-    room: int
-    task_bytes: int
-    limit: int | None
+    budget: Budget
 
 
-def make(envelope: bytes, *inputs: Any) -> Any:
-    """A value for the worker to keep. It is made where it is used, since a copy may lose its alignment."""
+class Locker:
+    """A worker's shared values. Dask owns it, so it goes with its client.
+
+    It is only a cache: each batch brings the calls that would fill it anew.
+    """
+
+    def __init__(self) -> None:
+        self.values: dict[int, Any] = {}
+        self.turn = threading.Lock()  # a batch uses all of its worker's budget, so the next one waits
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Locker, ()
+
+    def keep_only(self, wanted: set[int]) -> None:
+        self.values = {number: value for number, value in self.values.items() if number in wanted}
+
+    def get(self, shared: Shared) -> Any:
+        if shared.number not in self.values:
+            self.values[shared.number] = _call(shared.call)
+        return self.values[shared.number]
+
+
+def new_locker(envelope: bytes) -> Locker:
+    return Locker()
+
+
+def load_shard(envelope: bytes, *inputs: Any) -> Any:
     try:
         with machine.one_blas_thread():
             return _call(_Unpickler(envelope, inputs).load())
@@ -57,20 +94,24 @@ def make(envelope: bytes, *inputs: Any) -> Any:
 
 def run_batch(envelope: bytes, *inputs: Any) -> list[Packed | Failure]:
     batch: Batch = _Unpickler(envelope, inputs).load()
-    threads = Threads(batch.threads, batch.limit)
-    threads.fit_into(batch.room, batch.task_bytes)
     outcomes: list[Packed | Failure] = []
+    threads = Threads(batch.budget.threads, batch.budget.limit)
+    threads.fit_into(batch.budget.room, batch.budget.task_bytes)
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, Failure):
+            raise copy.copy(value.error)
+        if isinstance(value, Packed):
+            return threads.stream(functools.partial(_call, value))
+        return batch.locker.get(value) if isinstance(value, Shared) else value
+
     try:
-        if failure := next((value for value in batch.held if isinstance(value, Failure)), None):
-            return [failure]
-        held = [
-            threads.stream(functools.partial(_call, value)) if isinstance(value, Packed) else value
-            for value in batch.held
-        ]
-        with _turn(get_worker().address), machine.one_blas_thread(), machine.reusing_memory():
+        with batch.locker.turn, machine.one_blas_thread(), machine.reusing_memory():
+            batch.locker.keep_only(batch.wanted)
             function, tasks = batch.work.open()
             tasks = (
-                tuple(held[item.place] if isinstance(item, Slot) else item for item in task) for task in tasks
+                tuple(resolved(batch.held[item.place]) if isinstance(item, Slot) else item for item in task)
+                for task in tasks
             )
             for outcome in threads.map(lambda *task: pack(function(*task), batch.shelf), tasks):
                 outcomes.append(outcome)
@@ -97,12 +138,6 @@ def process_id() -> tuple[str, int]:
 
 
 _INSTANCE = os.urandom(8).hex()
-
-
-@functools.cache
-def _turn(worker: str) -> threading.Lock:
-    """A batch uses all of its worker's threads and budget, so the next one waits."""
-    return threading.Lock()
 
 
 def _call(packed: Packed) -> Any:
