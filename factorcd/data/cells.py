@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     starts: np.ndarray  # int64 (rows + 1,), from 0
     others: np.ndarray  # int32 (modes − 1, entries): positions in the other modes
     values: np.ndarray  # finite, in the data's dtype
-    weights: np.ndarray | None = None  # positive, in the data's dtype
+    weights: np.ndarray | None = None  # in the data's dtype; 0 only where a missing cell is kept
     times: np.ndarray | None = None  # float64, NaN if unknown; kept in mode 0 alone
 
     def loose(self, mode: int) -> Loose:

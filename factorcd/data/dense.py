@@ -15,11 +15,10 @@ from ..storage.workspace import Workspace
 from .cells import Dense
 from .flaws import cast, find_in_slabs, refuse_infinite
 from .ids import Ids
-from .readers.sources import DenseSource
+from .readers.sources import Box, DenseSource
 from .sorting import piece
 
 Slab = Callable[[], np.ndarray]
-Box = tuple[slice, ...]
 
 _SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
 _CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
@@ -46,16 +45,9 @@ def freeze(source: DenseSource, ids: tuple[Ids, ...], dtype: np.dtype, work: Wor
     lead, cuts = cut_slabs(source.shape)
     if not source.in_memory:
         return _copied(source, Dense(ids, dtype, lead, cuts, ()), work)
-    boxes = ((slice(None),) * lead + (slice(*span),) for span in pairwise(cuts.tolist()))
-    rest = (slice(None),) * (len(ids) - lead - 1)
-    slabs = tuple(partial(_oriented, _block(source, box + rest, lead), lead, dtype) for box in boxes)
+    boxes = ((*(slice(None),) * lead, slice(*span)) for span in pairwise(cuts.tolist()))
+    slabs = tuple(partial(_oriented, source.block(box), lead, dtype) for box in boxes)
     return Dense(ids, dtype, lead, cuts, slabs, resident=source.dtype == dtype)
-
-
-def _block(source: DenseSource, box: Box, lead: int) -> Slab:
-    return (
-        source.block(box) if hasattr(source, "block") else source.slab(lead, box[lead].start, box[lead].stop)
-    )
 
 
 def _oriented(load: Slab, lead: int, dtype: np.dtype) -> np.ndarray:
@@ -81,7 +73,7 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     whole_rows = len(boxes) == -(-shape[lead] // steps[lead])
     final = work.shelf(nbytes, lasting=True)
     passing = final if whole_rows else work.shelf(nbytes)
-    tasks = ((partial(_oriented, _block(source, box, lead), lead, dtype), passing) for box in boxes)
+    tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
     tiles = list(zip(boxes, work.runner.map(_shelve, tasks), strict=True))
     slabs: Iterator[Slab] = (
         partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *slab_shape), dtype)

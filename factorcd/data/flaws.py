@@ -1,6 +1,7 @@
 """Finding cells that cannot be fitted, and naming them by their ids."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -106,8 +107,13 @@ def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return values.astype(dtype)
 
 
-def screen(parts: Sequence[Part], blank: Sparse, work: Workspace) -> tuple[list[Part], int]:
-    """Parts fit for sorting, in the data's dtype and without NaN or weightless cells; and the NaN count."""
+def screen(
+    parts: Sequence[Part], blank: Sparse, work: Workspace, keep_missing: bool
+) -> tuple[list[Part], Sparse]:
+    """Parts that are fit for sorting, in the data's dtype, and `blank` with what was found in them.
+
+    Cells that are NaN or weigh 0 are left out, or with `keep_missing` get a value and a weight of 0.
+    """
     reports = list(work.runner.map(_screen, ((part, blank.shape, blank.dtype) for part in parts)))
     missing, infinite, unfit = zip(*reports, strict=True)
     if found := gather(unfit):
@@ -116,7 +122,11 @@ def screen(parts: Sequence[Part], blank: Sparse, work: Workspace) -> tuple[list[
             "Give finite weights of at least 0; a weight of 0 leaves its cell out."
         )
     refuse_infinite(gather(infinite), blank)
-    return [partial(_observed, part, blank.dtype) for part in parts], sum(missing)
+    if keep_missing:
+        blank = replace(blank, weighted=blank.weighted or sum(missing) > 0)
+    else:
+        blank = replace(blank, left_out=blank.left_out + sum(missing))
+    return [partial(_cleaned, part, blank.dtype, blank.weighted, keep_missing) for part in parts], blank
 
 
 def _screen(part: Part, shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, Found | None, Found | None]:
@@ -142,15 +152,18 @@ def check_positions(index: np.ndarray, size: int) -> None:
         )
 
 
-def _observed(part: Part, dtype: np.dtype) -> Loose:
-    loose = part()
-    coords = tuple(index.astype(np.int32, copy=False) for index in loose.coords)
-    weights = None if loose.weights is None else cast(loose.weights, dtype)
-    loose = Loose(coords, cast(loose.values, dtype), weights, loose.times)
-    dropped = np.isnan(loose.values)
-    if weights is not None:
-        dropped |= weights == 0
-    return loose.select(~dropped) if dropped.any() else loose
+def _cleaned(part: Part, dtype: np.dtype, weighted: bool, keep_missing: bool) -> Loose:
+    coords, values, weights, times = part()
+    coords, values = tuple(index.astype(np.int32, copy=False) for index in coords), cast(values, dtype)
+    missing = np.isnan(values)
+    if weighted:
+        weights = np.ones_like(values) if weights is None else cast(weights, dtype)
+        missing |= weights == 0
+    if not missing.any():
+        return Loose(coords, values, weights, times)
+    if keep_missing and weights is not None:
+        return Loose(coords, np.where(missing, 0, values), np.where(missing, 0, weights), times)
+    return Loose(coords, values, weights, times).select(~missing)
 
 
 def check_length(size: int) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .flaws import check_length, screen
 from .ids import Ids
 from .readers.opening import open_source
 from .readers.options import ReadOptions
-from .readers.sources import DenseSource, Source, SparseSource, TableSource, show_left_out
+from .readers.sources import Source, SparseSource, TableSource, show_left_out
 from .reshaping import RULES, converted, without_repeats
 from .sorting import reserve_sorting, sort
 from .tables import read_table
@@ -79,7 +79,7 @@ def ingest(
             else stack.enter_context(Writer(store, "dataset", flag("overwrite", overwrite)))
         )
         work = stack.enter_context(workspace(None, memory, client, writer and writer.scratch))
-        data = _dataset(opened, _is_file(source), work, dtype, None)
+        data = _dataset(opened, _Wanted(dtype, _is_file(source)), work)
         if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:
             line = f"{data._reading}; {data._cells.repeats:,} repeats resolved by {rule}"
             data = Dataset(without_repeats(data._cells, rule, work), line)
@@ -87,13 +87,37 @@ def ingest(
         return save_dataset(data, writer, work) if writer else data
 
 
-def as_cells(X: Any, work: Workspace, *, layout: str, dtype: Any = None, weights: Any = None) -> Cells:
-    """Anything that `fit` accepts, as cells. `layout` is how a table is read if it could be either."""
+def as_cells(
+    X: Any,
+    work: Workspace,
+    *,
+    layout: str,
+    dtype: Any = None,
+    weights: Any = None,
+    keep_missing: bool = False,
+) -> Cells:
+    """Anything that `fit` accepts, as cells. `layout` is how a table is read if it could be either.
+
+    With `keep_missing`, sparse entries that are NaN or weigh 0 stay, with a value and a weight of 0.
+    Those that a reader or an earlier `ingest` dropped cannot, and are counted in `left_out`.
+    """
     opened = _open(X, _NO_OPTIONS, layout)
-    data = _dataset(opened, _is_file(X), work, _precision(dtype), weights)
+    data = _dataset(opened, _Wanted(_precision(dtype), _is_file(X), weights, keep_missing), work)
     if not isinstance(opened, Dataset) and (_is_file(X) or isinstance(opened, TableSource)):
         log.info("Read %s", data._reading)
     return data._cells
+
+
+class _Wanted(NamedTuple):
+    dtype: np.dtype | None
+    from_file: bool
+    weights: Any = None
+    keep_missing: bool = False
+
+    def precision(self, given: np.dtype) -> np.dtype:
+        """The dtype asked for, else float64 for an array that is at least that, else float32."""
+        wide = given.kind == "f" and given.itemsize >= 8 and not self.from_file
+        return np.dtype(np.float64 if wide else np.float32) if self.dtype is None else self.dtype
 
 
 def _precision(dtype: Any) -> np.dtype | None:
@@ -124,29 +148,19 @@ def _open(source: Any, options: ReadOptions, layout: str) -> Dataset | Source:
     return source
 
 
-def _dataset(
-    source: Dataset | Source, from_file: bool, work: Workspace, dtype: np.dtype | None, weights: Any
-) -> Dataset:
+def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset:
     if isinstance(source, Dataset):
-        cells = converted(source._cells, source._cells.dtype if dtype is None else dtype, work)
-        return Dataset(cells if weights is None else _weighted(cells, weights, work), source._reading)
+        cells = source._cells if wanted.dtype is None else converted(source._cells, wanted.dtype, work)
+        return Dataset(cells if wanted.weights is None else _weighted(cells, wanted, work), source._reading)
     if isinstance(source, TableSource):
-        return _from_table(source, np.dtype(np.float32) if dtype is None else dtype, weights, work)
-    array = source.array if isinstance(source, SparseSource) else source
-    if dtype is None:
-        wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
-        dtype = np.dtype(
-            np.float64 if wide and not (from_file or getattr(source, "from_file", False)) else np.float32
-        )
-    ids = tuple(map(_mode_ids, array.shape, source.labels, source.names))
-    if isinstance(source, DenseSource):
-        dense = freeze(source, ids, dtype, work)
-        cells = survey(dense, work) if weights is None else _weighted(dense, weights, work)
-        return Dataset(cells, source.describe())
-    sparse = _from_sparse(source.array, Sparse(ids, dtype, ()), weights, work)
-    return Dataset(
-        sparse, "; ".join(filter(None, [source.describe(), show_left_out({"NaN": sparse.left_out})]))
-    )
+        return _from_table(source, wanted, work)
+    if isinstance(source, SparseSource):
+        return _from_sparse(source, wanted, work)
+    ids = tuple(map(_mode_ids, source.shape, source.labels, source.names))
+    dtype = wanted._replace(from_file=wanted.from_file or source.from_file).precision(source.dtype)
+    dense = freeze(source, ids, dtype, work)
+    cells = survey(dense, work) if wanted.weights is None else _weighted(dense, wanted, work)
+    return Dataset(cells, source.describe())
 
 
 def _mode_ids(size: int, labels: np.ndarray | None, name: str | None) -> Ids:
@@ -160,37 +174,40 @@ def _mode_ids(size: int, labels: np.ndarray | None, name: str | None) -> Ids:
     return ids
 
 
-def _from_table(source: TableSource, dtype: np.dtype, weights: Any, work: Workspace) -> Dataset:
-    blank, parts, sizes, left_out = read_table(source, dtype, work)
-    if weights is not None:
-        if left_out.total() and np.ndim(weights) == 1:
+def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Dataset:
+    blank, parts, sizes, left_out = read_table(source, wanted.precision(np.dtype(np.float32)), work)
+    if wanted.weights is not None:
+        if left_out.total() and np.ndim(wanted.weights) == 1:
             raise InputError(
                 f"The weights cannot be matched to the table's rows ({show_left_out(left_out)}). "
                 "Remove those rows from both."
             )
-        parts = weigh_parts(parts, sizes, blank.shape, weights, work)
-    cells = _sorted(parts, replace(blank, weighted=weights is not None), work, max(sizes))
+        parts = weigh_parts(parts, sizes, blank.shape, wanted.weights, work)
+    cells = _sorted(parts, max(sizes), blank, wanted, work)
     return Dataset(cells, source.describe(cells.shape, left_out))
 
 
-def _from_sparse(array: Any, blank: Sparse, weights: Any, work: Workspace) -> Sparse:
-    if weights is None and (cells := compressed.in_place(array, blank, work)):
-        return cells
-    parts, sizes = compressed.loose_parts(array)
-    if weights is not None:
-        parts = weigh_parts(parts, sizes, blank.shape, weights, work)
-    return _sorted(parts, replace(blank, weighted=weights is not None), work, max(sizes))
+def _from_sparse(source: SparseSource, wanted: _Wanted, work: Workspace) -> Dataset:
+    ids = tuple(map(_mode_ids, source.array.shape, source.labels, source.names))
+    blank = Sparse(ids, wanted.precision(source.array.dtype), ())
+    cells = compressed.in_place(source.array, blank, work) if wanted.weights is None else None
+    if cells is None:
+        parts, sizes = compressed.loose_parts(source.array)
+        if wanted.weights is not None:
+            parts = weigh_parts(parts, sizes, blank.shape, wanted.weights, work)
+        cells = _sorted(parts, max(sizes), blank, wanted, work)
+    return Dataset(cells, source.describe() + f"; {cells.left_out:,} NaN left out" * (cells.left_out > 0))
 
 
-def _weighted(cells: Cells, weights: Any, work: Workspace) -> Sparse:
+def _weighted(cells: Cells, wanted: _Wanted, work: Workspace) -> Sparse:
     if isinstance(cells, Dense):
-        blank = Sparse(cells.ids, cells.dtype, (), weighted=True)
-        return _sorted(weigh_slabs(cells, weights, work), blank, work, slab_cells(cells))
-    parts = weigh_parts(cells.layouts[0].parts(0), None, cells.shape, weights, work)
-    return _sorted(parts, replace(cells, weighted=True), work, int(cells.layouts[0].sizes.max()))
+        parts, blank = weigh_slabs(cells, wanted.weights, work), Sparse(cells.ids, cells.dtype, ())
+        return _sorted(parts, slab_cells(cells), blank, wanted._replace(keep_missing=False), work)
+    parts = weigh_parts(cells.layouts[0].parts(0), None, cells.shape, wanted.weights, work)
+    return _sorted(parts, int(cells.layouts[0].sizes.max()), cells, wanted, work)
 
 
-def _sorted(parts: list[Part], blank: Sparse, work: Workspace, largest: int) -> Sparse:
+def _sorted(parts: list[Part], largest: int, blank: Sparse, wanted: _Wanted, work: Workspace) -> Sparse:
+    blank = replace(blank, weighted=wanted.weights is not None)
     reserve_sorting(blank, largest, work)
-    parts, missing = screen(parts, blank, work)
-    return sort(parts, replace(blank, left_out=blank.left_out + missing), work, largest)
+    return sort(*screen(parts, blank, work, wanted.keep_missing), work, largest)

@@ -12,7 +12,7 @@ from .cells import Cells, Dense, Entries, Loose, Part, Sparse
 from .dense import Slab, slab_cells, survey
 from .flaws import Found, cast, find, gather, screen
 from .ids import Ids
-from .sorting import complete, lay_out, sort
+from .sorting import complete, lay_out, reserve_sorting, sort
 
 RULES = ("sum", "mean", "first", "last", "min", "max")
 
@@ -75,27 +75,26 @@ def resolve_repeats(entries: Entries, rule: str) -> Entries:
     """A shard with one entry for each cell, by one of `RULES`.
 
     "first" and "last" go by input order. "mean" is weighted and adds the weights up, which leaves a
-    weighted least-squares fit as it was; the other rules that combine entries average the weights.
+    weighted least-squares fit as it was; "sum", "min" and "max" keep the last entry's weight.
     """
     heads = np.flatnonzero(new_cells(entries))
     if len(heads) == len(entries.values):
         return entries
     counts = np.diff(heads, append=len(entries.values))
-    values, weights, times = entries[3:]
+    kept = heads if rule == "first" else heads + counts - 1
+    weights, times = (None if column is None else column[kept] for column in entries[4:])
+    total = partial(np.add.reduceat, indices=heads, dtype=np.float64)
     if rule in ("first", "last"):
-        kept = heads if rule == "first" else heads + counts - 1
-        values = values[kept]
-        weights, times = (None if column is None else column[kept] for column in (weights, times))
+        values = entries.values[kept]
+    elif rule in ("min", "max"):
+        values = (np.minimum if rule == "min" else np.maximum).reduceat(entries.values, heads)
+    elif rule == "mean" and entries.weights is not None:
+        sums = total(entries.weights)
+        values = total(entries.values * entries.weights) / np.where(sums > 0, sums, 1)
+        weights = cast(sums, entries.weights.dtype)
     else:
-        total = partial(np.add.reduceat, indices=heads, dtype=np.float64)
-        if rule == "mean":
-            values = total(values) / counts if weights is None else total(values * weights) / total(weights)
-        else:
-            values = total(values) if rule == "sum" else getattr(np, f"f{rule}").reduceat(values, heads)
-        if weights is not None:
-            weights = cast(total(weights) / (1 if rule == "mean" else counts), weights.dtype)
-        values = cast(values, entries.values.dtype)
-        times = None if times is None else np.fmax.reduceat(times, heads)
+        values = total(entries.values) / (counts if rule == "mean" else 1)
+    values = cast(values, entries.values.dtype)
     starts = heads.searchsorted(entries.starts)
     return Entries(entries.first, starts, entries.others.take(heads, axis=1), values, weights, times)
 
@@ -110,8 +109,7 @@ def without_repeats(cells: Sparse, rule: str, work: Workspace) -> Sparse:
             f"{found.describe(cells.ids, 'value for a cell that has one already')}. "
             f"Remove the repeats, or give duplicates= one of {', '.join(map(repr, RULES))}."
         )
-    parts, _ = screen([partial(_resolved, shard, rule) for shard in shards], cells, work)
-    return sort(parts, cells, work, _largest(cells))
+    return _sorted_again([partial(_resolved, shard, rule) for shard in shards], cells, work, cells)
 
 
 def _resolved(shard: Callable[[], Entries], rule: str) -> Loose:
@@ -123,8 +121,11 @@ def _find_repeats(shard: Callable[[], Entries]) -> Found | None:
     return find(entries.loose(0).coords, entries.values, ~new_cells(entries))
 
 
-def _largest(*cells: Sparse) -> int:
-    return max(int(each.layouts[0].sizes.max()) for each in cells)
+def _sorted_again(parts: list[Part], blank: Sparse, work: Workspace, *sources: Sparse) -> Sparse:
+    """Parts of `sources` were screened once, but new values or a narrower dtype may have overflowed."""
+    largest = max(int(cells.layouts[0].sizes.max()) for cells in sources)
+    reserve_sorting(blank, largest, work)
+    return sort(*screen(parts, blank, work, keep_missing=True), work, largest)
 
 
 def converted(cells: Cells, dtype: np.dtype, work: Workspace) -> Cells:
@@ -134,8 +135,7 @@ def converted(cells: Cells, dtype: np.dtype, work: Workspace) -> Cells:
     if isinstance(cells, Dense):
         slabs = tuple(partial(_cast_slab, slab, dtype) for slab in cells.slabs)
         return survey(replace(cells, dtype=dtype, slabs=slabs, resident=False), work)
-    blank = replace(cells, dtype=dtype)
-    return sort(screen(cells.layouts[0].parts(0), blank, work)[0], blank, work, _largest(cells))
+    return _sorted_again(cells.layouts[0].parts(0), replace(cells, dtype=dtype), work, cells)
 
 
 def _cast_slab(load: Slab, dtype: np.dtype) -> np.ndarray:
@@ -153,7 +153,7 @@ def align(cells: Sparse, ids: Sequence[Ids | None], work: Workspace) -> tuple[Sp
     )
     if blank.ids == cells.ids:
         return complete(blank, work), 0
-    aligned = sort(_renumbered(cells, blank, work), blank, work, _largest(cells))
+    aligned = sort(_renumbered(cells, blank, work), blank, work, int(cells.layouts[0].sizes.max()))
     return aligned, cells.nnz - aligned.nnz
 
 
@@ -171,15 +171,8 @@ def merge(old: Sparse, new: Sparse, work: Workspace) -> Sparse:
         weighted=old.weighted or new.weighted,
         timed=old.timed and new.timed,
     )
-    parts = [*old.layouts[0].parts(0), *screen(_renumbered(new, blank, work), blank, work)[0]]
-    if blank.weighted:
-        parts = [partial(_with_weights, part) for part in parts]
-    return sort(parts, blank, work, _largest(old, new))
-
-
-def _with_weights(part: Part) -> Loose:
-    loose = part()
-    return loose._replace(weights=np.ones_like(loose.values)) if loose.weights is None else loose
+    parts = [*old.layouts[0].parts(0), *_renumbered(new, blank, work)]
+    return _sorted_again(parts, blank, work, old, new)
 
 
 def _renumbered(cells: Sparse, onto: Sparse, work: Workspace) -> list[Part]:

@@ -4,19 +4,19 @@ Tasks count the rows, deal each part's cells to shards on a shelf, then put each
 Only the first mode needs comparisons: the others are stable counting sorts of its shards.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.jit import frozen
-from ..kernels.sorting import count_repeats, find_shards, place, tally
+from ..kernels.sorting import count_repeats, find_shards, scatter, tally
 from ..storage.shelf import Parcel, Shelf
 from ..storage.workspace import Workspace
-from .cells import Entries, Layout, Part, Shard, Sparse, load_column
+from .cells import Entries, Layout, Loose, Part, Shard, Sparse, load_column
 
 SHARD_COST = 1 << 20  # the most that a shard of several rows costs; also the entries in a part
 _LEAST_COST, _SHARDS, _ROW_COST = 1 << 15, 16, 16
@@ -51,11 +51,14 @@ def complete(cells: Sparse, work: Workspace) -> Sparse:
 
 def transpose(layout: Layout, source: int, mode: int, cells: Sparse, work: Workspace) -> Layout:
     """The layout of `mode` from that of `source`, which must be the first of the other modes."""
-    largest = int(layout.sizes.max())
-    reserve_sorting(cells, largest, work)
-    along = (partial(_other, shard, mode - (mode > source)) for shard in layout.shards)
-    plan = _plan(along, cells.shape[mode], work)
-    return _shuffle(layout.parts(source), mode, plan, replace(cells, timed=False), work, in_order=True)[0]
+    reserve_sorting(cells, int(layout.sizes.max()), work)
+    cells, size, parts = replace(cells, timed=False), cells.shape[mode], layout.parts(source)
+    along = [partial(_other, shard, mode - (mode > source)) for shard in layout.shards]
+    entries = int(layout.sizes.sum())
+    final = _final_shelf(cells, mode, entries, work)
+    if final.in_memory and not work.runner.remote and size * len(parts) <= max(entries, _LEAST_COST):
+        return _in_shared_memory(parts, along, mode, cells, final, work)
+    return _shuffle(parts, mode, _plan(along, size, work), cells, final, work, in_order=True)[0]
 
 
 def lay_out(
@@ -69,7 +72,13 @@ def lay_out(
     """One mode's shards from cells in any order, and the number of repeats among them."""
     reserve_sorting(cells, largest, work)
     plan = _plan((partial(_along, part, mode) for part in parts), cells.shape[mode], work, cuts)
-    return _shuffle(parts, mode, plan, replace(cells, timed=cells.timed and mode == 0), work, in_order=False)
+    cells = replace(cells, timed=cells.timed and mode == 0)
+    final = _final_shelf(cells, mode, int(plan.sizes.sum()), work)
+    return _shuffle(parts, mode, plan, cells, final, work, in_order=False)
+
+
+def _final_shelf(cells: Sparse, mode: int, entries: int, work: Workspace) -> Shelf:
+    return work.shelf(entries * (entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
 
 
 def entry_bytes(cells: Sparse) -> int:
@@ -106,7 +115,7 @@ def _count_rows(load: Callable[[], np.ndarray], size: int) -> tuple[np.ndarray |
     if last - first > len(rows):
         rows, counts = np.unique(rows, return_counts=True)
         return rows, counts.astype(np.uint32)
-    return slice(first, last), np.diff(_starts(rows, first, last - first)).astype(np.uint32)
+    return slice(first, last), np.diff(_starts([rows], first, last - first)).astype(np.uint32)
 
 
 class _Dealt(NamedTuple):
@@ -117,10 +126,15 @@ class _Dealt(NamedTuple):
 
 
 def _shuffle(
-    parts: Sequence[Part], mode: int, plan: Layout, cells: Sparse, work: Workspace, in_order: bool
+    parts: Sequence[Part],
+    mode: int,
+    plan: Layout,
+    cells: Sparse,
+    final: Shelf,
+    work: Workspace,
+    in_order: bool,
 ) -> tuple[Layout, int]:
-    nbytes = int(plan.sizes.sum()) * entry_bytes(cells)
-    final, passing = work.shelf(nbytes + 8 * cells.shape[mode], lasting=True), work.shelf(nbytes)
+    passing = work.shelf(int(plan.sizes.sum()) * entry_bytes(cells))
     dealt = list(work.runner.map(_deal, ((part, mode, plan.cuts, cells.timed, passing) for part in parts)))
     reserve_sorting(cells, int(plan.sizes.max()), work)
     form = _Form(mode, cells.shape, cells.weighted, cells.timed, in_order)
@@ -139,20 +153,20 @@ def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, shelf: Shelf) ->
     hints = cuts[1:].searchsorted(np.arange(0, cuts[-1], 1 << shift), "right").astype(np.int32)
     shards = np.empty(len(loose.values), np.int32)
     find_shards(frozen(loose.coords[mode]), frozen(cuts), hints, shift, shards)
-    starts = _starts(shards, 0, len(cuts) - 1)
-    order = _counting_order(shards, 0, starts)
-    columns = (*loose.coords, loose.values, loose.weights, loose.times if timed else None)
-    return _Dealt(starts, [shelf.put(_take(column, order)) for column in columns if column is not None])
+    starts = _starts([shards], 0, len(cuts) - 1)
+    columns = _columns(loose, timed)
+    grouped = [np.empty(len(shards), column.dtype) for column in columns]
+    _counting_sort([shards], 0, starts, [columns], grouped)
+    return _Dealt(starts, list(map(shelf.put, grouped)))
 
 
 def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[Callable[[], np.ndarray]]]:
-    """For each column, the runs of it that belong to one shard, in the order of the parts."""
+    """The run that each part dealt to one shard, column by column."""
     holders = [part for part in dealt if part.starts[shard] < part.starts[shard + 1]] or dealt[:1]
-    runs = [
-        [piece(parcel, *part.starts[shard : shard + 2], in_memory) for parcel in part.columns]
+    return [
+        [piece(parcel, part.starts[shard], part.starts[shard + 1], in_memory) for parcel in part.columns]
         for part in holders
     ]
-    return [list(column) for column in zip(*runs, strict=True)]
 
 
 def piece(parcel: Parcel, low: int, high: int, in_memory: bool) -> Callable[[], np.ndarray]:
@@ -175,45 +189,96 @@ class _Form(NamedTuple):
 def _assemble(
     pieces: list[list[Callable[[], np.ndarray]]], low: int, high: int, form: _Form, shelf: Shelf
 ) -> tuple[Callable[[], Entries], int]:
-    columns: Iterator[np.ndarray] = (np.concatenate([load() for load in runs]) for runs in pieces)
-    coords = [next(columns) for _ in form.shape]
-    rows = coords.pop(form.mode)
-    starts = _starts(rows, low, high - low)
+    runs = [[load() for load in run] for run in pieces]
+    rows = [run.pop(form.mode) for run in runs]
+    starts, modes = _starts(rows, low, high - low), len(form.shape) - 1
+    others = np.empty((modes, starts[-1]), np.int32)
+    payload = [np.empty(starts[-1], column.dtype) for column in runs[0][modes:]]
+    repeats = 0
     if form.in_order:
-        order = _counting_order(rows, low, starts)
+        _counting_sort(rows, low, starts, runs, [*others, *payload])
     else:
+        columns = [np.concatenate(column) for column in zip(*runs, strict=True)]
+        del runs
         sizes = [size for mode, size in enumerate(form.shape) if mode != form.mode]
-        order = _lexical_order([rows - np.int32(low), *coords], [high - low, *sizes])
-    others = np.empty((len(coords), len(rows)), np.int32)
-    for index, out in zip(coords, others, strict=True):
-        index.take(order, out=out, mode="clip")
-    values = _take(next(columns), order)
-    weights, times = (_take(next(columns), order) if kept else None for kept in (form.weighted, form.timed))
-    repeats = 0 if form.in_order else count_repeats(frozen(starts), frozen(others))
-    return shelve(Entries(low, starts, others, values, weights, times), shelf), repeats
+        order = _lexical_order([np.concatenate(rows) - low, *columns[:modes]], [high - low, *sizes])
+        for column, target in zip(columns, [*others, *payload], strict=True):
+            column.take(order, out=target, mode="clip")
+        repeats = count_repeats(frozen(starts), frozen(others))
+    weights, times = payload[1] if form.weighted else None, payload[-1] if form.timed else None
+    return _shelve(Entries(low, starts, others, payload[0], weights, times), shelf), repeats
 
 
-def shelve(entries: Entries, shelf: Shelf) -> Shard:
+def _in_shared_memory(
+    parts: Sequence[Part],
+    along: Sequence[Callable[[], np.ndarray]],
+    mode: int,
+    cells: Sparse,
+    shelf: Shelf,
+    work: Workspace,
+) -> Layout:
+    """What `_shuffle` makes of cells in order, without the dealing: touching fresh memory costs the most.
+
+    Threads share the finished arrays, and each part fills slots of its own.
+    """
+    before = list(work.runner.map(lambda load: _starts([load()], 0, cells.shape[mode]), zip(along)))
+    starts = np.sum(before, axis=0)
+    cuts = cut_rows(np.diff(starts))
+    others = np.empty((len(cells.ids) - 1, starts[-1]), np.int32)
+    payload = [np.empty(starts[-1], cells.dtype) for _ in range(1 + cells.weighted)]
+
+    def fill(part: Part, cursors: np.ndarray) -> None:
+        columns = _columns(part(), timed=False)
+        _counting_sort([columns.pop(mode)], 0, cursors, [columns], [*others, *payload])
+
+    cursors = accumulate(map(np.diff, before), initial=starts[:-1])
+    list(work.runner.map(fill, zip(parts, cursors, strict=False)))
+    shards = []
+    for low, high in pairwise(cuts.tolist()):
+        span = slice(starts[low], starts[high])
+        rows, positions = starts[low : high + 1] - starts[low], np.ascontiguousarray(others[:, span])
+        shards.append(_shelve(Entries(low, rows, positions, *(column[span] for column in payload)), shelf))
+    return Layout(cuts, np.diff(starts[cuts]), tuple(shards), resident=True)
+
+
+def _columns(loose: Loose, timed: bool) -> list[np.ndarray]:
+    columns = (*loose.coords, loose.values, loose.weights, loose.times if timed else None)
+    return [column for column in columns if column is not None]
+
+
+def _shelve(entries: Entries, shelf: Shelf) -> Shard:
     weights, times = (None if column is None else shelf.put(column) for column in entries[4:])
     starts, others, values = map(shelf.put, entries[1:4])
     return Shard(entries.first, starts, others, values, weights, times)
 
 
-def _take(column: np.ndarray, order: np.ndarray) -> np.ndarray:
-    return column.take(order, mode="clip")  # the mode that checks least
-
-
-def _starts(keys: np.ndarray, first: int, size: int) -> np.ndarray:
-    """Where each of `size` keys from `first` on would start, were they sorted."""
+def _starts(keys: Iterable[np.ndarray], first: int, size: int) -> np.ndarray:
+    """Where each of `size` keys from `first` on would start, were these runs of them sorted."""
     starts = np.zeros(size + 1, np.int64)
-    tally(frozen(keys), first, starts[1:])
+    for run in keys:
+        tally(frozen(run), first, starts[1:])
     return np.cumsum(starts, out=starts)
 
 
-def _counting_order(keys: np.ndarray, first: int, starts: np.ndarray) -> np.ndarray:
-    order = np.empty(len(keys), np.int64)
-    place(frozen(keys), first, starts.copy(), order)
-    return order
+def _counting_sort(
+    keys: list[np.ndarray],
+    first: int,
+    starts: np.ndarray,
+    runs: list[list[np.ndarray]],
+    targets: list[np.ndarray],
+) -> None:
+    """Fill `targets` with the runs' columns, stably sorted. Columns of one width move together, as bits."""
+    for width in {target.itemsize for target in targets}:
+        chosen = [c for c, target in enumerate(targets) if target.itemsize == width]
+        cursors, into = starts.copy(), tuple(targets[c].view(f"i{width}") for c in chosen)
+        for run_keys, run in zip(keys, runs, strict=True):
+            scatter(
+                frozen(run_keys),
+                first,
+                cursors,
+                tuple(frozen(run[c]).view(f"i{width}") for c in chosen),
+                into,
+            )
 
 
 def _lexical_order(coords: list[np.ndarray], sizes: list[int]) -> np.ndarray:
@@ -227,11 +292,11 @@ def _lexical_order(coords: list[np.ndarray], sizes: list[int]) -> np.ndarray:
         packed, used = np.arange(count), index_bits
         while coords and used + (sizes[-1] - 1).bit_length() < 64:
             index = coords.pop()
-            packed |= np.left_shift(index if order is None else _take(index, order), used, dtype=np.int64)
+            packed |= np.left_shift(index if order is None else index[order], used, dtype=np.int64)
             used += (sizes.pop() - 1).bit_length()
         if (packed[1:] < packed[:-1]).any():
             packed.sort()
         packed &= (1 << index_bits) - 1
-        order = packed if order is None else _take(order, packed)
+        order = packed if order is None else order[packed]
     assert order is not None
     return order

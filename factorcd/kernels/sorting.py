@@ -15,13 +15,20 @@ def tally(keys: np.ndarray, first: int, counts: np.ndarray) -> None:
 
 
 @kernel
-def place(keys: np.ndarray, first: int, cursors: np.ndarray, order: np.ndarray) -> None:
-    """Write the indices of the keys equal to first + k into `order`, from cursors[k] on."""
+def scatter(
+    keys: np.ndarray,
+    first: int,
+    cursors: np.ndarray,
+    columns: tuple[np.ndarray, ...],
+    targets: tuple[np.ndarray, ...],
+) -> None:
+    """Copy the entries whose key is first + k to cursors[k] and on, in each column's target."""
     for j in range(len(keys)):
         k = at(keys, j) - first
         slot = at(cursors, k)
-        put(order, slot, j)
         put(cursors, k, slot + 1)
+        for c in range(len(columns)):
+            put(targets[c], slot, at(columns[c], j))
 
 
 @kernel
