@@ -24,7 +24,7 @@ from .roster import Roster
 from .threads import Threads
 
 _DEPTH = 8  # tasks in a batch for each of its worker's threads, if the budget allows
-_ATTEMPTS = 8
+_ATTEMPTS = 6
 _POLL = 0.25  # seconds between looks at who is alive
 
 Task = tuple[Any, ...]

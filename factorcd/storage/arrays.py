@@ -95,7 +95,7 @@ class StoredArray:
             return self._take(np.flatnonzero(rows)) if rows.shape == self.shape[:1] else np.asarray(self)[key]
         if rows.size and rows.dtype.kind not in "iu":
             raise IndexError("Rows are chosen by integers, slices or booleans.")
-        return self._take(rows.astype(np.int64, copy=False))
+        return self._take(rows)
 
     def loader(self, low: int, high: int) -> Callable[[], np.ndarray]:
         """Gives `self[low:high]` when called, and pickles with the checksums of those rows alone."""
@@ -140,6 +140,7 @@ class StoredArray:
         low, high = (rows.item(),) * 2 if rows.size == 1 else (int(rows.min()), int(rows.max()))
         if low < -len(self) or high >= len(self):
             raise IndexError(f"Row {high if high >= len(self) else low} is not among {len(self)} rows.")
+        rows = rows.astype(np.int64, copy=False)
         if low < 0:
             return self._take(np.asarray(rows % len(self)))
         if not self.size:

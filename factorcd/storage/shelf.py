@@ -26,16 +26,18 @@ class Keeper:
 
     _living: ClassVar[weakref.WeakValueDictionary[Location, Any]] = weakref.WeakValueDictionary()
 
-    def __init__(self, folder: Location) -> None:
-        self._folder, self._living[folder] = folder, self
-        weakref.finalize(self, self._remove, folder, os.getpid())
+    def __init__(self, folder: Location, owns: bool = True) -> None:
+        self._folder = folder
+        if owns:
+            self._living[folder] = self
+            weakref.finalize(self, self._remove, folder, os.getpid())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._find, (self._folder,)  # None in a worker, and this keeper again in what it returns
+        return self._find, (self._folder,)  # idle in a worker, and this one again in what it returns
 
     @classmethod
-    def _find(cls, folder: Location) -> "Keeper | None":
-        return cls._living.get(folder)
+    def _find(cls, folder: Location) -> "Keeper":
+        return cls._living.get(folder) or cls(folder, owns=False)
 
     @staticmethod
     def _remove(folder: Location, owner: int) -> None:

@@ -84,7 +84,11 @@ class Workspace:
         self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
 
     def shelf(self, nbytes: float, *, lasting: bool = False) -> Shelf:
-        """A place for about `nbytes` of arrays. `lasting` ones stay for as long as their parcels do."""
+        """A place for about `nbytes` of arrays. They go when the workspace ends.
+
+        `lasting` ones stay for as long as their parcels do, unless there is a store to commit them to.
+        """
+        lasting = lasting and self._scratch is None
         fits = nbytes <= _SHELF_SHARE * self.room
         if self._roster or not fits:
             if lasting and self._temporary:
@@ -95,7 +99,7 @@ class Workspace:
         if fits:
             self._shelves.append(Shelf(claim=int(nbytes)))
             return self._shelves[-1]
-        if not lasting and (shared := self._folder_in_scratch(remote=True)):
+        if shared := self._folder_in_scratch(remote=True):
             return Shelf(shared)
         raise InputError(
             f"About {format_memory(nbytes)} of data fit neither the client's memory nor a folder that the "
@@ -118,7 +122,7 @@ class Workspace:
         self._roster = runner.roster
         if self._in_scratch:
             self.require_visible(self._in_scratch)
-        if folder := self._temporary or self._folder_in_scratch(remote=False):
+        if folder := self._folder_in_scratch(remote=False) or self._temporary:
             runner.shelf = Shelf(folder)
 
     @property

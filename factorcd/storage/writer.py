@@ -52,7 +52,8 @@ class Writer:
                 self.location.sync()
             if self.last:
                 self._sweep_unfinished()
-                self._publish(self.last)  # in case the last writer died before it had
+                if stores.root_attributes(self.location).get("commit") != self.last.number:
+                    self._publish(self.last)  # the last writer may have died before it had
             self._exit = stack.pop_all()
         return self
 
@@ -141,7 +142,7 @@ class Writer:
         """Make the root show this commit's finished arrays and no others. Any step of it can be redone."""
         before, arrays = stores.root_attributes(self.location), snapshot.published()
         listed = set(before.get("arrays", ()))
-        if before.get("commit") == snapshot.number or (before and not listed and not arrays):
+        if before and not listed and not arrays:
             return
         present = set(self.location.names()) - {INSIDE, "zarr.json"}
         if strangers := sorted(present & arrays.keys() - listed) if before else []:
@@ -154,7 +155,7 @@ class Writer:
             for chunk in range(len(array.chunks)):
                 snapshot.arrays[name].chunk_file(chunk).copy_to(array.chunk_file(chunk))
             describe(array)
-        self._write_root({"arrays": list(arrays), "commit": snapshot.number}, arrays)
+        self._write_root({"arrays": list(arrays), "commit": snapshot.number if arrays else None}, arrays)
 
     def _write_root(self, state: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
         members = {name: zarr_metadata(array) for name, array in arrays.items()}
