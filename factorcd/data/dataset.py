@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import StoreError
+from ..storage.location import Location
 from ..storage.stores import Path, Snapshot, open_store
 from ..storage.workspace import Workspace
 from ..storage.writer import Writer
@@ -28,6 +29,7 @@ class Dataset:
 
     _cells: Cells
     _reading: str = ""  # the line that says how the source was read
+    _store: Location | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,7 +55,8 @@ def open_dataset(path: Path) -> Dataset:
 
 
 def _from_snapshot(snapshot: Snapshot) -> Dataset:
-    return Dataset(from_stored(snapshot.meta["cells"], snapshot.arrays, _PREFIX), snapshot.meta["reading"])
+    cells = from_stored(snapshot.meta["cells"], snapshot.arrays, _PREFIX)
+    return Dataset(cells, snapshot.meta["reading"], snapshot.location)
 
 
 def save_dataset(data: Dataset, writer: Writer, work: Workspace) -> Dataset:

@@ -1,7 +1,7 @@
 """Dense arrays as slabs: cutting them, freezing lazy ones, and the one pass that checks them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
@@ -36,7 +36,7 @@ def cut_slabs(shape: Sequence[int]) -> tuple[int, np.ndarray]:
 
 def slab_cells(cells: Dense) -> int:
     """The number of cells in the largest slab."""
-    rows = -(-cells.shape[cells.lead] // len(cells.slabs))
+    rows = -(-cells.shape[cells.lead] // (len(cells.cuts) - 1))
     return rows * math.prod(cells.shape) // cells.shape[cells.lead]
 
 
@@ -59,39 +59,38 @@ def _oriented(load: Slab, lead: int, dtype: np.dtype) -> np.ndarray:
 
 def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     """Read each of the source's chunks once, as tiles, and put the slabs together from those."""
-    lead, shape, dtype = blank.lead, source.shape, blank.dtype
-    steps = _tile_shape(shape, source.chunks, lead)
-    spans = (
-        [slice(low, min(low + step, size)) for low in range(0, size, step)]
-        for size, step in zip(shape, steps, strict=True)
-    )
-    boxes = list(product(*spans))
-    slab_shape = [size for mode, size in enumerate(shape) if mode != lead]
-    largest = max(math.prod(steps), int(np.diff(blank.cuts).max()) * math.prod(slab_shape))
-    work.reserve(largest * (2 * source.dtype.itemsize + 2 * dtype.itemsize))
-    nbytes = math.prod(shape) * dtype.itemsize
-    whole_rows = len(boxes) == -(-shape[lead] // steps[lead])
+    lead, dtype, cuts = blank.lead, blank.dtype, blank.cuts.tolist()
+    edges = _tile_edges(source, blank)
+    boxes = list(product(*([slice(*span) for span in pairwise(each)] for each in edges)))
+    largest = max(math.prod(each[1] for each in edges), slab_cells(blank))
+    work.reserve(largest * 2 * (source.dtype.itemsize + dtype.itemsize))
+    nbytes = math.prod(source.shape) * dtype.itemsize
     final = work.shelf(nbytes, lasting=True)
+    whole_rows = len(boxes) == len(edges[lead]) - 1  # so that a slab is quick to join at each use
     passing = final if whole_rows else work.shelf(nbytes)
     tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
     tiles = list(zip(boxes, work.runner.map(_shelve, tasks), strict=True))
-    slabs: Iterator[Slab] = (
-        partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *slab_shape), dtype)
-        for low, high in pairwise(blank.cuts.tolist())
+    across = source.shape[:lead] + source.shape[lead + 1 :]
+    slabs: tuple[Slab, ...] = tuple(
+        partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *across), dtype)
+        for low, high in pairwise(cuts)
     )
     if whole_rows:
-        return replace(blank, slabs=tuple(slabs))
-    joined = tuple(work.runner.map(_shelve, ((slab, final) for slab in slabs)))
+        return replace(blank, slabs=slabs, resident=final.in_memory and set(edges[lead]) <= set(cuts))
+    slabs = tuple(work.runner.map(_shelve, ((slab, final) for slab in slabs)))
     passing.discard(parcel for _, parcel in tiles)
-    return replace(blank, slabs=joined, resident=final.in_memory)
+    return replace(blank, slabs=slabs, resident=final.in_memory)
 
 
-def _tile_shape(shape: tuple[int, ...], chunks: tuple[int, ...] | None, lead: int) -> list[int]:
+def _tile_edges(source: DenseSource, blank: Dense) -> list[list[int]]:
     """Whole chunks, as many as make a large slab: across the other modes first, then along the lead."""
-    steps = [min(chunk, size) for chunk, size in zip(chunks or (1,) * len(shape), shape, strict=True)]
+    shape, lead = source.shape, blank.lead
+    steps = list(map(min, source.chunks or (1,) * len(shape), shape))
+    if steps[lead] == 1:
+        return [blank.cuts.tolist() if mode == lead else [0, size] for mode, size in enumerate(shape)]
     for mode in [*(mode for mode in reversed(range(len(shape))) if mode != lead), lead]:
         steps[mode] = min(shape[mode], steps[mode] * max(1, _MOST_CELLS // math.prod(steps)))
-    return steps
+    return [[*range(0, size, step), size] for size, step in zip(shape, steps, strict=True)]
 
 
 def _shelve(load: Slab, shelf: Shelf) -> Parcel:

@@ -150,6 +150,8 @@ def _open(source: Any, options: ReadOptions, layout: str) -> Dataset | Source:
 
 def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset:
     if isinstance(source, Dataset):
+        if source._store:
+            work.require_visible(source._store)
         cells = source._cells if wanted.dtype is None else converted(source._cells, wanted.dtype, work)
         return Dataset(cells if wanted.weights is None else _weighted(cells, wanted, work), source._reading)
     if isinstance(source, TableSource):

@@ -82,7 +82,7 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
         partial(_decode, [column.codes for column in run.columns], places, run.values, run.times, dtype)
         for run, *places in zip(runs, *maps, strict=True)
     ]
-    blank = Sparse(tuple(ids), dtype, (), valued=valued, timed=timed)
+    blank = Sparse(tuple(ids), dtype, (), left_out=left_out["without a value"], valued=valued, timed=timed)
     return Table(blank, parts, [run.columns[0].codes.shape[0] for run in runs], left_out)
 
 
