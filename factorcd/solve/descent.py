@@ -21,6 +21,7 @@ class Step(NamedTuple):
     sweep: int  # from 0
     visit: int  # proposals accepted so far in this sweep
     beta: float  # how far to extrapolate
+    judged: bool = True  # whether the proposal's objective will be asked for
 
 
 class Problem(Generic[State]):
@@ -91,9 +92,10 @@ def descend(
     while not progress.converged and len(progress.history) < schedule.stopping.max_iter:
         began, sweep, state = time.perf_counter(), len(progress.history), progress.state
         step = Step(sweep, 0, progress.momentum.beta)
-        for visit, block in enumerate(_visits(problem, state, schedule, sweep)):
-            step = step._replace(visit=visit)
-            if schedule.order.rule == "max_improvement":
+        visits, compares = _visits(problem, state, schedule, sweep), schedule.order.rule == "max_improvement"
+        for visit, block in enumerate(visits):
+            step = Step(sweep, visit, step.beta, judged=compares or visit == len(visits) - 1)
+            if compares:
                 proposals = (problem.propose(state, int(each), step) for each in problem.blocks)
                 state = min(proposals, key=problem.objective)
                 continue

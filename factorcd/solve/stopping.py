@@ -13,6 +13,7 @@ class Assessment:
     gap: float | None = None  # a bound on the distance to the optimum, where one is known
     held_out: float | None = None  # a validation loss; lower is better
     columns: Mapping[str, float] = field(default_factory=dict)  # more to keep in the history
+    rounding: float = 0.0  # a change in the objective that could be rounding alone
 
     @property
     def merit(self) -> float:
@@ -30,7 +31,7 @@ class Stopping:
     def stalls(self, found: Assessment, gain: float, best_merit: float) -> bool:
         if found.held_out is not None:
             return best_merit - found.held_out <= self.tol * abs(found.held_out)
-        return abs(gain) <= self.tol * found.scale
+        return abs(gain) <= self.tol * found.scale + found.rounding
 
     def is_met(self, found: Assessment, stalled: int) -> bool:
         if self.tol == 0:

@@ -1,0 +1,130 @@
+"""Ratings and other partly observed values."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import flag, is_auto
+from ..data.cells import Cells, Sparse
+from ..errors import InputError, log
+from ..solve.survey import Survey, survey
+from ..storage.workspace import Workspace, workspace
+from .fitted import Fitted
+from .folding import match
+from .predicting import predict, squared_errors
+from .recommender import EntryModel
+
+# Full covariances cost width² numbers for each row, and as many operations for each entry.
+_FULL_NUMBERS, _FULL_WORK = 2**25, 2**30
+
+
+@dataclass(eq=False, repr=False)
+class Completion(EntryModel):
+    """mean + biases + UVᵀ, fitted to the observed cells alone. With more id columns, UVᵀ is a CP model.
+
+    By default the regularization is learned, by variational Bayes, so too high a rank does no harm.
+    See docs/models.md for the parameters.
+
+    Examples
+    --------
+    >>> ratings = pd.DataFrame({"user": list("aabbc"), "item": [1, 2, 1, 3, 2], "rating": [5, 3, 4, 1, 2]})
+    >>> Completion(rank=2, random_state=0).fit(ratings).recommend("a")["item"].tolist()
+    [3]
+    """
+
+    rank: int = 16
+    _: KW_ONLY
+    l2: Any = "auto"
+    max_iter: int = 300
+    tol: float = 1e-4
+    biases: bool = True
+    clip: bool = True
+
+    _kind, _repeats_rule = "completion", "last"
+
+    def predict(self, *ids: Any, unknown: str = "baseline", return_std: bool = False) -> Any:
+        """Values at cells given as one id array for each mode, or as a table.
+
+        A cell with an unknown id gets the offset and the known biases, or with `unknown` "nan" or
+        "error", that. `return_std` also returns the standard deviation of each as a new observation.
+        """
+        return predict(self._fitted, ids, unknown, flag("return_std", return_std))
+
+    def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
+        """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
+        return self._folded(X, 0, memory, client)[0].factors[0]
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """R² on the entries of X whose ids are known."""
+        with workspace(self.n_jobs) as work:
+            cells = match(self, self._read(self._with_values(X, y), work), work)
+            errors = squared_errors(self._fitted, cells, work)[0]
+            deviations = survey(cells, self._weighting(cells, {}), work.runner).deviations
+        return 1 - errors / deviations if deviations else float(not errors)
+
+    @property
+    def offset_(self) -> float:
+        return self._fitted.offset
+
+    @property
+    def biases_(self) -> list[Any]:
+        """One array for each mode; zeros with `biases=False`."""
+        fitted = self._fitted
+        return list(fitted.biases or (np.zeros(len(factor), factor.dtype) for factor in fitted.factors))
+
+    def _check_settings(self, modes: int | None = None) -> None:
+        flag("biases", self.biases)
+        flag("clip", self.clip)
+        super()._check_settings(modes)
+        if is_auto(self.l2) and self.l2_scale == "count":
+            raise InputError(
+                'l2_scale="count" scales a given l2, and l2 is "auto". Give a number, such as l2=0.05.'
+            )
+
+    def _with_values(self, X: Any, y: Any) -> Any:
+        if y is None:
+            return X
+        table = pd.DataFrame(X)
+        if len(table) != len(y):
+            raise InputError(
+                f"X has {len(table):,} rows and y has {len(y):,}. Give one value for each row of ids."
+            )
+        return table.rename(columns=lambda name: name if isinstance(name, str) else f"id_{name}").assign(
+            value=np.asarray(y)
+        )
+
+    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
+        assert isinstance(cells, Sparse)
+        if not cells.valued:
+            raise InputError(
+                "The table has ids but no column of values, so there is nothing to complete. "
+                "Name the column with value=, or use ImplicitMF (--model implicit) for clicks."
+            )
+        if cells.repeats:
+            log.info(
+                "%s entries repeat a cell; the last of each stands. duplicates= in ingest changes that.",
+                f"{cells.repeats:,}",
+            )
+
+    def _choose(self, cells: Cells, found: Survey, seed: int, work: Workspace) -> dict[str, Any]:
+        modes, learned = len(cells.shape), None
+        scale = (found.spread if self.biases else 0) or math.sqrt(found.squares / found.weight) or 1.0
+        if is_auto(self.l2):
+            numbers = (self.rank + modes * self.biases) ** 2
+            cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
+            learned = "full" if cheap else "diagonal"
+        chosen = {
+            "biases": bool(self.biases),
+            "offset": found.mean * self.biases,
+            "pin": scale ** (1 / modes),
+            "learned": learned,
+        }
+        return super()._choose(cells, found, seed, work) | chosen
+
+    def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
+        return replace(
+            super()._complete(fitted, cells, found, work), clip=(found.low, found.high) if self.clip else None
+        )

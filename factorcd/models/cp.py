@@ -1,0 +1,67 @@
+"""The CP (CANDECOMP/PARAFAC) decomposition of a tensor of any order."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..checks import whole
+from ..storage.workspace import workspace
+from .decomposition import Decomposition
+from .folding import match
+from .predicting import predict
+
+
+@dataclass(eq=False, repr=False)
+class CP(Decomposition):
+    """Minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that count, plus any penalties.
+
+    See docs/models.md for the parameters.
+
+    Examples
+    --------
+    >>> X = np.einsum("i,j,k->ijk", [1.0, 2], [1, 2, 3], [1, 4])
+    >>> X[1, 2, 1] = np.nan
+    >>> CP(rank=1, random_state=0).fit(X).predict(1, 2, 1).round(2)
+    array([24.])
+    """
+
+    _: KW_ONLY
+    max_iter: int = 1000
+
+    _kind = "cp"
+
+    def predict(self, *ids: Any, unknown: str = "baseline") -> np.ndarray:
+        """The model's value at cells given as one id array for each mode, or as a table.
+
+        A cell with an unknown id gets the data's mean, or with `unknown` "nan" or "error", that.
+        """
+        return predict(self._fitted, ids, unknown)
+
+    def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
+        """`fit`, with any of its options, and then the factor of mode 0."""
+        return np.array(self.fit(X, y, **options).factors_[0])
+
+    def transform(
+        self, X: Any, mode: int = 0, *, weights: Any = None, memory: Any = None, client: Any = None
+    ) -> np.ndarray:
+        """The best rows of `mode` for new slices, with the other factors as they were fitted."""
+        mode = self._mode(mode)
+        return self._folded(X, mode, memory, client, weights)[0].factors[mode]
+
+    def inverse_transform(self, X: Any, mode: int = 0) -> np.ndarray:
+        """The dense slices that these rows of `mode` stand for."""
+        return self._expand(X, self._mode(mode))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The share of the sum of squares of X that is explained. X of another length is transformed first."""
+        fitted = self._fitted
+        with workspace(self.n_jobs) as work:
+            cells = self._read(X, work, dtype=fitted.facts["chosen"]["dtype"])
+            if cells.ids[0].positional and cells.shape[0] != len(fitted.ids[0]):
+                return self._explained(*self._folded(X))
+            return self._explained(fitted, match(self, cells, work))
+
+    def _mode(self, mode: int) -> int:
+        modes = len(self._fitted.ids)
+        return whole("mode", mode, -modes, modes - 1) % modes

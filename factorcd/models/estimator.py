@@ -1,0 +1,234 @@
+"""What all five models share. A model adds only how it reads its data, and what it derives from it."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+
+from .. import checks
+from ..data.cells import Cells, Dense
+from ..data.ids import Ids
+from ..data.ingestion import as_cells
+from ..data.reshaping import observed_entries
+from ..errors import InputError
+from ..solve.objective import Columns, Objective
+from ..solve.survey import Survey
+from ..solve.terms import Weighting
+from ..storage.arrays import StoredArray
+from ..storage.workspace import Workspace, workspace
+from ..storage.writer import Writer
+from .finishing import own_entries
+from .fitted import Fitted
+from .folding import fold_in
+from .imputing import impute
+from .settings import Settings
+from .storing import commit_model
+from .training import Training
+
+Path = str | os.PathLike[str]
+
+
+class _Unfitted(InputError, NotFittedError):
+    pass
+
+
+class Estimator(Settings, BaseEstimator):
+    _kind: ClassVar[str]  # its name on the command line and in a store
+    _layout: ClassVar[str] = "long"  # how a table is read
+    _repeats_rule: ClassVar[str] = "sum"
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        validation: Any = None,
+        memory: str | float | None = None,
+        client: Any = None,
+        store: Path | None = None,
+        callback: Callable[[dict[str, float]], object] | None = None,
+    ) -> Self:
+        """Fit the factors.
+
+        Parameters
+        ----------
+        X : an array, dense or sparse; a table; a path, URL or glob; a `Dataset`
+        y : for `Completion`, the values of a table of ids; otherwise ignored
+        weights : one for each cell or entry; 0 leaves it out
+        validation : held-out data, or a share to hold out. The fit stops when its metric stalls.
+        memory : a bound on each process's peak resident memory, such as "2GB"
+        client : a `distributed.Client` whose workers hold the shards; threads by default
+        store : where factors are committed during the fit. The same call again resumes.
+        callback : gets each sweep's row of `history_` as a dict, and may return True to stop
+        """
+        self._check_settings()
+        if not (callback is None or callable(callback)):
+            raise InputError(f"callback is {callback!r}. Give a function of one argument, or None.")
+        with contextlib.ExitStack() as stack:
+            writer = None if store is None else stack.enter_context(Writer(store, "model"))
+            work = stack.enter_context(workspace(self.n_jobs, memory, client, writer and writer.scratch))
+            cells = self._read(self._with_values(X, y), work, weights, self.dtype)
+            self._result = Training(self, cells, work, validation, writer, callback).run()
+        return self
+
+    def impute(self, X: Any) -> Any:
+        """A copy of X, an array or a pandas table, with its missing cells filled and the rest untouched."""
+        return impute(self, X)
+
+    def save(self, path: Path, overwrite: bool = False, *, entries: bool = True) -> None:
+        """Write the model to Zarr, for `factorcd.load`. `entries=False` leaves out a recommender's training entries."""
+        fitted = self._fitted if checks.flag("entries", entries) else replace(self._fitted, entries=None)
+        with (
+            Writer(path, "model", checks.flag("overwrite", overwrite)) as writer,
+            workspace(self.n_jobs) as work,
+        ):
+            if writer.last:
+                raise InputError(
+                    f"{writer.location} holds a model already. Give overwrite=True to replace it, or another path."
+                )
+            commit_model(writer, fitted, self._about(), {}, work.runner)
+
+    def to_tensorly(self) -> Any:
+        """The factors as a TensorLy `CPTensor`. Any offset and biases become further components."""
+        from tensorly.cp_tensor import CPTensor
+
+        fitted = self._fitted
+        factors = [np.array(factor) for factor in fitted.factors]
+        if fitted.biases:
+            extra = [np.ones((len(factor), len(factors)), factor.dtype) for factor in factors]
+            for mode, bias in enumerate(fitted.biases):
+                extra[mode][:, mode] = np.asarray(bias) + fitted.offset * (mode == 0)
+            factors = list(map(np.hstack, zip(factors, extra, strict=True)))
+        return CPTensor((np.ones(factors[0].shape[1], factors[0].dtype), factors))
+
+    @property
+    def factors_(self) -> list[Any]:
+        """One (size, rank) array for each mode; read from the store on demand, if there is one."""
+        return list(self._fitted.factors)
+
+    @property
+    def ids_(self) -> list[np.ndarray]:
+        """The labels of each mode's rows."""
+        return [ids.labels for ids in self._fitted.ids]
+
+    @property
+    def history_(self) -> pd.DataFrame:
+        """A row for each sweep: its objective, relative error, any validation metric, and seconds."""
+        return pd.DataFrame(list(self._fitted.history))
+
+    @property
+    def n_iter_(self) -> int:
+        return len(self._fitted.history)
+
+    @property
+    def converged_(self) -> bool:
+        return self._fitted.facts["converged"]
+
+    @property
+    def _fitted(self) -> Fitted:
+        if not self.__sklearn_is_fitted__():
+            raise _Unfitted(
+                f"This {type(self).__name__} is not fitted yet. Call fit first, or use factorcd.load."
+            )
+        return self._result
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_result" in vars(self)
+
+    def __sklearn_clone__(self) -> Self:
+        """A fitted model given as `init` is data: scikit-learn's own clone would make it an unfitted one."""
+        return type(self)(
+            **{
+                name: value if name == "init" and isinstance(value, Estimator) else clone(value, safe=False)
+                for name, value in self.get_params(deep=False).items()
+            }
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Entries in temporary files would not outlive this process, so a pickle carries them."""
+        state = dict(super().__getstate__())
+        if (fitted := state.get("_result")) and fitted.entries and not fitted.entries.layouts[0].resident:
+            if not isinstance(fitted.factors[0], StoredArray):
+                state["_result"] = replace(fitted, entries=own_entries(fitted.entries))
+        return state
+
+    def _about(self) -> dict[str, Any]:
+        return {"model": self._kind, "settings": self._stored_settings()}
+
+    def _folded(
+        self, X: Any, mode: int = 0, memory: Any = None, client: Any = None, weights: Any = None
+    ) -> tuple[Fitted, Cells]:
+        fitted = self._fitted
+        with workspace(self.n_jobs, memory, client) as work:
+            return fold_in(self, self._read(X, work, weights, fitted.facts["chosen"]["dtype"]), mode, work)
+
+    def _fold_in(
+        self, X: Any, mode: int = 0, memory: Any = None, client: Any = None
+    ) -> tuple[Ids, Any, Any, Any]:
+        folded, cells = self._folded(X, mode, memory, client)
+        return folded.ids[mode], folded.factors[mode], folded.biases[mode] if folded.biases else None, cells
+
+    def _objective(
+        self, cells: Cells, chosen: dict[str, Any], fixed: tuple[int, ...] | None = None
+    ) -> Objective:
+        modes = len(cells.shape)
+        fixed = self._fixed(modes) if fixed is None else fixed
+        penalties = tuple(
+            penalty._replace(lower=-np.inf, upper=np.inf)
+            if mode in fixed
+            else penalty  # which is left as given
+            for mode, penalty in enumerate(self._penalties(modes, chosen.get("l2", 0.0)))
+        )
+        columns = Columns(self.rank, modes, chosen.get("biases", False), chosen.get("pin", 1.0))
+        by_count, weighting = self.l2_scale == "count", self._weighting(cells, chosen)
+        return Objective(columns, weighting, penalties, cells.dtype, by_count, chosen.get("learned"), fixed)
+
+    # What a model may change.
+
+    def _with_values(self, X: Any, y: Any) -> Any:
+        return X
+
+    def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Cells:
+        zeros = getattr(self, "absent", None) == "zero"
+        return as_cells(X, work, layout=self._layout, dtype=dtype, weights=weights, keep_missing=zeros)
+
+    def _arranged(self, cells: Cells, work: Workspace) -> Cells:
+        """A few missing cells are taken off the dense products. More would cost more than the observed ones do."""
+        if isinstance(cells, Dense) and (3 * cells.missing > cells.nnz or cells.thinnest < 0.5):
+            return observed_entries(cells, work)
+        return cells
+
+    def _background(self, cells: Cells) -> float:
+        """The weight of a cell that is not among the entries."""
+        return float(
+            isinstance(cells, Dense) or (getattr(self, "absent", None) == "zero" and not cells.from_dense)
+        )
+
+    def _weighting(self, cells: Cells, chosen: dict[str, Any]) -> Weighting:
+        """With nothing chosen yet, the values as they are."""
+        return Weighting(self._background(cells), self._repeats_rule, chosen.get("offset", 0.0))
+
+    def _check_modes(self, modes: int) -> None:
+        pass
+
+    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
+        pass
+
+    def _choose(self, cells: Cells, found: Survey, seed: int, work: Workspace) -> dict[str, Any]:
+        """What is derived from the data, as plain JSON. It is stored with the model."""
+        return {"dtype": cells.dtype.name}
+
+    def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
+        return fitted

@@ -1,0 +1,95 @@
+"""From the engine's last state to a fitted model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..data.cells import Entries, Sparse
+from ..measures.components import describe_flaws, find_flaws
+from ..runners.base import Runner
+from ..solve.canonical import canonical_bases
+from ..solve.descent import Progress
+from ..solve.factorization import Factorization, State
+from ..solve.factors import Factor, shelved
+from ..solve.objective import Columns
+from ..storage.arrays import Blocks
+from .fitted import Fitted, Learned
+
+
+def finish(problem: Factorization, progress: Progress[State], chosen: dict[str, Any]) -> Fitted:
+    """The model, with `Blocks` for arrays: the caller stores or gathers them."""
+    goal, state, cells, found = problem.goal, progress.best, problem.shards.cells, problem.survey
+    bases, shift = canonical_bases(goal, state, problem.shards.runner)
+    model = [
+        factor if goal.fixed else factor.turned(basis)
+        for factor, basis in zip(state.model, bases, strict=True)
+    ]
+    factors, biases = zip(*(split_columns(goal.columns, *pair) for pair in enumerate(model)), strict=True)
+    learned = None
+    if state.priors:
+        learned = Learned(
+            state.priors, tuple(shelved(each.cuts, each.spreads) for each in model), np.linalg.inv(bases)
+        )
+    rank, everywhere = goal.columns.rank, goal.weighting.background and isinstance(cells, Sparse)
+    flaws = find_flaws([factor.sums.gram[:rank, :rank] for factor in model])
+    mean = found.total / np.prod(cells.shape, dtype=float) if everywhere else found.mean
+    facts = {
+        "shape": list(cells.shape),
+        "rank": rank,
+        "cells": found.count,
+        "mean": float(mean),
+        "fallback": 0.0 if goal.columns.biases or goal.weighting.confidence else float(mean),
+        "error": problem.error(state),
+        "objective": problem.objective(state),
+        "converged": progress.converged,
+        "chosen": chosen,
+        # Switching spare components off is what learned priors are for.
+        "warnings": [] if learned else describe_flaws(flaws, any(each.shrinks for each in goal.penalties)),
+    }
+    offset, biases = goal.weighting.offset + shift, biases if goal.columns.biases else ()
+    return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned)
+
+
+def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[Blocks, Blocks | None]:
+    """A factor's components and its biases."""
+    blocks = factor.blocks()
+    if not columns.biases:
+        return blocks, None
+
+    def taken(chosen: slice | int, scale: float, shape: tuple[int, ...]) -> Blocks:
+        return blocks._replace(
+            parts=[partial(_take, part, chosen, scale) for part in blocks.parts], shape=shape
+        )
+
+    components = taken(slice(columns.rank), 1.0, (len(factor), columns.rank))
+    return components, taken(columns.rank + mode, columns.bias_unit, (len(factor),))
+
+
+def _take(part: Callable[[], np.ndarray], columns: slice | int, scale: float) -> np.ndarray:
+    return part()[:, columns] * scale
+
+
+def gathered(blocks: Any, runner: Runner) -> np.ndarray:
+    if not isinstance(blocks, Blocks):
+        return blocks
+    whole = np.empty(blocks.shape, blocks.dtype)
+    for low, rows in zip(blocks.cuts, runner.map(_call, zip(blocks.parts)), strict=False):
+        whole[low : low + len(rows)] = rows
+    return whole
+
+
+def _call(part: Callable[[], np.ndarray]) -> np.ndarray:
+    return part()
+
+
+def own_entries(cells: Sparse) -> Sparse:
+    """Mode 0's shards in memory of their own, where no later change to the caller's array reaches them."""
+    layout = cells.layouts[0]
+    shards = tuple(
+        partial(Entries, first, *(None if each is None else each.copy() for each in columns))
+        for first, *columns in (shard() for shard in layout.shards)
+    )
+    return replace(cells, layouts=(replace(layout, shards=shards, resident=True),))

@@ -1,0 +1,98 @@
+"""Fold-in: new rows of one mode, against the others as they were fitted. It is one exact sweep of the same loop."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..data.cells import Cells, Dense, Sparse
+from ..data.ids import Ids
+from ..data.reshaping import align, observed_entries
+from ..errors import InputError, warn
+from ..orders import Order
+from ..solve.descent import Schedule
+from ..solve.factorization import Factorization
+from ..solve.objective import Method
+from ..solve.restarts import best_of_starts
+from ..solve.shards import Shards
+from ..solve.starts import Start
+from ..solve.stopping import Stopping
+from ..solve.survey import survey
+from ..storage.workspace import Workspace
+from .finishing import gathered, split_columns
+from .fitted import Fitted
+from .initial import given_rows
+
+if TYPE_CHECKING:
+    from .estimator import Estimator
+
+_EXACT = Method("block", prox=0.0, extrapolate=False)
+
+
+def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple[Fitted, Cells]:
+    """The model with the rows of `cells` in place of its own in `mode`; and the cells, on its ids."""
+    fitted = model._fitted
+    cells = model._arranged(match(model, cells, work, but=mode), work)
+    objective = model._objective(
+        cells, fitted.facts["chosen"], fixed=tuple(set(range(len(cells.ids))) - {mode})
+    )
+    found = survey(cells, objective.weighting._replace(offset=0.0), work.runner)
+    if objective.weighting.confidence:
+        model._check_values(cells, survey(cells, model._weighting(cells, {}), work.runner), work)
+    given = tuple(
+        None if each == mode else given_rows(fitted, each, ids, objective)
+        for each, ids in enumerate(cells.ids)
+    )
+    start = Start("zero", given, fitted.learned.priors if fitted.learned else None)
+    problem = Factorization(Shards(cells, objective, work), objective, _EXACT, found, 0, 0.0, learns=False)
+    factor = best_of_starts(problem, Schedule(Order(), Stopping(1, 0.0)), start).progress.best.model[mode]
+    if fitted.learned:
+        factor = factor.turned(np.linalg.inv(fitted.learned.restore[mode]))
+    rows, bias = (gathered(each, work.runner) for each in split_columns(objective.columns, mode, factor))
+
+    def put(own: tuple, new: object) -> tuple:
+        return (*own[:mode], new, *own[mode + 1 :]) if own else ()
+
+    parts = {"ids": cells.ids[mode], "factors": rows, "biases": bias}
+    changes = {name: put(getattr(fitted, name), new) for name, new in parts.items()}
+    return replace(fitted, entries=None, learned=None, **changes), cells
+
+
+def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = None) -> Cells:
+    """The cells on the model's ids, in every mode `but` one. An array with no labels is taken to be in their order."""
+    own = model._fitted.ids
+    if len(cells.ids) != len(own):
+        raise InputError(
+            f"X has {len(cells.ids)} modes, and the model has {len(own)}. Give data of the same kind."
+        )
+    wanted: list[Ids | None] = [None if mode == but else ids for mode, ids in enumerate(own)]
+    for mode, (theirs, ours) in enumerate(zip(cells.ids, wanted, strict=True)):
+        if (
+            ours
+            and theirs.positional
+            and len(theirs) != len(ours)
+            and (isinstance(cells, Dense) or model._layout == "wide")
+        ):
+            what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
+            raise InputError(
+                f"X has {len(theirs)} {what}, but {type(model).__name__} is expecting {len(ours)} {what} as input. "
+                "Give it the same ones as in the fit."
+            )
+    named = (
+        ours if ours and theirs.positional and len(theirs) == len(ours) else theirs
+        for theirs, ours in zip(cells.ids, wanted, strict=True)
+    )
+    cells = replace(cells, ids=tuple(named))
+    if isinstance(cells, Dense) and all(
+        ours is None or ours == theirs for ours, theirs in zip(wanted, cells.ids, strict=True)
+    ):
+        return cells
+    entries: Sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
+    aligned, unknown = align(entries, wanted, work)
+    if unknown:
+        warn(
+            f"{unknown:,} of {entries.nnz:,} entries have an id that the model has not met, and are left out."
+        )
+    return aligned

@@ -1,0 +1,120 @@
+"""Clicks, plays and purchases."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..checks import is_auto, nonnegative, one_of
+from ..data.cells import Cells, Sparse
+from ..data.flaws import describe_negative
+from ..errors import InputError
+from ..solve.survey import Survey
+from ..solve.terms import Weighting
+from ..solve.validation import ndcg
+from ..storage.arrays import Blocks, StoredArray
+from ..storage.workspace import Workspace, workspace
+from .folding import match
+from .predicting import predict
+from .recommender import EntryModel
+from .tuning import choose_settings
+
+
+@dataclass(eq=False, repr=False)
+class ImplicitMF(EntryModel):
+    """Minimizes ½ Σ c (p − u·v)² over all cells (Hu, Koren and Volinsky, 2008).
+
+    Where the count r is positive, p = 1 and c = 1 + alpha × f(r); elsewhere p = 0 and c = 1.
+    `confidence` names f: "linear" is r, "log" is log(1 + r), and "binary" is 1. Whichever of
+    `confidence`, `alpha` and `l2` is "auto" is chosen from the data. See docs/models.md for the rest.
+
+    Examples
+    --------
+    >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
+    >>> ImplicitMF(rank=1, random_state=0).fit(clicks).recommend("c", n=1)["item"].tolist()
+    ['y']
+    """
+
+    rank: int = 64
+    _: KW_ONLY
+    l2: Any = "auto"
+    max_iter: int = 100
+    tol: float = 1e-4
+    alpha: Any = "auto"
+    confidence: str = "auto"
+
+    _kind = "implicit"
+
+    def predict(self, *ids: Any, unknown: str = "baseline") -> np.ndarray:
+        """Preferences, roughly from 0 to 1, at cells given as one id array for each mode, or as a table.
+
+        A cell with an unknown id gets 0, or with `unknown` "nan" or "error", that.
+        """
+        return predict(self._fitted, ids, unknown)
+
+    def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
+        """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
+        return self._folded(X, 0, memory, client)[0].factors[0]
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """NDCG@10 on the held-out entries X, with training entries left out of the lists."""
+        fitted = self._fitted
+        users, items = (
+            each.blocks()
+            if isinstance(each, StoredArray)
+            else Blocks(np.array([0, len(each)]), [each.view], each.shape, each.dtype)
+            for each in fitted.factors
+        )
+        with workspace(self.n_jobs) as work:
+            return ndcg(
+                users,
+                items,
+                fitted.entries,
+                self._arranged(match(self, self._read(X, work), work), work),
+                work.runner,
+            )
+
+    @property
+    def confidence_(self) -> str:
+        return self._fitted.facts["chosen"]["confidence"]
+
+    @property
+    def alpha_(self) -> float:
+        return self._fitted.facts["chosen"]["alpha"]
+
+    @property
+    def l2_(self) -> Any:
+        return self._fitted.facts["chosen"]["l2"]
+
+    def _check_settings(self, modes: int | None = None) -> None:
+        one_of("confidence", self.confidence, ("auto", "linear", "log", "binary"))
+        if not is_auto(self.alpha):
+            nonnegative("alpha", self.alpha)
+        super()._check_settings(modes)
+
+    def _check_modes(self, modes: int) -> None:
+        if modes != 2:
+            raise InputError(
+                f"ImplicitMF needs users and items, and the data has {modes} modes. Name two columns with ids=."
+            )
+
+    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
+        if found.negative:
+            raise InputError(
+                f"{describe_negative(cells, work)}. ImplicitMF reads values as counts: "
+                "remove those entries, or use Completion for ratings."
+            )
+
+    def _background(self, cells: Cells) -> float:
+        return 1.0
+
+    def _weighting(self, cells: Cells, chosen: dict[str, Any]) -> Weighting:
+        return Weighting(1.0, "sum", 0.0, chosen.get("confidence"), chosen.get("alpha", 1.0))
+
+    def _choose(self, cells: Cells, found: Survey, seed: int, work: Workspace) -> dict[str, Any]:
+        assert isinstance(cells, Sparse)
+        if found.high <= 0:
+            raise InputError(
+                "The data has no positive value, and so no preference to learn. Give counts above 0."
+            )
+        return super()._choose(cells, found, seed, work) | choose_settings(self, cells, found, seed, work)

@@ -1,0 +1,91 @@
+"""Predictions for cells named by their ids."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..checks import one_of
+from ..data.cells import Cells, Dense, Entries
+from ..data.readers.names import meaning
+from ..data.reshaping import observed_entries
+from ..errors import InputError, warn
+from ..storage.workspace import Workspace
+from .fitted import Fitted
+
+
+def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool = False) -> Any:
+    one_of("unknown", unknown, ("baseline", "nan", "error"))
+    if return_std and not fitted.learned:
+        raise InputError('return_std needs a model that has learned its priors. Fit it with l2="auto".')
+    columns = id_columns(fitted, ids[0]) if len(ids) == 1 else ids
+    if len(columns) != len(fitted.ids):
+        raise InputError(
+            f"predict got {len(columns)} arrays of ids for {len(fitted.ids)} modes. Give one for each, or a table."
+        )
+    found = [own.positions(labels) for own, labels in zip(fitted.ids, columns, strict=True)]
+    if len(set(map(len, found)) - {1}) > 1:
+        raise InputError(
+            f"The arrays of ids have lengths {list(map(len, found))}. Give equal lengths, or one id for all."
+        )
+    positions = np.broadcast_arrays(*found)
+    strange = np.logical_or.reduce([each < 0 for each in positions])
+    if strange.any():
+        counts = [
+            f"{(each < 0).sum():,} in {own.name or f'mode {mode}'}"
+            for mode, (own, each) in enumerate(zip(fitted.ids, positions, strict=True))
+            if each.min() < 0
+        ]
+        cause = f"{strange.sum():,} of {len(strange):,} cells have an unknown id ({', '.join(counts)})."
+        if unknown == "error":
+            raise InputError(f'{cause} Check the ids, or give unknown="baseline" or "nan".')
+        warn(f"{cause} They get {'the baseline' if unknown == 'baseline' else 'NaN'}.")
+    results = [fitted.scores(positions), *([fitted.deviations(positions)] if return_std else [])]
+    for each in results if unknown == "nan" else ():
+        each[strange] = np.nan
+    return tuple(results) if return_std else results[0]
+
+
+def id_columns(fitted: Fitted, table: Any) -> list[Any]:
+    """By the names that the model was fitted with, else by their usual names, else the first ones."""
+    modes = len(fitted.ids)
+    names = (
+        list(table)
+        if isinstance(table, dict)
+        else getattr(table, "column_names", None) or list(getattr(table, "columns", ()))
+    )
+    if not names:
+        array = table if isinstance(table, np.ndarray) else np.array(table, object)
+        if array.ndim != 2 or array.shape[1] != modes:
+            raise InputError(
+                f"The cells have shape {array.shape}. Give {modes} arrays of ids, or a table with a column for each."
+            )
+        return list(array.T)
+    folded = [str(name).casefold() for name in names]
+    wanted = [str(ids.name).casefold() for ids in fitted.ids]
+    roles = [meaning(name)[0] for name in map(str, names)]
+    if set(wanted) <= set(folded):
+        return [table[names[folded.index(name)]] for name in wanted]
+    if modes == 2 and roles.count("user") == roles.count("item") == 1:
+        return [table[names[roles.index(role)]] for role in ("user", "item")]
+    if len(names) != modes:
+        raise InputError(
+            f"The table has the columns {names}. Give just its {modes} id columns, in the order of the modes."
+        )
+    return [table[name] for name in names]
+
+
+def squared_errors(fitted: Fitted, cells: Cells, work: Workspace) -> tuple[float, float, float, int]:
+    """Over the stored cells, which are on the model's ids: Σ (x − m)², Σ m², Σ x, and their count."""
+    entries = observed_entries(cells, work) if isinstance(cells, Dense) else cells
+    bare = replace(fitted, ids=(), entries=None, learned=None)
+    return tuple(sum(work.runner.map(_shard_errors, ((bare, shard) for shard in entries.layouts[0].shards))))  # type: ignore[arg-type]
+
+
+def _shard_errors(fitted: Fitted, shard: Callable[[], Entries]) -> np.ndarray:
+    cells = shard().loose(0)
+    scores = fitted.scores(cells.coords).astype(float)
+    return np.array(
+        [np.sum((cells.values - scores) ** 2), scores @ scores, cells.values.sum(dtype=float), len(scores)]
+    )

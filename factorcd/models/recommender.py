@@ -1,0 +1,65 @@
+"""What `Completion` and `ImplicitMF` share: they work on entries, keep them, and can take in more."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from ..checks import is_auto
+from ..data.cells import Cells, Dense, Sparse
+from ..data.reshaping import merge, observed_entries
+from ..errors import InputError
+from ..penalties import Penalty, parse_penalties
+from ..solve.survey import Survey
+from ..storage.workspace import Workspace, workspace
+from .estimator import Estimator
+from .fitted import Fitted
+from .serving import Recommender
+from .training import Training
+
+_UPDATE_SWEEPS = 4
+
+
+class EntryModel(Recommender, Estimator):
+    def partial_fit(
+        self, X: Any, y: Any = None, *, weights: Any = None, memory: Any = None, client: Any = None
+    ) -> Self:
+        """Take in new entries, users and items, by a few sweeps from the present factors.
+
+        What was chosen from the first data stays. A store that the model came from is not changed: `save` it.
+        """
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, y, weights=weights, memory=memory, client=client)
+        fitted, warm = self._fitted, copy.copy(self)
+        if fitted.entries is None:
+            raise InputError(
+                "This model was saved without its entries, which partial_fit builds on. "
+                "Save it with entries=True, or fit on all the data with init= this model."
+            )
+        warm.set_params(init=self, n_init=1, max_iter=_UPDATE_SWEEPS, tol=0.0)
+        with workspace(self.n_jobs, memory, client) as work:
+            new = self._arranged(
+                self._read(self._with_values(X, y), work, weights, fitted.entries.dtype), work
+            )
+            updated = Training(
+                warm, merge(fitted.entries, new, work), work, chosen=fitted.facts["chosen"]
+            ).run()
+        more = ({**row, "sweep": row["sweep"] + len(fitted.history)} for row in updated.history)
+        facts = updated.facts | {"converged": fitted.facts["converged"]}
+        self._result = replace(updated, history=(*fitted.history, *more), facts=facts)
+        return self
+
+    def _penalties(self, modes: int, automatic: float | Sequence[float]) -> tuple[Penalty, ...]:
+        return parse_penalties(
+            modes, automatic if is_auto(self.l2) else self.l2, self.l1, self.group, self.bounds
+        )
+
+    def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Sparse:
+        return self._arranged(super()._read(X, work, weights, dtype), work)
+
+    def _arranged(self, cells: Cells, work: Workspace) -> Sparse:
+        return observed_entries(cells, work) if isinstance(cells, Dense) else cells
+
+    def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
+        assert isinstance(cells, Sparse)
+        return replace(fitted, entries=replace(cells, layouts=cells.layouts[:1]))

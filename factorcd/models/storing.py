@@ -1,0 +1,75 @@
+"""A model in a store. See docs/format.md."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..data.cells import Sparse
+from ..data.ids import Ids
+from ..data.stored import from_stored, stored_form
+from ..runners.base import Runner
+from ..solve.priors import Priors
+from ..storage.stores import Snapshot
+from ..storage.writer import Writer
+from .fitted import Fitted, Learned
+
+
+def commit_model(
+    writer: Writer, fitted: Fitted, about: Mapping[str, Any], more: Mapping[str, Any], runner: Runner
+) -> Snapshot:
+    """`about` names the estimator and its settings; `more` are further arrays to keep."""
+    arrays, dims, ids = dict(more), {}, []
+    for mode, each in enumerate(fitted.ids):
+        meta, arrays[f"ids_{mode}"] = each.stored()
+        arrays[f"factor_{mode}"], dims[f"factor_{mode}"] = fitted.factors[mode], (f"ids_{mode}", "component")
+        dims[f"ids_{mode}"] = dims[f"bias_{mode}"] = (f"ids_{mode}",)
+        ids.append(meta)
+    arrays |= {f"bias_{mode}": bias for mode, bias in enumerate(fitted.biases)}
+    meta = {**about, "version": __version__, "ids": ids, "offset": fitted.offset, "clip": fitted.clip}
+    meta |= {"facts": fitted.facts, "history": fitted.history, "entries": None, "noise": None}
+    if fitted.entries:
+        meta["entries"], entries = stored_form(fitted.entries, "entries", [0], with_ids=False)
+        arrays |= entries
+    if fitted.learned:
+        priors, spreads, restore = fitted.learned
+        meta["noise"] = priors.noise
+        arrays |= {
+            "learned/means": priors.means,
+            "learned/covariances": priors.covariances,
+            "learned/restore": restore,
+        }
+        arrays |= {f"learned/spread_{mode}": spread for mode, spread in enumerate(spreads)}
+    return writer.commit(
+        meta, arrays, runner, dims={name: dims[name] for name in dims.keys() & arrays}, final=True
+    )
+
+
+def read_model(snapshot: Snapshot) -> Fitted:
+    """Nothing large is read until it is used."""
+    meta, arrays, learned = snapshot.meta, snapshot.arrays, None
+    ids = tuple(Ids.from_stored(each, arrays[f"ids_{mode}"]) for mode, each in enumerate(meta["ids"]))
+
+    def by_mode(name: str) -> tuple[Any, ...]:
+        return tuple(arrays[key] for mode in range(len(ids)) if (key := f"{name}_{mode}") in arrays)
+
+    if meta["noise"] is not None:
+        means, covariances, restore = (
+            np.asarray(arrays[f"learned/{name}"]) for name in ("means", "covariances", "restore")
+        )
+        learned = Learned(Priors(means, covariances, meta["noise"]), by_mode("learned/spread"), restore)
+    entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
+    assert entries is None or isinstance(entries, Sparse)
+    clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])
+    return Fitted(
+        ids,
+        by_mode("factor"),
+        by_mode("bias"),
+        meta["offset"],
+        clip,
+        entries,
+        meta["facts"],
+        history,
+        learned,
+    )

@@ -1,0 +1,50 @@
+"""The fixed rules behind `update="auto"`, `inner_iter="auto"` and `prox="auto"`."""
+
+import numpy as np
+
+from .objective import Method, Objective
+
+_EXACT_WORK = 2**27  # entries × width²: below it, exact solves cost too little to be worth saving
+
+
+def choose_update(method: Method, objective: Objective, mode: int, shared: bool, entries: int) -> str:
+    penalty, width = objective.penalties[mode], objective.columns.width
+    if method.update != "auto":
+        return method.update
+    if penalty.group:
+        return "block"
+    if not penalty.smooth or method.order.rule != "cyclic":
+        return "coordinate"
+    if len(objective.fixed) == len(objective.penalties) - 1:
+        return "block"  # a single sweep is then the whole answer
+    large = len(objective.penalties) == 2 and width > 8 and entries * width**2 > _EXACT_WORK
+    return "cg" if large and not shared and objective.learned != "full" else "block"
+
+
+def choose_inner(method: Method, update: str, shared: bool, cells_per_row: float, width: int) -> int:
+    """With a shared H, about as many coordinate passes as cost what the product for b did."""
+    if method.inner is not None:
+        return method.inner
+    if update == "coordinate":
+        return int(np.clip(1 + cells_per_row / width, 2, 8)) if shared else 4
+    return 2 if update == "cg" else 1
+
+
+def choose_prox(method: Method, objective: Objective, curvature: float, error: float, sweep: int) -> float:
+    """λ, given the mean of the diagonal of H and the relative error after the last sweep.
+
+    It fades with the error, and with time, since on noisy data the error does not. A matrix whose
+    rows' problems are well posed has no swamps to be kept out of, and starts with much less.
+    """
+    if method.prox is not None:
+        return method.prox
+    held = objective.weighting.background or objective.learned or all(each.l2 for each in objective.penalties)
+    share = 1e-3 * 0.5**sweep if held and len(objective.penalties) == 2 else STRONG * FADE**sweep
+    if len(objective.fixed) == len(objective.penalties) - 1:
+        share = 0.0
+    precision = np.finfo(objective.dtype)
+    floor = 4 * float(precision.eps) * objective.columns.width**0.5
+    return max(curvature * (share * min(error, 1) + floor), float(precision.tiny) ** 0.75)
+
+
+STRONG, FADE = 1.0, 0.9

@@ -1,0 +1,104 @@
+"""Products of a dense array with its factors, through a dimension tree.
+
+Slabs are cut along the lead mode. The other modes form a left group (empty for a matrix) and a
+right group. A group's *node* is the array contracted with the factors of all modes outside it, and
+gives the product for each mode inside it. The task that solves a slab's own rows also returns its
+part of the next node, so a cyclic sweep reads a matrix once and a tensor twice.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+Group = tuple[int, ...]
+
+
+class Tree(NamedTuple):
+    lead: int
+    left: Group
+    right: Group
+
+    @classmethod
+    def of(cls, shape: Sequence[int], lead: int) -> "Tree":
+        others = tuple(mode for mode in range(len(shape)) if mode != lead)
+
+        def widest(split: int) -> int:
+            return max(math.prod(shape[mode] for mode in group) for group in (others[:split], others[split:]))
+
+        split = min(range(1, len(others)), key=widest, default=0)
+        return cls(lead, others[:split], others[split:])
+
+    def group_of(self, mode: int) -> Group:
+        return self.left if mode in self.left else self.right
+
+
+class Sides(NamedTuple):
+    """The Khatri–Rao products of the two groups' factors."""
+
+    left: np.ndarray | None
+    right: np.ndarray
+
+    @classmethod
+    def of(cls, tree: Tree, factors: Mapping[int, np.ndarray]) -> "Sides":
+        left = khatri_rao([factors[mode] for mode in tree.left]) if tree.left else None
+        return cls(left, khatri_rao([factors[mode] for mode in tree.right]))
+
+
+def khatri_rao(factors: Sequence[np.ndarray]) -> np.ndarray:
+    return reduce(lambda x, y: (x[:, None] * y).reshape(-1, x.shape[1]), factors)
+
+
+def load_slab(slab: Callable[[], np.ndarray], holed: bool) -> np.ndarray:
+    """With zeros in its missing cells, and laid out so that BLAS can read it in place."""
+    array = slab()
+    if holed:
+        return np.nan_to_num(np.array(array, order="C"), copy=False)
+    return array if is_ready(array) else np.ascontiguousarray(array)
+
+
+def is_ready(slab: np.ndarray) -> bool:
+    return slab.flags.c_contiguous or (
+        slab.ndim == 2 and slab.itemsize in slab.strides and min(slab.strides) > 0
+    )
+
+
+def contract_right(slab: np.ndarray, sides: Sides) -> np.ndarray:
+    """(rows, cells of the left group, rank)."""
+    return (slab.reshape(-1, len(sides.right)) @ sides.right).reshape(len(slab), -1, sides.right.shape[1])
+
+
+def lead_product(partial: np.ndarray, sides: Sides) -> np.ndarray:
+    return partial[:, 0] if sides.left is None else np.einsum("ilr,lr->ir", partial, sides.left)
+
+
+def left_node(partial: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ilr,ir->lr", partial, rows)
+
+
+def right_node(slab: np.ndarray, rows: np.ndarray, sides: Sides) -> np.ndarray:
+    return (_outer(rows, sides).T @ slab.reshape(-1, len(sides.right))).T
+
+
+def mode_product(node: np.ndarray, factors: Sequence[np.ndarray], place: int) -> np.ndarray:
+    """The product for the mode at `place` in a group, from the group's node and factors."""
+    size, rank = factors[place].shape
+    if before := factors[:place]:
+        node = np.einsum(
+            "bsr,br->sr", node.reshape(math.prod(map(len, before)), -1, rank), khatri_rao(before)
+        )
+    if after := factors[place + 1 :]:
+        node = np.einsum("sar,ar->sr", node.reshape(size, -1, rank), khatri_rao(after))
+    return node
+
+
+def residual_loss(slab: Callable[[], np.ndarray], rows: Callable[[], np.ndarray], sides: Sides) -> float:
+    residuals = (_outer(rows(), sides) @ sides.right.T).reshape((array := slab()).shape)
+    residuals -= array
+    return float(np.square(residuals, out=residuals).sum(dtype=float, where=array == array)) / 2
+
+
+def _outer(rows: np.ndarray, sides: Sides) -> np.ndarray:
+    return rows if sides.left is None else khatri_rao([rows, sides.left])

@@ -1,0 +1,138 @@
+"""The exact minimizer of each row's problem: by Cholesky if it is smooth, else by an active set."""
+
+import numpy as np
+
+from ..kernels import cholesky, coordinates
+from ..kernels.jit import frozen
+from ..kernels.vectors import aligned
+from .objective import RowPenalty
+from .rows import Quadratics, diagonals
+
+
+def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """H⁻¹ times each row's sides, on its `free` coordinates; and the pivots."""
+    count, height, width = sides.shape
+    solved, pivots = np.array(sides, order="C"), np.empty((count, width), sides.dtype)
+    work = aligned((cholesky.work_size(width, height),), sides.dtype)
+    work[:] = 0
+    cholesky.solve(frozen(hessians), frozen(np.atleast_2d(free).astype(sides.dtype)), work, solved, pivots)
+    return solved, pivots
+
+
+def minimize_smooth(found: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
+    """Where H is singular: the minimizer of least norm or, if `damped`, the one nearest the old row."""
+    dtype, width = found.rows.dtype, found.rows.shape[1]
+    if len(found.hessians) == 1:
+        return _by_eigenvectors(found, free, damped)
+    steps, pivots = solve_systems(found.hessians, free, found.pulls[:, None])
+    rows = found.rows + steps[:, 0]
+    doubt = np.finfo(dtype).eps * (2 if damped else 50 * width)
+    if (singular := (~(pivots > doubt * diagonals(found.hessians)) & free).any(axis=1)).any():
+        rows[singular] = _by_eigenvectors(found.take(singular), free, damped)
+    return rows
+
+
+def _by_eigenvectors(found: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
+    hessians = found.hessians * np.outer(free, free).astype(float)
+    if not np.isfinite(hessians).all():
+        return np.full_like(found.rows, np.nan)  # which the loop reports
+    values, vectors = np.linalg.eigh(hessians)
+    kept = values > np.finfo(found.rows.dtype).eps * values[:, -1:] * (1 if damped else np.sqrt(len(free)))
+
+    def apply(scales: np.ndarray, to: np.ndarray) -> np.ndarray:
+        matrices = (vectors * scales[:, None]) @ vectors.transpose(0, 2, 1)
+        return found._replace(hessians=matrices.astype(to.dtype)).times(to * free) * free
+
+    rows = found.rows + apply(kept / np.where(kept, values, 1), found.pulls)
+    return rows if damped or kept.all() else rows - apply(~kept, found.rows)
+
+
+def violations(found: Quadratics, limits: np.ndarray) -> np.ndarray:
+    """For each coordinate, the distance of its negative gradient to the subdifferential of l1 and the bounds."""
+    (l1, lower, upper), pulls, rows = limits, found.pulls, found.rows
+    rise = (pulls - np.where(rows >= 0, l1, -l1)) * (rows < upper)
+    fall = (-pulls - np.where(rows <= 0, l1, -l1)) * (rows > lower)
+    return np.maximum(np.maximum(rise, fall), 0)
+
+
+def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
+    """Under l1 and bounds. A coordinate pass finds a face, and Newton steps find the minimum on it.
+
+    Each round ends at a lower minimum of a face, and there are finitely many.
+    """
+    width, eps = found.rows.shape[1], np.finfo(found.rows.dtype).eps
+    result, left = np.empty_like(found.rows), np.arange(len(found.rows))
+    found = found.moved(found.rows.clip(*limits[1:]))
+    for _ in range(20 + 5 * width):
+        arguments = (
+            frozen(found.hessians),
+            frozen(limits),
+            frozen(np.arange(width)[None]),
+            coordinates.AS_LISTED,
+        )
+        coordinates.one_by_one(*arguments, found.pulls, found.rows)
+        found, on_face = _minimize_on_face(found, limits)
+        result[left] = found.rows
+        rounding = 4 * eps * found._replace(hessians=np.abs(found.hessians)).times(np.abs(found.rows))
+        unsettled = ((violations(found, limits) > rounding + 4 * eps * limits[0]) & ~on_face).any(axis=1)
+        if not unsettled.any():
+            break
+        found, left = found.take(unsettled), left[unsettled]
+    return result
+
+
+def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics, np.ndarray]:
+    """Newton steps on the coordinates that are off every kink. A step stops at the first kink that it meets."""
+    l1, lower, upper = limits
+    hessians = found.hessians.copy()
+    diagonals(hessians)[:] *= 1 + 4 * np.finfo(l1.dtype).eps * np.sqrt(
+        len(l1)
+    )  # so that a singular H gives a long step
+    going, pulls, rows = np.arange(len(found.rows)), found.pulls, found.rows
+
+    def inside(rows: np.ndarray) -> np.ndarray:
+        return (rows > lower) & (rows < upper) & ((rows != 0) | (l1 == 0))
+
+    while len(going):
+        part, damped = found.take(going), found._replace(hessians=hessians).take(going).hessians
+        steps = solve_systems(damped, inside(part.rows), (part.pulls - l1 * np.sign(part.rows))[:, None])[0][
+            :, 0
+        ]
+        floor = np.where((l1 > 0) & (part.rows > 0), lower.clip(0), lower)
+        ceiling = np.where((l1 > 0) & (part.rows < 0), upper.clip(max=0), upper)
+        kinks = np.where(steps < 0, floor, ceiling)
+        reach = np.divide(kinks - part.rows, steps, out=np.full_like(steps, np.inf), where=steps != 0)
+        length = reach.min(axis=1, keepdims=True).clip(max=1)
+        part = part.moved(np.where(reach <= length, kinks, part.rows + length * steps).clip(floor, ceiling))
+        pulls[going], rows[going], going = part.pulls, part.rows, going[length[:, 0] < 1]
+    return found, inside(rows)
+
+
+def minimize_grouped(found: Quadratics, penalty: RowPenalty) -> np.ndarray:
+    """Under the group penalty too. A row is zero, or solves the problem with the ridge τ for which τ ‖a‖ = group."""
+    from scipy.optimize.elementwise import bracket_root, find_root
+
+    rank, dtype = penalty.rank, found.rows.dtype
+    least = penalty.limits.copy()
+    least[1:, :rank] = np.clip(0, *least[1:, :rank])
+    found = found.moved(minimize_separable(found, least))
+    pressure = np.linalg.norm(violations(found, penalty.limits)[:, :rank], axis=1)
+    alive = np.flatnonzero((pressure > penalty.group) | least[1, :rank].any())
+
+    def solve(ridge: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        ridges = np.outer(ridge, np.arange(len(penalty.free)) < rank).astype(dtype)
+        return minimize_separable(found.take(chosen.astype(int)).with_ridge(ridges), penalty.limits)
+
+    def excess(ridge: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return ridge * np.linalg.norm(solve(ridge, chosen)[:, :rank], axis=1) / penalty.group - 1
+
+    if len(alive):
+        guess = diagonals(found.take(alive).hessians).mean(axis=1, dtype=float) + np.finfo(dtype).tiny
+        bracket = bracket_root(excess, 0.0, guess, xmin=0.0, args=(alive,), factor=8, maxiter=20)
+        root = find_root(
+            excess, bracket.bracket, args=(alive,), tolerances={"fatol": 16 * np.finfo(dtype).eps}
+        )
+        # With no root in reach, the row is within rounding of where it stands.
+        if (solved := np.isfinite(root.x)).any():
+            found.rows[alive[solved]] = solve(root.x[solved], alive[solved])
+    return found.rows

@@ -1,0 +1,108 @@
+"""A factor during a fit: pieces on a shelf, and the small sums through which the client knows it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..storage.arrays import Blocks
+from ..storage.shelf import Parcel
+
+
+class Sums(NamedTuple):
+    """Sums over rows a. Those that the objective does not need stay 0."""
+
+    gram: np.ndarray  # Σ aaᵀ
+    counted: Any = 0.0  # Σ aaᵀ × the row's count of entries
+    absolute: Any = 0.0  # Σ |a|, by column
+    norms: Any = 0.0  # Σ ‖a‖, over the components' columns
+    total: Any = 0.0  # Σ a
+    covariance: Any = 0.0  # Σ of the rows' covariances
+    entropy: Any = 0.0  # Σ of their log determinants
+
+    def turned(self, basis: np.ndarray) -> "Sums":
+        """The sums of the rows a @ basis. Only a diagonal basis may meet `absolute`, and none the rest."""
+        counted = basis.T @ self.counted @ basis if np.ndim(self.counted) else 0.0
+        absolute = self.absolute * np.abs(basis.diagonal()) if np.ndim(self.absolute) else 0.0
+        return self._replace(gram=basis.T @ self.gram @ basis, counted=counted, absolute=absolute)
+
+
+class Piece(NamedTuple):
+    """One shard's rows of a factor."""
+
+    rows: Parcel
+    sums: Sums
+    spread: Parcel | None = None  # under learned priors: each row's covariance, or its diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The rows are the pieces times `basis`, which each task applies to the rows that it reads."""
+
+    cuts: np.ndarray
+    pieces: tuple[Parcel, ...]
+    sums: Sums
+    spreads: tuple[Parcel, ...] = ()
+    basis: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, cuts: np.ndarray, pieces: Sequence[Piece]) -> "Factor":
+        sums = (
+            pieces[0].sums
+            if len(pieces) == 1
+            else Sums(*map(sum, zip(*(p.sums for p in pieces), strict=True)))
+        )  # type: ignore[arg-type]
+        spreads = tuple(piece.spread for piece in pieces if piece.spread is not None)
+        return cls(cuts, tuple(piece.rows for piece in pieces), sums, spreads)
+
+    def __len__(self) -> int:
+        return int(self.cuts[-1])
+
+    @property
+    def width(self) -> int:
+        return len(self.sums.gram)
+
+    def turned(self, basis: np.ndarray | None) -> "Factor":
+        if basis is None:
+            return self
+        return replace(
+            self, sums=self.sums.turned(basis), basis=basis if self.basis is None else self.basis @ basis
+        )
+
+    def piece(self, number: int) -> Callable[[], np.ndarray]:
+        return (
+            self.pieces[number] if self.basis is None else partial(_turned, self.pieces[number], self.basis)
+        )
+
+    def blocks(self) -> Blocks:
+        parts = [self.piece(number) for number in range(len(self.pieces))]
+        return Blocks(self.cuts, parts, (len(self), self.width), self.pieces[0].dtype)
+
+    def whole(self) -> np.ndarray:
+        return joined(self.blocks().parts)
+
+
+def joined(parts: Iterable[Callable[[], np.ndarray]]) -> np.ndarray:
+    arrays = [part() for part in parts]
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def shelved(cuts: np.ndarray, parcels: Sequence[Parcel]) -> Blocks:
+    return Blocks(cuts, parcels, (int(cuts[-1]), *parcels[0].shape[1:]), parcels[0].dtype)
+
+
+def between(blocks: Blocks, low: int, high: int) -> Callable[[], np.ndarray]:
+    """A loader of rows `low` to `high`, which carries only the parts that it needs."""
+    first = min(int(np.searchsorted(blocks.cuts, low, "right")), len(blocks.parts)) - 1
+    last = max(int(np.searchsorted(blocks.cuts, high, "left")), first + 1)
+    return partial(_cut, blocks.parts[first:last], low - blocks.cuts[first], high - blocks.cuts[first])
+
+
+def _cut(parts: Sequence[Callable[[], np.ndarray]], low: int, high: int) -> np.ndarray:
+    return joined(parts)[low:high]
+
+
+def _turned(piece: Parcel, basis: np.ndarray) -> np.ndarray:
+    return piece() @ basis.astype(piece.dtype)

@@ -1,0 +1,84 @@
+"""The fixed factors as the kernels gather from them: one padded table, whole or cut down to a shard."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.jit import frozen
+from ..kernels.vectors import aligned, padded, padded_width
+from .factors import Factor
+from .terms import Terms
+
+
+class Tables(NamedTuple):
+    rows: np.ndarray
+    bases: np.ndarray  # where each fixed factor begins
+    moments: np.ndarray | None = None  # under learned priors: see `_moments`
+
+    def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
+        moments = None if self.moments is None else _native(self.moments)
+        return Tables(_native(self.rows), frozen(self.bases), moments), terms
+
+
+class Streamed(NamedTuple):
+    """Fixed factors too large for memory. A task reads them piece by piece, and keeps the rows that it needs."""
+
+    factors: Sequence[Factor]
+
+    def for_shard(self, terms: Terms) -> tuple[Tables, Terms]:
+        wanted, places = zip(*(np.unique(index, return_inverse=True) for index in terms.others), strict=True)
+        renumbered = terms._replace(others=frozen(np.array(places, np.int32)))
+        return build_tables(self.factors, wanted).for_shard(renumbered)
+
+
+def build_tables(factors: Sequence[Factor], wanted: Sequence[np.ndarray] | None = None) -> Tables:
+    """All rows of each factor, or those at the sorted positions `wanted`."""
+    bases = np.cumsum([0, *map(len, wanted or factors)])
+    width, dtype = factors[0].width, factors[0].pieces[0].dtype
+    rows, moments = _blank(bases[-1], width, dtype), None
+    if factors[0].spreads:
+        columns = moment_columns(width, full=len(factors[0].spreads[0].shape) == 3)
+        moments = _blank(bases[-1], columns, dtype)
+    for mode, factor in enumerate(factors):
+        cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
+        for number in np.flatnonzero(np.diff(cuts)):
+            low, high = cuts[number : number + 2]
+            chosen = slice(None) if wanted is None else wanted[mode][low:high] - factor.cuts[number]
+            span, piece = slice(bases[mode] + low, bases[mode] + high), factor.pieces[number]()[chosen]
+            if factor.basis is None:
+                rows[span, :width] = piece
+            else:
+                np.matmul(piece, factor.basis.astype(dtype), out=rows[span, :width])
+            if moments is not None:
+                _moments(rows[span, :width], factor.spreads[number]()[chosen], moments[span, :columns])
+    return Tables(rows, bases[:-1], moments)
+
+
+def moment_columns(width: int, full: bool) -> int:
+    return width * (width + 1) // 2 if full else 2 * width
+
+
+def _moments(means: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
+    """The upper triangle of E[aaᵀ] for full covariances; for diagonal ones, E[a²] beside E[a]².
+
+    The modes are independent, so the elementwise product of these over the fixed modes is the same of z.
+    """
+    width = means.shape[1]
+    if spread.ndim == 3:
+        first, second = np.triu_indices(width)
+        out[:] = means[:, first] * means[:, second] + spread[:, first, second]
+    else:
+        np.add(np.square(means, out=out[:, width:]), spread, out=out[:, :width])
+
+
+def _blank(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    table = aligned((rows, padded_width(columns, dtype)), dtype)
+    table[:, columns:] = 0
+    return table
+
+
+def _native(table: np.ndarray) -> np.ndarray:
+    """A table that was built on a processor with narrower vectors needs more padding."""
+    fits = table.shape[1] == padded_width(table.shape[1], table.dtype)
+    return frozen(table if fits else padded(table, table.dtype))
