@@ -8,6 +8,7 @@ import decimal
 import re
 import uuid
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ Keys = Any  # np.ndarray, or pa.LargeStringArray
 TEXT = pa.large_string()
 PLAIN = "plain"  # the keys are the labels. Other kinds are those of _REVIVERS, and "zone:" with a time zone
 
+_CACHED_KEYS, _RUN = 1 << 16, 1 << 9
 _INTEGER = "0|-?[1-9][0-9]{0,19}"
 _REVIVERS: dict[str, Callable[[Any], Any]] = {
     "uuid": uuid.UUID,
@@ -191,7 +193,15 @@ def search(keys: Keys, wanted: Keys) -> np.ndarray:
         places = np.empty(len(wanted), np.int64)
         search_text(*text_buffers(keys), *text_buffers(wanted), places)
         return places
-    places = np.searchsorted(keys, wanted)
+    if len(keys) > _CACHED_KEYS and len(wanted) > _RUN and is_increasing(wanted):
+        # Each run of the wanted keys lies in a stretch of `keys` that is short enough to stay in the cache.
+        edges = [*keys.searchsorted(wanted[::_RUN]), len(keys)]
+        runs = zip(range(0, len(wanted), _RUN), pairwise(edges), strict=True)
+        places = np.concatenate(
+            [low + keys[low:high].searchsorted(wanted[at : at + _RUN]) for at, (low, high) in runs]
+        )
+    else:
+        places = keys.searchsorted(wanted)
     return np.where(keys.take(places, mode="clip") == wanted, places, ~places) if len(keys) else ~places
 
 

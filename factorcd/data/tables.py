@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
+from ..kernels.jit import frozen
+from ..kernels.sorting import gather, tally
 from ..storage.shelf import Parcel, Shelf
 from ..storage.workspace import Workspace
 from .cells import Loose, Part, Sparse
@@ -116,24 +118,34 @@ def _run(batches: Sequence[Batch], dtype: np.dtype, shelf: Shelf) -> _Run:
 
 def _code(pieces: Sequence[pa.Array], shelf: Shelf) -> _Coded:
     sets, kinds = zip(*map(to_keys, pieces), strict=True)
-    keys = joined(unify(sets))
-    if is_text(keys) or keys.dtype.kind in "iu":
-        coded = (keys if is_text(keys) else pa.array(keys)).dictionary_encode()
-        keys = coded.dictionary if is_text(keys) else coded.dictionary.to_numpy()
-        order = firsts(keys)
+    keys, codes = _distinct(joined(unify(sets)))
+    if not is_text(keys) and keys[-1] != keys[-1]:
+        raise InputError("An id column holds NaN, which names no row. Remove those rows or give them ids.")
+    arrays = text_buffers(keys) if is_text(keys) else (keys,)
+    return _Coded(list(map(shelf.put, arrays)), _one_kind(kinds), shelf.put(codes))
+
+
+def _distinct(keys: Keys) -> tuple[Keys, np.ndarray]:
+    """What `np.unique` gives with its inverse, sooner for text and for integers that lie close together."""
+    if is_text(keys):
+        coded = keys.dictionary_encode()
+        order = firsts(coded.dictionary)
         ranks = np.empty(len(order), np.int32)
         ranks[order] = np.arange(len(order), dtype=np.int32)
-        keys, codes = keys.take(order), ranks.take(coded.indices.to_numpy())
-    else:
-        keys, codes = np.unique(keys, return_inverse=True)
-        if keys[-1] != keys[-1]:
-            raise InputError(
-                "An id column holds NaN, which names no row. Remove those rows or give them ids."
-            )
-    arrays = text_buffers(keys) if is_text(keys) else (keys,)
-    return _Coded(
-        list(map(shelf.put, arrays)), _one_kind(kinds), shelf.put(codes.astype(np.int32, copy=False))
-    )
+        return coded.dictionary.take(order), _look_up(ranks, coded.indices.to_numpy())
+    if keys.dtype == np.int64 and (span := int(keys.max()) - (least := int(keys.min()))) < 2 * len(keys):
+        offsets, counts = np.empty(len(keys), np.int32), np.zeros(span + 1, np.int64)
+        np.subtract(keys, least, out=offsets, casting="unsafe")
+        tally(frozen(offsets), 0, counts)
+        return np.flatnonzero(counts) + least, _look_up(np.cumsum(counts > 0, dtype=np.int32) - 1, offsets)
+    keys, codes = np.unique(keys, return_inverse=True)
+    return keys, codes.astype(np.int32)
+
+
+def _look_up(table: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    found = np.empty(len(indices), np.int32)
+    gather(frozen(table), frozen(indices), found)
+    return found
 
 
 def _one_kind(kinds: Sequence[str]) -> str:
@@ -162,7 +174,7 @@ def _decode(
     times: Parcel | None,
     dtype: np.dtype,
 ) -> Loose:
-    coords = tuple(positions().take(column()) for column, positions in zip(codes, places, strict=True))
+    coords = tuple(_look_up(positions(), column()) for column, positions in zip(codes, places, strict=True))
     return Loose(
         coords, values() if values else np.ones(len(coords[0]), dtype), None, times() if times else None
     )

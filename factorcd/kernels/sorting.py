@@ -32,6 +32,13 @@ def scatter(
 
 
 @kernel
+def gather(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    """table[indices], which NumPy would do by way of a 64-bit copy of the indices."""
+    for j in range(len(indices)):
+        out[j] = at(table, at(indices, j))
+
+
+@kernel
 def find_shards(
     rows: np.ndarray, cuts: np.ndarray, hints: np.ndarray, shift: int, shards: np.ndarray
 ) -> None:
