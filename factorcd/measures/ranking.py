@@ -9,6 +9,7 @@ from ..kernels.topn import GROUP, PANEL, offer_items, sort_heaps
 from ..kernels.vectors import aligned
 
 Lists = tuple[np.ndarray, np.ndarray]  # (starts, items): user u has items[starts[u] : starts[u + 1]]
+_CALL = 2**31  # most products in one call of the kernel, so that Ctrl-C is answered
 
 
 class Catalog(NamedTuple):
@@ -41,6 +42,12 @@ def row_norms(rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float))
 
 
+def directions(rows: np.ndarray) -> np.ndarray:
+    """Rows of unit length, whose products are cosines. A zero row stays zero."""
+    norms = row_norms(rows)
+    return (rows / np.where(norms > 0, norms, 1)[:, None]).astype(rows.dtype)
+
+
 class Picks:
     """Each user's best `n` of the items offered so far, so that a long item factor can come in runs."""
 
@@ -63,7 +70,12 @@ class Picks:
         gauges = np.column_stack([self._norms, scales])
         arrays = (frozen(factor), frozen(bias), int(first), *map(frozen, prepared))
         scratch = np.zeros(len(factor), np.int64), np.zeros(GROUP, np.int64), np.empty(4 * PANEL, np.float32)
-        offer_items(self._users, probes, gauges, *self._seen, arrays, self._scores, self._items, *scratch)
+        starts, seen = self._seen
+        step = GROUP * max(1, _CALL // (GROUP * catalog.panels.size))
+        for low in range(0, len(probes), step):
+            part = slice(low, low + step)
+            users = self._users[part], probes[part], gauges[part], starts[low:], seen
+            offer_items(*users, arrays, self._scores[part], self._items[part], *scratch)
 
     def finish(self) -> tuple[np.ndarray, np.ndarray]:
         """(items, scores), best first. A list that ran out of items ends in −1 and −inf."""

@@ -1,0 +1,1 @@
+"""Job files: ingest, split, fit, evaluate and export as one repeatable run."""
