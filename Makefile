@@ -13,8 +13,8 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
 
-test-faults: $(VENV)/.dev
-	$(BIN)/pytest -m faults
+test-faults: $(VENV)/.dev $(VENV)/seaweedfs/bin/weed
+	PATH="$(abspath $(VENV))/seaweedfs/bin:$$PATH" $(BIN)/pytest -m faults
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
+
+$(VENV)/seaweedfs/bin/weed: | $(VENV)/.installed
+	micromamba create --yes --quiet --prefix $(abspath $(VENV))/seaweedfs --channel conda-forge seaweedfs
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -142,25 +142,39 @@ def _container_limits(
 
 
 class _BlasLimit:
-    """BLAS's thread count belongs to the process: the first caller in sets it, the last out restores it."""
+    """Holds BLAS to one thread: the first caller in sets the count, and the last one out restores it."""
 
     def __init__(self) -> None:
         self.lock, self.callers = threading.Lock(), 0
-        self.limiter: Any = None
+        self.saved: list[tuple[Any, int]] = []
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self.lock:
             if not self.callers:
-                self.limiter = _blas_libraries().limit(limits=1)
+                self.saved = [(library, library.num_threads) for library in _blas_libraries().lib_controllers]
             self.callers += 1
         try:
+            self.extend_to_this_thread()
             yield
         finally:
             with self.lock:
                 self.callers -= 1
-                if not self.callers:
-                    self.limiter.restore_original_limits()
+                for library, count in () if self.callers else self.saved:
+                    _set_threads(library, count)
+
+    def extend_to_this_thread(self) -> None:
+        """MKL, and OpenBLAS built on OpenMP, keep a count for each thread."""
+        with self.lock:
+            for library, _ in self.saved if self.callers else ():
+                _set_threads(library, 1)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    if library.num_threads != count:
+        library.set_num_threads(count)
+        if hasattr(library, "clear_controlling_thread"):  # else threadpoolctl would ignore other threads
+            library.clear_controlling_thread()
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from .base import Held, Runner, T
-from .machine import HEADROOM, give_back, resident
+from .machine import HEADROOM, give_back, one_blas_thread, resident
 
 _GRACE = 0.5  # seconds for which a map that has failed or been interrupted waits for its running tasks
 
@@ -169,6 +169,7 @@ class _Worker(threading.Thread):
         self._jobs = jobs
 
     def run(self) -> None:
+        one_blas_thread.extend_to_this_thread()
         for future, function, args in iter(self._jobs.get, None):
             if future.set_running_or_notify_cancel():
                 try:

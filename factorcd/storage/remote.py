@@ -116,9 +116,9 @@ class Remote(Location):
         """An object is durable once its write has returned."""
 
     def remove(self) -> None:
-        keys = [*self._keys_under(self.key), *[self.key] * self.is_file()]
-        with self._explained("delete"), contextlib.suppress(FileNotFoundError):
-            if keys:
+        # The key itself goes last: it is the file, or on some servers an empty folder that would linger.
+        for keys in filter(None, (self._keys_under(self.key), self.key)):
+            with self._explained("delete"), contextlib.suppress(FileNotFoundError):
                 obstore.delete(self.bucket, keys)
 
     def _keys_under(self, prefix: str) -> list[str]:

@@ -145,8 +145,9 @@ class Writer:
         if before and not listed and not arrays:
             return
         present = set(self.location.names()) - {INSIDE, "zarr.json"}
-        if strangers := sorted(present & arrays.keys() - listed) if before else []:
-            raise StoreError(f"{self.location / strangers[0]} is in the way. Move it, and run this again.")
+        for place in (self.location / name for name in present & (arrays.keys() - listed)):
+            if before and (place.is_file() or place.names()):
+                raise StoreError(f"{place} is in the way. Move it, and run this again.")
         self._write_root({"arrays": sorted(listed | arrays.keys())}, {})
         for name in present & listed:
             (self.location / f"{name}/zarr.json").remove()  # first, or missing chunks would read as zeros
