@@ -1,0 +1,60 @@
+"""Logistic regression, binary and multinomial."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import log_softmax
+
+from ..checks import one_of
+from .base import LinearClassifier, above_zero
+from .design import Matrix
+from .losses import Logistic, Softmax
+from .penalty import entrywise
+from .rounds import Settings, solve
+
+_TERMS = {"l2": "l2", "l1": "l1", "l1/l2": "group"}
+
+
+class LogisticRegression(LinearClassifier):
+    """Minimizes C Σ w · logloss + penalty(B), with a softmax for three classes or more.
+
+    `penalty` is "l2" for ½ ‖B‖², "l1" for ‖B‖₁, None, or "l1/l2" for Σⱼ ‖B[j]‖₂, which drops a feature
+    for all classes at once. Intercepts are not penalized.
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "l2",
+        *,
+        C: float = 1.0,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        order: Any = "cyclic",
+        max_iter: int = 200,
+        tol: float = 1e-6,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.penalty, self.C, self.class_weight = penalty, C, class_weight
+        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
+
+    def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        X, members, weights = self._read(X, y, sample_weight, self.class_weight)
+        C = above_zero("C", self.C)
+        terms = {} if self.penalty is None else {_TERMS[one_of("penalty", self.penalty, _TERMS)]: 1 / C}
+        settings = Settings.parse(self.get_params(), X.shape[1])
+        design, binary = self._design(X, weights), len(members) == 1
+        loss = (Logistic if binary else Softmax)(members.compress(weights > 0, axis=1), weights[weights > 0])
+        start = design.join(*self._start(np.zeros(len(members))))
+        solution = solve(design, loss, entrywise(X.shape[1], **terms), start, settings)
+        self.coef_, intercept = design.split(solution.point.x)
+        self.intercept_ = intercept if binary else intercept - intercept.mean()
+        self._report([solution], C)
+        return self
+
+    def predict_log_proba(self, X: Matrix) -> np.ndarray:
+        scores = self._margins(X)
+        return log_softmax(scores if scores.shape[1] > 1 else scores * [0, 1], axis=1)
+
+    def predict_proba(self, X: Matrix) -> np.ndarray:
+        return np.exp(self.predict_log_proba(X))

@@ -1,0 +1,76 @@
+"""Linear support vector machines, by coordinate ascent on the dual."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..checks import flag, one_of
+from .base import LinearClassifier, above_zero, require_same_shape
+from .design import Design, Matrix, with_constant
+from .losses import Squares
+from .penalty import entrywise
+from .rounds import Settings, solve
+
+
+class LinearSVC(LinearClassifier):
+    """Minimizes ½ ‖β‖² + C Σ w · loss(y x·β) for "hinge" or "squared_hinge", each class against the rest.
+
+    As in liblinear, the intercept is the penalized coefficient of a feature that is `intercept_scaling`
+    everywhere. The coordinates, which `order` visits, are the samples' dual variables.
+    """
+
+    def __init__(
+        self,
+        *,
+        loss: str = "squared_hinge",
+        C: float = 1.0,
+        intercept_scaling: float = 1.0,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        order: Any = "shuffled",
+        max_iter: int = 200,
+        tol: float = 1e-6,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.loss, self.C, self.intercept_scaling, self.class_weight = (
+            loss,
+            C,
+            intercept_scaling,
+            class_weight,
+        )
+        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
+
+    def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        X, members, weights = self._read(X, y, sample_weight, self.class_weight)
+        hinge = one_of("loss", self.loss, ("hinge", "squared_hinge")) == "hinge"
+        costs, scaling = (
+            above_zero("C", self.C) * weights,
+            above_zero("intercept_scaling", self.intercept_scaling),
+        )
+        settings, width = Settings.parse(self.get_params(), len(weights)), X.shape[1]
+        starts = np.zeros_like(members)
+        if flag("warm_start", self.warm_start) and hasattr(self, "dual_coef_"):
+            require_same_shape(self.dual_coef_.shape, members.shape)
+            starts = self.dual_coef_
+        if flag("fit_intercept", self.fit_intercept):
+            X = with_constant(X, scaling, "C")
+        design, loss = Design.of(X.T), Squares(np.zeros((1, X.shape[1])), np.ones(X.shape[1]))
+        solutions = [
+            solve(design, loss, _dual_penalty(2 * member - 1, costs, hinge), start[:, None], settings)
+            for member, start in zip(members, starts, strict=True)
+        ]
+        primal = np.vstack([solution.point.margins for solution in solutions])
+        self.coef_, self.intercept_ = primal[:, :width], scaling * primal[:, width:].sum(axis=1)
+        self.dual_coef_: np.ndarray = np.hstack([solution.point.x for solution in solutions]).T
+        self._report(solutions)
+        self.objective_ = (self.dual_gap_ or 0.0) - self.objective_  # the solver's is minus the dual's
+        return self
+
+
+def _dual_penalty(signs: np.ndarray, costs: np.ndarray, hinge: bool) -> np.ndarray:
+    """The g of the dual, min ½ ‖Xᵀa‖² + g(a), whose margins Xᵀa are the primal coefficients."""
+    counted = costs > 0
+    reach = signs * (costs if hinge else np.where(counted, np.inf, 0))
+    l2 = 0.0 if hinge else 1 / (2 * np.where(counted, costs, 1))
+    return entrywise(len(signs), tilt=signs, l2=l2, low=np.minimum(reach, 0), high=np.maximum(reach, 0))
