@@ -138,9 +138,11 @@ def labelled(source: Any, labels: Labels, names: Names | None = None) -> Any:
 
 def compute(collection: Any) -> Any:
     """Compute a piece of a Dask collection in this task, unless its data already lives on a cluster."""
-    distributed = sys.modules.get("distributed")
-    futures = distributed.futures_of(collection) if distributed else []
-    if not distributed or not futures:
+    if "distributed" not in sys.modules:
+        return collection.compute(scheduler="synchronous")
+    import distributed
+
+    if not (futures := distributed.futures_of(collection)):
         return collection.compute(scheduler="synchronous")
     try:
         distributed.get_worker()

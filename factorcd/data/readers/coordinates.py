@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import io, sparse
 from ...errors import InputError
 from . import arrays, limits
 from .delimited import Reader
-from .failures import EmptyError, excerpt
+from .failures import EmptyError
 from .files import File
 from .headers import Heading
 from .numerals import Numerals
@@ -114,6 +115,7 @@ def open_tns(file: File, options: ReadOptions) -> Source:
         raise InputError(
             f"{span.place(0, top[0].line, top[0].text)} is not two or more indices and a value. Mend it."
         )
+    options = replace(options, bad_rows=None) if kind == "tensor" else options  # its lines are its positions
     reader = Reader(_SPACED, Heading(0, (), width), b"", 0, options.bad_rows == "skip")
     positions, values, skipped = _tns_entries(
         reader.rows(span, top[0].line, range(width)), file.name, options
@@ -130,15 +132,15 @@ def _tns_header(
 ) -> tuple[list[int], int | None, list[Record]]:
     """The declared shape and count of entries, where there are any, and the records that follow."""
     widths = [len(record.fields or ()) for record in top] + [0, 0, 0]
-    if widths[0] in (1, 2) and widths[1] and (kind or (top[0].fields or [""])[0] == str(widths[1])):
-        if kind or widths[2] in (0, 1, widths[1] + 1):
-            order, *count = _counts(top[0], span, widths[0])
-            shape, rest = _counts(top[1], span, order), top[2:]
-            if kind == "tensor":
-                return shape, math.prod(shape), rest
-            if widths[2] == 1:
-                count, rest = _counts(top[2], span, 1), top[3:]
-            return shape, count[0] if count else None, rest
+    gives_order = widths[0] in (1, 2) and widths[1] and (kind or top[0].text.split()[0] == str(widths[1]))
+    if gives_order and (kind or widths[2] in (0, 1, widths[1] + 1)):
+        order, *count = _counts(top[0], span, widths[0])
+        shape, rest = _counts(top[1], span, order), top[2:]
+        if kind == "tensor":
+            return shape, math.prod(shape), rest
+        if widths[2] == 1:
+            count, rest = _counts(top[2], span, 1), top[3:]
+        return shape, count[0] if count else None, rest
     if kind:
         raise InputError(f"{span.file.name} lacks the order and sizes that follow the word {kind}. Mend it.")
     if widths[0] > 1 and widths[1] == widths[0] + 1:
@@ -181,8 +183,8 @@ def _tns_source(
     reach = [int(mode.max()) + 1 - base for mode in positions]
     if least < base or any(needed > size for needed, size in zip(reach, shape, strict=False)):
         raise InputError(
-            f"{file.name} has indices from {least} up to {tuple(size + base - 1 for size in reach)}, which do "
-            f"not fit {show_shape(shape) or 'a tensor'} counted from {base}. Mend it, or its index_base= "
+            f"{file.name} has indices from {least} up to {tuple(size + base - 1 for size in reach)}, which "
+            f"do not fit {show_shape(shape) or 'a tensor'} counted from {base}. Mend it, or its index_base= "
             "(--index-base)."
         )
     limits.check_shape(shape or reach, file.name)
@@ -203,7 +205,7 @@ def _counts(record: Record, span: Span, expected: int) -> list[int]:
     fields = record.fields or []
     if len(fields) != expected or not all(re.fullmatch(r"[0-9]{1,30}", field) for field in fields):
         raise InputError(
-            f"{span.place(0, record.line, record.text)} should give sizes as {excerpt(str(expected))} whole "
+            f"{span.place(0, record.line, record.text)} should give sizes as {expected} whole "
             "numbers. Mend it."
         )
     return [int(field) for field in fields]

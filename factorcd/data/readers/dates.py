@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,8 @@ _CLOCK = r"(?:(?:t|,? +|,? at )\d{1,2}(?:[:.h]\d\d.{0,40}| ?[ap]m))?"
 _DATE = re.compile(
     rf"(?:[a-z]{{3,9}},? )?(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d\d){{1,2}}"
     rf"|{_DAY}[- /]?{_MONTH}[-, /]*\d{{2,4}}|{_MONTH}[- /]{_DAY}[-, /]+(?:[\d:]{{8}} (?:\S+ )?)?\d{{2,4}}"
-    rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?|\d{{8}}t\d{{4,6}}z?|\d{{4}}-(?:0\d|1[012])|{_MONTH}[- ]\d{{4}}){_CLOCK}",
+    rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?|\d{{8}}t\d{{4,6}}z?"
+    rf"|\d{{4}}-(?:0\d|1[012])|{_MONTH}[- ]\d{{4}}){_CLOCK}",
     re.IGNORECASE | re.ASCII,
 )
 _SHORT_FIRST = r"^(?:[A-Za-z]+,? )?(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<c>\d{4}|\d\d)"
@@ -47,8 +49,8 @@ def settle_order(columns: Iterable[pa.Array], name: str) -> str | None:
     if example is None:
         return None
     raise InputError(
-        f"{name} has dates such as {example!r}, and none shows whether the day or the month comes first. Give "
-        f"{spell('date_order', 'dmy')} or {spell('date_order', 'mdy')}, or ignore the times with "
+        f"{name} has dates such as {example!r}, and none shows whether the day or the month comes first. "
+        f"Give {spell('date_order', 'dmy')} or {spell('date_order', 'mdy')}, or ignore the times with "
         f"{spell('time', 'none')}."
     )
 
@@ -107,8 +109,12 @@ def _spelled(distinct: pa.Array, numerals: Numerals) -> np.ndarray:
     year_first = texts.str.match(r"\d{4}[-/.]\d").to_numpy(bool)
     # The guessing parsers would take 2020-13-01 for the 13th of January.
     dated &= ~texts.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)").to_numpy(bool)
-    for form, allowed in (("ISO8601", year_first), (None, dated), ("mixed", dated)):
-        wanted = np.isnan(seconds) & dated & allowed
+    # pandas 2 lends one time's zone to the next that has none, so the two kinds are parsed apart.
+    zoned = texts.str.contains(r":\d\d.*[+-]\d").to_numpy(bool)
+    for (form, allowed), kind in product(
+        (("ISO8601", year_first), (None, dated), ("mixed", dated)), (zoned, ~zoned)
+    ):
+        wanted = np.isnan(seconds) & dated & allowed & kind
         if wanted.any():
             with warnings.catch_warnings(action="ignore"), suppress(ValueError, OverflowError):
                 parsed = pd.to_datetime(texts[wanted], format=form, errors="coerce", utc=True)

@@ -42,9 +42,10 @@ def open_delimited(file: File, options: ReadOptions, wide: bool, like: Sequence[
         raise EmptyError(file.name)
     first = records[heading.start]
     trailing = max(0, len(first.fields or ()) - heading.width)
-    header = records[heading.start - 1].text if heading.columns else ""
+    header = records[heading.start - 1 - heading.units].text if heading.columns else ""
     reader = Reader(dialect, heading, header.encode(), trailing, options.bad_rows == "skip")
-    parts = [partial(reader.rows, part, 0 if part.start else skipped + first.line) for part in span.cut()]
+    spans = span.cut() if skipped < 1000 else [span]  # the first part must hold all that is skipped
+    parts = [partial(reader.rows, part, 0 if part.start else skipped + first.line) for part in spans]
     line_bytes = (len(head) + 1) / (head.count("\n") + 1)
     rows = int(file.size * (8 if file.packing else 1.1) / line_bytes) + 1
     form = f"{excerpt(sep_name(dialect.sep))}-separated, {span.encoding_name}, {heading.show()}"
@@ -167,15 +168,14 @@ class Reader:
     def _irregular(self, span: Span, block: Block, columns: Sequence[int], last: bool) -> tuple[Rows, Block]:
         """The block's rows, and any record at its end whose quote may close in the next block."""
         text, width = block.data.decode(), self.heading.width
-        kept, rest = [], b""
+        kept, rest, near_end = [], b"", block.data[: -limits.QUOTED_BYTES].count(b"\n")
+        near_end += len(block.data) > limits.QUOTED_BYTES
         left_out: Counter[str] = Counter()
         for record in split(text, self.dialect):
             fields = record.fields
-            if fields is None and not last:
-                tail = block.data.split(b"\n", record.line)[-1]
-                if len(tail) < limits.QUOTED_BYTES:
-                    rest = tail
-                    break
+            if fields is None and not last and record.line >= near_end:
+                rest = block.data.split(b"\n", record.line)[-1]
+                break
             if reason := self._not_data(record):
                 left_out[reason] += 1
             elif fields is not None and len(fields) >= width and not any(fields[width:]):
@@ -212,7 +212,7 @@ class Reader:
         return span.place(block.before, record.line, record.text)
 
 
-_PADDING = (b" ", b"\t", b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e")
+_PADDING = (b" ", b"\t", b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f")
 
 
 def _single_spaced(data: bytes) -> bytes:

@@ -20,20 +20,22 @@ _MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", 
           b"MATLAB ": "mat", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}  # fmt: skip
 _ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".feather": "arrow", ".arrow": "arrow", ".npy": "npy",
             ".npz": "npz", ".mtx": "mtx", ".tns": "tns", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5",
-            ".h5ad": "h5ad", ".nc": "netcdf", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}  # fmt: skip
+            ".h5ad": "h5ad", ".nc": "netcdf", ".jsonl": "jsonl", ".ndjson": "jsonl",
+            ".json": "jsonl"}  # fmt: skip
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which can run code and is never opened. Save its data as Parquet or .npy",
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
     rb"PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as .xlsx or CSV",
     rb"SQLite format": "an SQLite database. Export the table as CSV or Parquet",
     rb".{257}ustar": "a tar archive. Unpack it, and give the file or folder inside",
-    rb"%PDF-|\x89PNG|\xff\xd8\xff|GIF8|P[56]\s+\d+\s+\d+\s+255\s": "a document or an image. Give a table or an array",
+    rb"%PDF-|\x89PNG|\xff\xd8\xff|GIF8|P[56]\s+\d+\s+\d+\s+255\s": "a PDF or an image. Give a table",
     rb"(?i)\s*<(?:!doctype|html|\?xml)": "a web page or XML. If it was downloaded, check the address",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with: git lfs pull",
 }
 _TABLES = ("csv", "jsonl", "xlsx", "parquet", "arrow")
 _ARRAY_MODULES = {"npy": "numpy_files", "npz": "numpy_files", "mtx": "coordinates", "tns": "coordinates",
-                  "mat": "matlab", "hdf5": "containers", "netcdf": "containers", "h5ad": "single_cell"}  # fmt: skip
+                  "mat": "matlab", "hdf5": "containers", "netcdf": "containers",
+                  "h5ad": "single_cell"}  # fmt: skip
 
 
 def open_paths(paths: Sequence[Any], options: ReadOptions, default_layout: str) -> Source:
@@ -65,7 +67,7 @@ def _is_pattern(name: str) -> bool:
 
 
 def _expand(name: str) -> list[tuple[Location, str, str]]:
-    """Each file that a name means: its location, its name in messages, and its path below the folder given."""
+    """Each file that a name means: its location, its name in messages, and its path below the folder."""
     location = Location(name)
     if location.is_file():
         return [(location, name, "")]

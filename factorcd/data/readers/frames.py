@@ -26,9 +26,9 @@ _RUN_CELLS = 2**20
 
 def open_frame(frame: Any, options: ReadOptions, default_layout: str) -> Source:
     wide = (options.stated_layout or default_layout) == "wide"
-    if wide and _is_pandas(frame) and options.row_labels is None and not options.missing:
-        if (matrix := _pandas_matrix(frame, options)) is not None:
-            return matrix
+    as_it_is = wide and _is_pandas(frame) and options.row_labels is None and not options.missing
+    if as_it_is and (matrix := _pandas_matrix(frame, options)) is not None:
+        return matrix
     table = _dask_table(frame, wide) if hasattr(frame, "npartitions") else _memory_table(frame, wide)
     if not table.width or not table.rows:
         raise EmptyError(_NAME)

@@ -23,10 +23,12 @@ class Heading:
     start: int  # rows above the first row of data, with the header
     columns: tuple[str, ...]  # empty without a header
     width: int  # without the empty columns that trailing separators make
+    units: bool = False  # a row of them follows the header
 
     def show(self) -> str:
-        above = self.start - bool(self.columns)
-        return ("header" if self.columns else "no header") + f", {above:,} rows above it" * (above > 0)
+        above = self.start - bool(self.columns) - self.units
+        said = ("header" if self.columns else "no header") + " and units" * self.units
+        return said + f", {above:,} title row{'s' * (above > 1)} skipped" * (above > 0)
 
 
 def find_heading(
@@ -43,18 +45,19 @@ def find_heading(
     if len(first) == width - 1 and len(rows[top]) < width and not any(map(_is_data, first)):
         # R leaves the row labels' column out of the header.
         first = ["", *first] if len({row[0] for row in body}) == len(body) else first
-    header = options.header
+    header, body = options.header, body if len(first) == width else []
     if header is None and like:
-        header = sorted(map(fold, first)) == sorted(map(fold, like)) or names_pair(first)
+        header = sorted(map(fold, first)) == sorted(map(fold, like)) or bool(_is_header(first, body, wide))
     elif header is None:
-        header = _is_header(first, body if len(first) == width else [], wide)
+        header = _is_header(first, body, wide)
     if header is None:
         raise InputError(
             f"The first row of {name} ({excerpt(', '.join(first))}) may name the columns or be data. "
             f"Give {spell('header', True)} or {spell('header', False)}."
         )
     if header:
-        return Heading(top + 1, tuple(first), len(first))
+        units = len(rows) > top + 2 and _is_units(rows[top + 1], rows[top + 2])
+        return Heading(top + 1 + units, tuple(first), len(first), units)
     # Without a header, a row above that looks like data is a broken row, not a title.
     broken = (at for at, row in enumerate(rows[:top]) if is_number(row[0]) or _resembles(row[0], first[:1]))
     return Heading(next(broken, top), (), width)
@@ -103,6 +106,13 @@ def _first_row(rows: list[Row], width: int) -> int:
     return full[0]
 
 
+def _is_units(row: Row, below: Row) -> bool:
+    """Whether a row has words over the numbers below, and either no id or only brackets."""
+    over_numbers = any(cell and is_number(other) for cell, other in zip(row, below, strict=False))
+    bracketed = all(cell[0] + cell[-1] in ("()", "[]") for cell in row if cell)
+    return over_numbers and not any(map(_is_data, row)) and (bracketed or not row[0])
+
+
 def _is_worded(row: Row, width: int) -> bool:
     return width - 1 <= _filled(row) <= width and _filled(row) > 1 and not any(map(_is_data, row))
 
@@ -134,8 +144,9 @@ def _is_header(first: Row, body: list[Row], wide: bool) -> bool | None:
 def _labels_are_numbers(first: Row, columns: list[Row], numeric: list[int], wide: bool) -> bool | None:
     """Whether a first row with numbers holds labels, such as years, item ids or wavelengths."""
     corner, rest = first[0], first[1 : len(columns)]
-    if len(rest) < 2 or len(set(rest)) < len(rest) or any(map(is_missing, rest)) or not columns[0]:
-        return False
+    named = wide and meaning(corner)[0] is not None and not _resembles(corner, columns[0])
+    if named or len(rest) < 2 or len(set(rest)) < len(rest) or any(map(is_missing, rest)) or not numeric:
+        return named
     if sum(not _is_data(cell) and at in numeric for at, cell in enumerate(rest, 1)) > max(1, len(rest) // 2):
         return True
     numbers = [read_number(cell, ".") or read_number(cell, ",") or 0.0 for cell in rest]
@@ -145,13 +156,15 @@ def _labels_are_numbers(first: Row, columns: list[Row], numeric: list[int], wide
         return True if fractions or len(first) > 5 else None
     if all(map(is_date, rest)) and not any(map(is_date, columns[1])):
         return True
-    if not corner and (0 not in numeric or len(set(columns[0])) == len(columns[0]) > 1):
-        if 0 not in numeric or all(cell.isdigit() for cell in columns[0]) or (ordered and len(rest) > 4):
-            return True if wide or len(rest) > 3 else (None if ordered else False)
+    side = columns[0]
+    counted = len(set(side)) == len(side) > 1 and (all(map(str.isdigit, side)) or (ordered and len(rest) > 4))
+    if not corner and (0 not in numeric or counted):
+        return True if wide or len(rest) > 3 else (None if ordered else False)
     if not (wide or len(first) > 9):
         return False
     if corner and not _is_data(corner) and not is_missing(corner):
-        if meaning(corner)[0] or is_unnamed(corner) or 0 in numeric or "\\" in corner:
+        labels = ordered or all(map(str.isdigit, rest))
+        if meaning(corner)[0] or is_unnamed(corner) or (0 in numeric and labels) or "\\" in corner:
             return not _resembles(corner, columns[0])
         if _resembles(corner, columns[0]):
             return False

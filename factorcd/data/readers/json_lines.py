@@ -18,7 +18,10 @@ from .tables import SKIP_HINT, Rows, Table, counted_from
 from .text import Block, Span, open_text
 
 _RUN_ROWS = 2**16
-_as_written = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str, strict=False).decode
+_PLAIN_FLOATS = 1e9  # below this, Arrow writes a whole float as an integer
+_as_written = json.JSONDecoder(
+    parse_int=str, parse_float=lambda text: text.removesuffix(".0"), parse_constant=str, strict=False
+).decode
 
 
 def open_json(file: File, options: ReadOptions) -> Table:
@@ -67,7 +70,9 @@ def _array_rows(columns: list[pa.Array], name: str, wanted: Sequence[int]) -> It
 def _keys(records: list[dict[str, Any]], name: str) -> tuple[str, ...]:
     """The keys that hold single values."""
     pairs = (pair for record in records for pair in record.items())
-    keys = tuple(dict.fromkeys(key for key, value in pairs if not isinstance(value, list | dict)))
+    keys = tuple(
+        dict.fromkeys(key for key, value in pairs if not isinstance(value, list | dict) and _text(key) == key)
+    )
     if records and len(keys) < 2:
         raise InputError(
             f"{name} has no flat records: its first has the keys {excerpt(', '.join(records[0]))}. "
@@ -124,7 +129,9 @@ def _regular(data: bytes, schema: pa.Schema) -> list[pa.Array] | None:
     except pa.ArrowInvalid:
         return None
     columns = [column.combine_chunks() for column in table.columns]
-    rounded = any(pa.types.is_floating(c.type) and (abs(c.to_numpy(False)) >= 2**53).any() for c in columns)
+    rounded = any(
+        pa.types.is_floating(c.type) and (abs(c.to_numpy(False)) >= _PLAIN_FLOATS).any() for c in columns
+    )
     return None if rounded or table.num_rows != lines else [column.cast(pa.string()) for column in columns]
 
 
@@ -141,7 +148,9 @@ def _columns(records: list[dict[str, Any]], keys: Sequence[str]) -> list[pa.Arra
 
 
 def _text(value: Any) -> str | None:
-    return value if value is None or isinstance(value, str) else json.dumps(value)
+    if isinstance(value, str):  # JSON can spell half a character, which UTF-8 cannot
+        return value if value.isascii() else value.encode(errors="backslashreplace").decode()
+    return None if value is None else json.dumps(value)
 
 
 def _place(span: Span, block: Block, lines: Sequence[int], row: int) -> str:

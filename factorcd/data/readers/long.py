@@ -17,7 +17,7 @@ from .numerals import Numerals, plain_integers
 from .options import ReadOptions, spell
 from .roles import Roles, find_roles
 from .sources import Batch, TableSource
-from .tables import Part, Rows, Table, is_numeric, plain, refuse_cell, title
+from .tables import Part, Rows, Table, plain, refuse_cell, title
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,11 @@ def _check_types(table: Table, roles: Roles) -> None:
                 f"In {table.name}, {table.label(column)} holds {table.types[column]}. Give a column of plain "
                 "ids or times, with one row per cell."
             )
-    if roles.value is not None and not is_numeric(table.types[roles.value]):
-        if table.kind(roles.value) in ("other", "date") and not table.text:
-            raise InputError(
-                f"In {table.name}, the value {table.label(roles.value)} holds {table.types[roles.value]}, not "
-                f"numbers. Name another column as the value, or count rows with {spell('value', 'none')}."
-            )
+    if roles.value is not None and not table.text and table.kind(roles.value) in ("other", "date"):
+        raise InputError(
+            f"In {table.name}, the value {table.label(roles.value)} holds {table.types[roles.value]}, not "
+            f"numbers. Name another column as the value, or count rows with {spell('value', 'none')}."
+        )
 
 
 def _mode_names(table: Table, roles: Roles) -> tuple[str, ...]:

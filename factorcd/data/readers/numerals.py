@@ -18,7 +18,8 @@ _MISSING = ("", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "nat", "null
             "-", "--", "–", "—")  # fmt: skip
 _WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "infinity": math.inf}
 _DRESS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
-                       | dict.fromkeys("$€£¥₹"))  # fmt: skip
+                       | dict.fromkeys("$€£¥₹")
+                       | {chr(code + 0xFEE0): chr(code) for code in b"0123456789+-.,%"})  # fmt: skip
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GRAMMARS = {
     mark: re.compile(

@@ -36,7 +36,7 @@ def split(block: str, dialect: Dialect) -> Iterator[Record]:
                 fields = [text]
             text = block[start:end]
         elif sep == " ":
-            fields = text.split()
+            fields = [field.strip() for field in text.replace("\t", " ").split(" ") if field]
         else:
             fields = [field.strip() for field in text.split(sep)]
         if text and not text.isspace():
@@ -81,8 +81,8 @@ def _split_quoted(block: str, start: int, dialect: Dialect) -> tuple[list[str] |
 
 @lru_cache
 def _field_pattern(sep: str, quote: str) -> re.Pattern[str]:
-    q, s = re.escape(quote), r"[^\S\n]++" if sep == " " else re.escape(sep)
-    pad = r"[^\S\n]*+" if sep == " " else rf"(?:(?!{s})[^\S\n])*+"
+    q, s = re.escape(quote), r"[ \t]++" if sep == " " else re.escape(sep)
+    pad = r"[ \t]*+" if sep == " " else rf"(?:(?!{s})[^\S\n])*+"
     end = rf"(?:{pad}(?P<last>\n)|{'' if sep == ' ' else pad}{s})"
     quoted = rf"{q}(?P<quoted>(?:[^{q}]++|{q}{q})*+){q}"
     escaped = rf"{q}(?P<escaped>(?:[^{q}\\\n]++|\\.)*+){q}"

@@ -50,7 +50,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         value = free.take_lone_number() if ids else free.take_last_number()
         if value is not None and time is None and options.time is None:
             _check_not_time(table, value)
-    ids = ids or free.take_ids(check_wide=options.stated_layout != "long")
+    ids = ids or free.take_ids(check_wide=options.stated_layout != "long", value_named=not wants_value)
     return Roles(tuple(ids), value, time)
 
 
@@ -142,7 +142,7 @@ class _Free:
             )
         return self.take(numbers[-1]) if numbers else None
 
-    def take_ids(self, check_wide: bool) -> list[int]:
+    def take_ids(self, check_wide: bool, value_named: bool) -> list[int]:
         table = self.table
         ids = [column for column in self.columns if table.kind(column) not in ("empty", "other")]
         if len(ids) > 2 and self.role(ids[0]) == "label" and _counts_rows(table, ids[0]):
@@ -151,31 +151,32 @@ class _Free:
             ids = ids[1:]
         if len(ids) < 2:
             raise InputError(
-                f"{table.name} needs two id columns beside its value and time. Its columns are {table.listed()}. "
-                f"Name the ids, as in {spell('ids', [0, 1])}, or give {spell('layout', 'wide')} if the table "
-                "is the matrix itself."
+                f"{table.name} needs two id columns beside its value and time. Its columns are "
+                f"{table.listed()}. Name the ids, as in {spell('ids', [0, 1])}, or give "
+                f"{spell('layout', 'wide')} if the table is the matrix itself."
             )
         if check_wide:
-            self._check_long(ids)
+            self._check_long(ids, value_named)
         if len(ids) == 2 and (self.role(ids[0]) == "item" or self.role(ids[1]) == "user"):
             return ids[::-1]
         return ids
 
-    def _check_long(self, ids: list[int]) -> None:
+    def _check_long(self, ids: list[int], value_named: bool) -> None:
         table = self.table
         if len(ids) > _MOST_GUESSED_MODES:
             raise _looks_wide(table, f"has {table.width:,} columns")
-        if table.columns and all(read_number(table.columns[at], ".") is not None for at in ids[1:]):
-            if table.text or is_unnamed(table.columns[0]) or table.index is not None:
-                raise _looks_wide(table, "has numbers as its columns' names")
+        numbered = table.columns and all(read_number(table.columns[at], ".") is not None for at in ids[1:])
+        if numbered and (table.index is not None or table.columns[ids[0]] != "0"):
+            raise _looks_wide(table, "has numbers as its columns' names")
         for column in ids:
             numbers = _numbers(table, column) if table.kind(column) == "number" else np.zeros(0)
-            if (numbers != np.floor(numbers)).any():
+            levels = value_named and 2 * len(table.sample[column].unique()) <= len(table.sample[column])
+            if (numbers != np.floor(numbers)).any() and not levels:
                 raise _looks_wide(table, f"has fractions in {table.label(column)}, which would be an id")
         first = table.sample[0 if table.index is None else table.index]
-        if len(ids) > 2 and len(first) > 3 and len(first.unique()) == len(first):
-            if all(table.kind(column) == "number" for column in ids[1:]) and table.kind(ids[0]) != "date":
-                raise _looks_wide(table, "has one row for each label")
+        numeric = len(ids) > 2 and all(table.kind(column) == "number" for column in ids[1:])
+        if numeric and not value_named and len(first) > 3 and len(first.unique()) == len(first):
+            raise _looks_wide(table, "has one row for each label")
 
     def _strongest(self, role: str, weaker: tuple[str, ...]) -> list[int]:
         """A user beats a session, and a track its album or artist."""
@@ -193,8 +194,9 @@ class _Free:
         table = self.table
         example = table.columns[found[0]] if table.columns else found[0]
         return InputError(
-            f"{table.name} has several columns that may be the {option}: {', '.join(map(table.label, found[:20]))}. "
-            f"Choose one, as in {spell(option, example)}, or none of them with {spell(option, 'none')}."
+            f"{table.name} has several columns that may be the {option}: "
+            f"{', '.join(map(table.label, found[:20]))}. Choose one, as in {spell(option, example)}, or none "
+            f"of them with {spell(option, 'none')}."
         )
 
 
@@ -230,14 +232,14 @@ def _check_not_time(table: Table, value: int) -> None:
     if _time_like(table, value) == "perhaps":
         column = table.columns[value] if table.columns else value
         raise InputError(
-            f"In {table.name}, {table.label(value)} may be a value or a time. The columns are {table.listed()}. "
-            f"Give {spell('value', column)} or {spell('time', column)}."
+            f"In {table.name}, {table.label(value)} may be a value or a time. The columns are "
+            f"{table.listed()}. Give {spell('value', column)} or {spell('time', column)}."
         )
 
 
 def _looks_wide(table: Table, sign: str) -> InputError:
     return LooksWideError(
-        f"{table.name} {sign}, so it does not look like a long table with a row per cell. If it is the matrix "
-        f"itself, ingest it with {spell('layout', 'wide')}. Otherwise name its id columns, as in "
+        f"{table.name} {sign}, so it does not look like a long table with a row per cell. If it is the "
+        f"matrix itself, ingest it with {spell('layout', 'wide')}. Otherwise name its id columns, as in "
         f"{spell('ids', [0, 1])}. Its columns are {table.listed()}."
     )

@@ -65,7 +65,7 @@ def from_anndata(root: Any, name: str, options: ReadOptions, dense: Callable[[An
     from anndata.io import read_elem
 
     keys = [key for key in ("X", "raw/X") if key in root]
-    keys += [f"layers/{layer}" for layer in (root["layers"] if "layers" in root else ())]
+    keys += [f"layers/{layer}" for layer in root.get("layers", ())]
     shapes = {key: getattr(root[key], "shape", None) or root[key].attrs.get("shape") for key in keys}
     found = {key: show_shape(shape) for key, shape in shapes.items() if shape is not None}
     wanted = f"layers/{options.array}" if f"layers/{options.array}" in found else options.array

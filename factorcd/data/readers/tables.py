@@ -115,8 +115,9 @@ class Table:
         elif len(own) == self.width and all(fold(first.columns[column]) in own for column in columns):
             return [own[fold(first.columns[column])] for column in columns]
         raise InputError(
-            f"{self.name} has the columns {listing(map(self.label, range(self.width)))}, but {first.name} has "
-            f"{listing(map(first.label, range(first.width)))}. Give a pattern that matches files of one kind."
+            f"{self.name} has the columns {listing(map(self.label, range(self.width)))}, but {first.name} "
+            f"has {listing(map(first.label, range(first.width)))}. Give a pattern that matches files of one "
+            "kind."
         )
 
 

@@ -46,9 +46,10 @@ class Span:
                     log.info("%s is not UTF-8 throughout; the rest is read as Windows-1252", self.file.name)
                     noted = True
             if b"\0" in data:
+                line = data.count(b"\n", 0, data.index(0))
                 raise InputError(
-                    f"{self.place(before, data.count(b'%c' % 10, 0, data.index(0)))} has a zero byte, so it is "
-                    "not text in this encoding. If it is damaged, copy it again; else give format= or encoding=."
+                    f"{self.place(before, line)} has a zero byte, so it is not text in this encoding. If it "
+                    "is damaged, copy it again; else give format= or encoding=."
                 )
             yield Block(data, before)
             before += len(data)
@@ -58,9 +59,8 @@ class Span:
         data = b""
         for block in self.blocks(_HEAD_BYTES):
             data += block.data
-            if len(data) > _HEAD_BYTES // 2 and (data.count(b"\n") > 30 or len(data) > 2**22):
-                if data.count(b"\n") > 2:
-                    break
+            if len(data) > _HEAD_BYTES // 2 and data.count(b"\n") > (30 if len(data) < 2**22 else 2):
+                break
         return data.decode()
 
     def place(self, before: int, line: int, text: str | None = None) -> str:
@@ -95,8 +95,8 @@ class Span:
                 end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
                 if len(rest) + (0 if end else len(data)) > limits.LINE_BYTES:
                     raise InputError(
-                        f"{self.file.name} has a line of over {limits.LINE_BYTES:,} bytes, which is the limit. "
-                        "Check that it is a table, and its line endings."
+                        f"{self.file.name} has a line of over {limits.LINE_BYTES:,} bytes, which is the "
+                        "limit. Check that it is a table, and its line endings."
                     )
                 if end:
                     lines = b"".join((rest, memoryview(data)[:end]))

@@ -1,23 +1,29 @@
 """Wide tables, which are the matrix itself, with labels along the top and perhaps down the side."""
 
+import os
+import tempfile
+import weakref
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ...errors import InputError
+from ...errors import InputError, StoreError, warn
+from ...storage.location import Location
 from . import arrays
-from .failures import EmptyError, excerpt, reading
+from .failures import EmptyError, excerpt, listing, reading
 from .names import is_unnamed, meaning, names_pair
-from .numerals import Numerals, plain_integers
+from .numerals import Numerals, is_number, plain_integers
 from .options import ReadOptions, spell
 from .sources import Box, DenseSource, show_left_out
 from .tables import SKIP_HINT, Part, Rows, Table, is_numeric, plain, title
 
-_KEPT_BYTES = 2**26  # a table with more numbers than this is read again, part by part, when they are needed
+_TOTALS = ("total", "totals", "grand total", "sum")
+_KEPT_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -53,10 +59,10 @@ class _Piece:
         if bad.any() and not self.skip:
             row, column = divmod(int(bad.argmax()), len(cells))
             raise InputError(
-                f"{rows.locate(row)}: '{excerpt(str(cells[column][row]))}' in column {self.columns[column]} is "
-                f"not a number. {SKIP_HINT} If it marks a missing cell, name it with missing= (--missing)."
+                f"{rows.locate(row)}: '{excerpt(str(cells[column][row]))}' in column {self.columns[column]} "
+                f"is not a number. {SKIP_HINT} If it marks a missing cell, name it with missing= (--missing)."
             )
-        return numbers, bad.any(axis=1)
+        return numbers, np.asarray(bad.any(axis=1))
 
 
 def open_wide(tables: Sequence[Table], options: ReadOptions, from_file: bool) -> DenseSource:
@@ -65,7 +71,8 @@ def open_wide(tables: Sequence[Table], options: ReadOptions, from_file: bool) ->
         _check_wide(first)
     label = _label_column(first, options)
     columns = [column for column in range(first.width) if column not in (label, first.index)]
-    _check_numeric(first, columns)
+    ignored = _remarks(first, columns, from_file)
+    columns = [column for column in columns if column not in ignored]
     numerals = Numerals.of(first.name, options, first.comma_likely)
     if first.text:
         numerals = numerals.settled(pa.concat_arrays([first.sample[column] for column in columns]))
@@ -82,9 +89,10 @@ def open_wide(tables: Sequence[Table], options: ReadOptions, from_file: bool) ->
         wanted, side = [own[column] for column in columns], None if label is None else own[label]
         style = replace(numerals, name=table.name)
         pieces += [_Piece(part, wanted, side, style, dtype, skip) for part in table.parts]
-    source, row_labels, left_out = _survey(pieces, first.name)
+    source, row_labels, left_out = _gather(pieces, first.name)
     said = [title(tables) + ", decimal commas" * (numerals.decimal == ","), "wide"]
     said += [] if label is None else [f"row labels: {first.label(label)}"]
+    said += [f"ignored: {listing(map(first.label, ignored), 8)}"] if ignored else []
     top = pa.array([first.columns[column] for column in columns]) if first.columns else None
     side_name = first.columns[label] if first.columns and label is not None else ""
     return replace(
@@ -140,68 +148,108 @@ def _label_column(table: Table, options: ReadOptions) -> int | None:
     return named[0] if len(texts) == len(named) == 1 else None
 
 
-def _check_numeric(table: Table, columns: list[int]) -> None:
+def _remarks(table: Table, columns: list[int], from_file: bool) -> list[int]:
+    """A file's few named columns of text or totals beside the matrix. Any other text is refused."""
+    typed = [at for at in columns if not is_numeric(table.types[at])]
+    doubtful = [at for at in typed if not is_number(str(table.sample[at][0]))]
+    texts = [at for at in doubtful if table.kind(at) not in ("number", "empty")]
+    if texts and not (from_file and table.columns and len(columns) > 3 * len(texts) + 1):
+        raise InputError(
+            f"In {table.name}, {table.label(texts[0])} does not hold numbers, and a wide table has only "
+            "numbers beside its row labels. If it has a row per cell, ingest it with "
+            f"{spell('layout', 'long')}; if that column labels the rows, with "
+            f"{spell('row_labels', texts[0])}; otherwise remove the column."
+        )
     if not columns:
         raise InputError(
             f"{table.name} has no columns of numbers. Check its separator, or give sep= (--sep)."
         )
-    for column in columns[:3] + columns[-3:] if table.text else columns:
-        if not is_numeric(table.types[column]) and table.kind(column) not in ("number", "empty"):
-            raise InputError(
-                f"In {table.name}, {table.label(column)} does not hold numbers, and a wide table has only "
-                f"numbers beside its row labels. If it has a row per cell, ingest it with "
-                f"{spell('layout', 'long')}; if that column labels the rows, with {spell('row_labels', column)}; "
-                "otherwise remove the column."
-            )
+    *rest, end = (at for at in columns if at not in texts)
+    if len(rest) > 1 and table.text and table.label(end).lower() in _TOTALS:
+        numerals = Numerals(table.name, "," if table.comma_likely else ".", False, ())
+        cells = np.array([numerals.parse(table.sample[at][:100])[0] for at in (*rest, end)])
+        texts += [end] * _adds_up(cells[-1], np.nansum(cells[:-1], axis=0))
+    return texts
 
 
-def _survey(pieces: list[_Piece], name: str) -> tuple[DenseSource, pa.Array | None, Counter[str]]:
-    """One pass for the shape and the labels, which keeps the numbers if they are few."""
+def _gather(pieces: list[_Piece], name: str) -> tuple[DenseSource, pa.Array | None, Counter[str]]:
+    """The numbers, the row labels and the rows left out, from one pass."""
     width, dtype = len(pieces[0].columns), pieces[0].dtype
-    kept, labels, cuts, height = [], [], [0], 0
+    spool, labels, height = _Spool(), [], 0
+    sums, last = np.zeros(width), np.zeros(width)
     left_out: Counter[str] = Counter()
-    for piece in pieces:
-        for numbers, side, dropped in piece.runs():
-            height += len(numbers)
-            left_out += dropped
-            labels += [] if side is None else [side]
-            kept.append(numbers)
-            if height * width * dtype.itemsize > _KEPT_BYTES:
-                kept.clear()
-        cuts.append(height)
+    for numbers, side, dropped in (run for piece in pieces for run in piece.runs()):
+        spool.append(numbers)
+        height += len(numbers)
+        left_out += dropped
+        labels += [] if side is None else [side]
+        sums += np.where(np.isfinite(numbers), numbers, 0).sum(axis=0, dtype=float)
+        last = numbers[-1] if len(numbers) else last
     if not height:
         raise EmptyError(name)
-    if kept:
-        source = arrays.from_numpy(np.concatenate(kept), name)
-    else:
-        block = partial(_block, pieces, cuts)
-        chunks = (int(np.diff(cuts).max()), width)
-        source = DenseSource((height, width), dtype, block, False, (None, None), (None, None), name, chunks)
-    return (
-        source,
-        pa.concat_arrays([side.cast(labels[0].type) for side in labels]) if labels else None,
-        left_out,
-    )
+    sides = pa.concat_arrays([side.cast(labels[0].type) for side in labels]) if labels else None
+    if sides is not None and height > 2 and str(sides[-1]).strip(": ").lower() in _TOTALS:
+        if _adds_up(last, sums - last):
+            height, sides = height - 1, sides[:-1]
+            left_out["of totals"] += 1
+        else:
+            warn(
+                f"The last row of {name} is called {sides[-1]}. It is not the others' sum, so it is read as "
+                "data."
+            )
+    return spool.source((height, width), dtype, name), sides, left_out
 
 
-def _block(pieces: list[_Piece], cuts: list[int], box: Box) -> Callable[[], np.ndarray]:
-    rows, columns = (*box, slice(None), slice(None))[:2]
-    low, high, _ = rows.indices(cuts[-1])
-    needed = [at for at in range(len(pieces)) if cuts[at] < high and cuts[at + 1] > low] or [0]
-    start = cuts[needed[0]]
-    return partial(_read_block, [pieces[at] for at in needed], low - start, high - start, columns)
+def _adds_up(totals: np.ndarray, sums: np.ndarray) -> bool:
+    known = np.isfinite(totals)
+    return bool(known.any()) and np.allclose(totals[known], sums[known], rtol=1e-2)
 
 
-def _read_block(pieces: list[_Piece], low: int, high: int, columns: slice) -> np.ndarray:
-    out, seen = np.empty((high - low, len(pieces[0].columns[columns])), pieces[0].dtype), 0
-    for piece in pieces:
-        for numbers, _, _ in piece.runs():
-            wanted = numbers[max(low - seen, 0) : high - seen, columns]
-            out[max(seen - low, 0) :][: len(wanted)] = wanted
-            seen += len(numbers)
-            if seen >= high:
-                return out
-    raise InputError(f"{pieces[0].numerals.name} changed while it was being read. Run this again.")
+class _Spool:
+    """Rows of numbers, in memory while they are few, then in a temporary file that goes with this object."""
+
+    def __init__(self) -> None:
+        self._runs: list[np.ndarray] = []
+        self._path = ""
+
+    def append(self, numbers: np.ndarray) -> None:
+        self._runs.append(numbers)
+        if not self._path and sum(run.nbytes for run in self._runs) <= _KEPT_BYTES:
+            return
+        try:
+            if not self._path:
+                handle, self._path = tempfile.mkstemp(prefix="factorcd-")
+                os.close(handle)
+                weakref.finalize(self, os.unlink, self._path)
+            with open(self._path, "ab") as file:
+                file.writelines(run.data for run in self._runs)
+        except OSError as error:
+            raise StoreError(
+                f"A large wide table passes through {tempfile.gettempdir()}, which failed: {error.strerror}. "
+                "Free some space there, or set TMPDIR."
+            ) from error
+        self._runs.clear()
+
+    def source(self, shape: tuple[int, int], dtype: np.dtype, name: str) -> DenseSource:
+        if not self._path:
+            return arrays.from_numpy(np.concatenate(self._runs)[: shape[0]], name)
+        stored = arrays.Mapped(Location(self._path), 0, shape, dtype, False)
+        return replace(arrays.from_mapped(stored, name), block=partial(_Spooled, self, stored))
+
+
+@dataclass(frozen=True)
+class _Spooled:
+    """A box of a spool. Workers may not see our temporary folder, so it pickles as its numbers."""
+
+    owner: _Spool
+    stored: arrays.Mapped
+    box: Box
+
+    def __call__(self) -> np.ndarray:
+        return self.stored[self.box]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (np.asarray, self())
 
 
 def _labels(labels: pa.Array | None, text: bool, name: str) -> np.ndarray | None:
