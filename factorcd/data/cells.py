@@ -34,7 +34,8 @@ class Entries(NamedTuple):
         return Loose(coords, self.values, self.weights, self.times)
 
 
-class Shard(NamedTuple):
+@dataclass(frozen=True)
+class Shard:
     """A loader of `Entries` whose columns can also be loaded one by one."""
 
     first: int
@@ -96,6 +97,7 @@ class Sparse:
     repeats: int = 0  # entries that name the same cell as an earlier one
     left_out: int = 0  # entries of the input that were NaN: missing cells, not zeros
     valued: bool = True  # false for a table with no value column, where each row counts 1
+    from_dense: bool = False  # the cells of a dense array, so that those absent are missing, never zero
     weighted: bool = False
     timed: bool = False
 
@@ -130,6 +132,10 @@ class Dense:
     @property
     def nnz(self) -> int:
         return math.prod(self.shape) - self.missing
+
+    def blank(self) -> Sparse:
+        """What the array's cells are sorted into."""
+        return Sparse(self.ids, self.dtype, (), from_dense=True)
 
 
 Cells = Sparse | Dense

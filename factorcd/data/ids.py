@@ -43,7 +43,8 @@ class Ids:
         """With `kind`, the labels are keys of that kind already."""
         if isinstance(labels, range) and labels == range(len(labels)):
             kind = PLAIN
-        self._source, self.kind = to_keys(labels) if kind is None else (labels, kind)
+        keys, self.kind = to_keys(labels) if kind is None else (labels, kind)
+        self._source: Any = range(len(keys)) if _counts_from_zero(keys) else keys
         self.name = name
 
     @classmethod
@@ -166,6 +167,12 @@ class Ids:
         if meta["positional"]:
             return cls.range(len(array), meta["name"])
         return cls(array if isinstance(array, StoredArray) else to_keys(array)[0], meta["name"], meta["kind"])
+
+
+def _counts_from_zero(keys: Keys) -> bool:
+    if not (isinstance(keys, np.ndarray) and keys.dtype == np.int64 and len(keys)):
+        return False
+    return keys[0] == 0 and keys[-1] == len(keys) - 1 and is_increasing(keys)
 
 
 def _strings(starts: np.ndarray, letters: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ def ingest(
             if store is None
             else stack.enter_context(Writer(store, "dataset", flag("overwrite", overwrite)))
         )
-        work = stack.enter_context(workspace(None, memory, client, writer and writer.scratch))
+        work = stack.enter_context(workspace(None, memory, client, writer.scratch if writer else None))
         data = _dataset(opened, _Wanted(dtype, _is_file(source)), work)
         if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:
             line = f"{data._reading}; {data._cells.repeats:,} repeats resolved by {rule}"
@@ -136,6 +136,8 @@ def _is_file(source: Any) -> bool:
 
 
 def _open(source: Any, options: ReadOptions, layout: str) -> Dataset | Source:
+    if isinstance(source, Source):
+        return source
     if isinstance(source, str | os.PathLike) and is_store(source):
         source = open_dataset(source)
     if not isinstance(source, Dataset):
@@ -177,7 +179,7 @@ def _mode_ids(size: int, labels: np.ndarray | None, name: str | None) -> Ids:
 
 
 def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Dataset:
-    blank, parts, sizes, left_out = read_table(source, wanted.precision(np.dtype(np.float32)), work)
+    blank, parts, sizes, left_out, release = read_table(source, wanted.precision(np.dtype(np.float32)), work)
     if wanted.weights is not None:
         if left_out.total() and np.ndim(wanted.weights) == 1:
             raise InputError(
@@ -186,6 +188,7 @@ def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Datase
             )
         parts = weigh_parts(parts, sizes, blank.shape, wanted.weights, work)
     cells = _sorted(parts, max(sizes), blank, wanted, work)
+    release()
     return Dataset(cells, source.describe(cells.shape, left_out))
 
 
@@ -203,8 +206,9 @@ def _from_sparse(source: SparseSource, wanted: _Wanted, work: Workspace) -> Data
 
 def _weighted(cells: Cells, wanted: _Wanted, work: Workspace) -> Sparse:
     if isinstance(cells, Dense):
-        parts, blank = weigh_slabs(cells, wanted.weights, work), Sparse(cells.ids, cells.dtype, ())
-        return _sorted(parts, slab_cells(cells), blank, wanted._replace(keep_missing=False), work)
+        return _sorted(
+            weigh_slabs(cells, wanted.weights, work), slab_cells(cells), cells.blank(), wanted, work
+        )
     parts = weigh_parts(cells.layouts[0].parts(0), None, cells.shape, wanted.weights, work)
     return _sorted(parts, int(cells.layouts[0].sizes.max()), cells, wanted, work)
 
@@ -212,4 +216,4 @@ def _weighted(cells: Cells, wanted: _Wanted, work: Workspace) -> Sparse:
 def _sorted(parts: list[Part], largest: int, blank: Sparse, wanted: _Wanted, work: Workspace) -> Sparse:
     blank = replace(blank, weighted=wanted.weights is not None)
     reserve_sorting(blank, largest, work)
-    return sort(*screen(parts, blank, work, wanted.keep_missing), work, largest)
+    return sort(*screen(parts, blank, work, wanted.keep_missing and not blank.from_dense), work, largest)

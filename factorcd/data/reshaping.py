@@ -19,12 +19,12 @@ RULES = ("sum", "mean", "first", "last", "min", "max")
 
 def observed_entries(dense: Dense, work: Workspace) -> Sparse:
     """The cells that are not NaN."""
-    return sort(slab_parts(dense), Sparse(dense.ids, dense.dtype, ()), work, slab_cells(dense))
+    return sort(slab_parts(dense), dense.blank(), work, slab_cells(dense))
 
 
 def missing_entries(dense: Dense, work: Workspace) -> Sparse:
     """The NaN cells, with values of 0. The lead mode is cut as the slabs are."""
-    parts, blank = slab_parts(dense, _missing), Sparse(dense.ids, dense.dtype, ())
+    parts, blank = slab_parts(dense, _missing), dense.blank()
     layouts = (
         lay_out(parts, mode, blank, work, slab_cells(dense), dense.cuts if mode == dense.lead else None)[0]
         for mode in range(len(dense.ids))

@@ -181,7 +181,7 @@ def _split_dense(
     pairs = list(zip(cells.slabs, masks, strict=True))
     test = sort(
         [partial(_test_cells, *pair) for pair in pairs],
-        Sparse(cells.ids, cells.dtype, ()),
+        cells.blank(),
         work,
         slab_cells(cells),
     )
@@ -207,7 +207,7 @@ class _Mask(NamedTuple):
         step = max(1, _CACHED_LOTS * len(slab) // slab.size)
         for start in range(0, len(slab), step):
             block = held[start : start + step]
-            first, *coords = np.indices(block.shape, sparse=True)
+            first, *coords = list(np.indices(block.shape, sparse=True))
             coords.insert(self.lead, first + start)
             limits = self.limits.take(coords[0], mode="clip")
             coords[self.lead] += self.low

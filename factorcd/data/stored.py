@@ -15,7 +15,7 @@ from .ids import Ids
 from .keys import is_text, text_buffers
 
 _DENSE_FACTS = ("lead", "squares", "missing", "negative", "thinnest")
-_SPARSE_FACTS = ("repeats", "left_out", "valued", "weighted", "timed")
+_SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed")
 
 
 def stored_form(
@@ -122,7 +122,7 @@ def fingerprint(cells: Cells, work: Workspace) -> str:
 
 
 def _digest_ids(ids: Ids) -> bytes:
-    if ids == Ids.range(len(ids)):
+    if ids.positional:
         return b"positions"
     if not is_text(ids.keys):
         return _digest([ids.keys]) + ids.keys.dtype.str.encode()

@@ -33,6 +33,7 @@ from .readers.sources import Batch, TableSource
 from .sorting import SHARD_COST
 
 _ROW_BYTES = 32  # that a column of a run needs while it is read and coded
+_RUN_BYTES = 9 << 20  # of one id column, so that long text makes short runs
 
 
 class _Coded(NamedTuple):
@@ -58,6 +59,7 @@ class Table(NamedTuple):
     parts: list[Part]
     sizes: list[int]
     left_out: Counter[str]
+    release: Callable[[], None]  # frees the parts, once they are sorted
 
 
 def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
@@ -85,25 +87,37 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
         for run, *places in zip(runs, *maps, strict=True)
     ]
     blank = Sparse(tuple(ids), dtype, (), left_out=left_out["without a value"], valued=valued, timed=timed)
-    return Table(blank, parts, [run.columns[0].codes.shape[0] for run in runs], left_out)
+    sizes = [run.columns[0].codes.shape[0] for run in runs]
+    return Table(blank, parts, sizes, left_out, partial(_release, runs, maps, shelf))
+
+
+def _release(runs: list[_Run], maps: list[list[Parcel]], shelf: Shelf) -> None:
+    for run, *places in zip(runs, *maps, strict=True):
+        shelf.discard(
+            filter(None, [*(column.codes for column in run.columns), *places, run.values, run.times])
+        )
+    shelf.claim = 0
 
 
 def _read_part(
     part: Callable[[], Iterator[Batch]], dtype: np.dtype, shelf: Shelf
 ) -> tuple[list[_Run], Counter[str]]:
-    runs, waiting, rows = [], [], 0
+    runs: list[_Run] = []
+    waiting: list[Batch] = []
+    filled = 0.0  # the share of a run that waits
     left_out: Counter[str] = Counter()
     for batch in part():
         left_out.update(batch.left_out)
-        for low in range(0, len(batch.ids[0]), SHARD_COST):
-            span = slice(low, low + SHARD_COST)
-            values, times = (None if column is None else column[span] for column in batch[1:3])
-            more = Batch(tuple(column[span] for column in batch.ids), values, times, {})
-            if rows + len(more.ids[0]) > SHARD_COST:
+        rows, widest = len(batch.ids[0]), max(column.nbytes for column in batch.ids)
+        most = max(1, min(SHARD_COST, _RUN_BYTES * rows // max(widest, 1)))
+        for low in range(0, rows, most):
+            span, share = slice(low, low + most), min(most, rows - low) / most
+            if filled + share > 1:
                 runs.append(_run(waiting, dtype, shelf))
-                waiting, rows = [], 0
-            waiting.append(more)
-            rows += len(more.ids[0])
+                waiting, filled = [], 0.0
+            values, times = (None if column is None else column[span] for column in batch[1:3])
+            waiting.append(Batch(tuple(column[span] for column in batch.ids), values, times, {}))
+            filled += share
     return [*runs, _run(waiting, dtype, shelf)] if waiting else runs, left_out
 
 
