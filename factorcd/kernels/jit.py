@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
+import numba.extending
 import numpy as np
 from filelock import FileLock
 from numba.core import event
@@ -39,6 +39,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call. LLVM inlines it into them, and it is cached with them."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A function that emits LLVM code. Kernels call it without its first argument, the typing context."""
+    return numba.extending.intrinsic(function)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

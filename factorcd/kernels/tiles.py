@@ -10,9 +10,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .jit import FLAGS
+from .jit import FLAGS, intrinsic
 from .vectors import Vector
 
 _INT = ir.IntType(32)

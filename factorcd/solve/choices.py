@@ -30,21 +30,23 @@ def choose_inner(method: Method, update: str, shared: bool, cells_per_row: float
     return 2 if update == "cg" else 1
 
 
-def choose_prox(method: Method, objective: Objective, curvature: float, error: float, sweep: int) -> float:
-    """λ, given the mean of the diagonal of H and the relative error after the last sweep.
+def choose_prox(
+    method: Method, objective: Objective, curvature: float, overlaps: np.ndarray, error: float, sweep: int
+) -> float:
+    """λ, given the mean diagonal of H, the components' inner products, and the last relative error.
 
-    It fades with the error, and with time, since on noisy data the error does not. A matrix whose
-    rows' problems are well posed has no swamps to be kept out of, and starts with much less.
+    It fades with the error, and with time, since on noisy data the error does not. Swamps come from
+    components that cancel, so it is weaker while they add up: then the model outweighs its parts.
+    A matrix whose rows' problems are well posed has no swamps, and starts with much less.
     """
     if method.prox is not None:
         return method.prox
     held = objective.weighting.background or objective.learned or all(each.l2 for each in objective.penalties)
-    share = 1e-3 * 0.5**sweep if held and len(objective.penalties) == 2 else STRONG * FADE**sweep
-    if len(objective.fixed) == len(objective.penalties) - 1:
-        share = 0.0
+    if held and len(objective.penalties) == 2:
+        share = 1e-3 * 0.5**sweep
+    else:
+        parts, whole = float(overlaps.trace()), float(overlaps.sum())
+        share = (parts / whole if whole > parts else 1) ** 2 * 0.95**sweep
     precision = np.finfo(objective.dtype)
     floor = 4 * float(precision.eps) * objective.columns.width**0.5
     return max(curvature * (share * min(error, 1) + floor), float(precision.tiny) ** 0.75)
-
-
-STRONG, FADE = 1.0, 0.9

@@ -135,7 +135,7 @@ def _accept(
     return replace(
         progress,
         state=problem.restart(state) if restarts else state,
-        momentum=progress.momentum.after_rise() if restarts else progress.momentum.after_gain(),
+        momentum=progress.momentum.after(gain),
         history=(*progress.history, {**row, "seconds": time.perf_counter() - began}),
         stalled=stalled,
         converged=stopping.is_met(found, stalled),

@@ -141,9 +141,9 @@ class Factorization(Problem[State]):
         curvature = self._density() * float(
             problem.gram.diagonal() @ problem.penalty.free / problem.penalty.free.sum()
         )
-        prox = choices.choose_prox(
-            method, self.goal, curvature, math.sqrt(state.loss / (self._null or 1)), step.sweep
-        )
+        rank, error = problem.penalty.rank, math.sqrt(state.loss / (self._null or 1))
+        overlaps = (problem.gram * state.factors[mode].sums.gram)[:rank, :rank]
+        prox = choices.choose_prox(method, self.goal, curvature, overlaps, error, step.sweep)
         seed = self.seed, step.sweep, step.visit, mode
         return problem._replace(prox=prox, update=update, order=method.order, inner=inner, seed=seed)
 
