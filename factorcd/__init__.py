@@ -20,6 +20,7 @@ _HOMES = {
     "MF": "models.matrix",
     "NMF": "models.matrix",
     "evaluate": "analysis.evaluation",
+    "export": "analysis.export",
     "ingest": "data.ingestion",
     "load": "models.loading",
     "select_rank": "analysis.selection",

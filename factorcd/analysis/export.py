@@ -1,0 +1,126 @@
+"""Results as plain files, written in pieces: factors with their ids, and arrays with their gaps filled."""
+
+import contextlib
+import copy
+import json
+import math
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import one_of
+from ..data.cells import Dense
+from ..data.dense import slab_cells
+from ..data.writers import write_table
+from ..errors import InputError
+from ..models.audience import PAGE, read_ids, spans
+from ..models.fitted import Fitted
+from ..storage.workspace import Workspace, workspace
+
+_EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")
+
+
+def export(
+    model: Any, out: str | os.PathLike[str], *, format: str = "parquet", memory: str | float | None = None
+) -> list[Path]:
+    """Write a model's factors to the folder `out`, and return the files. An earlier export is replaced.
+
+    As "parquet" or "csv", `factor_N` is a table of id, bias if there is one, and component_0 and on.
+    As "npy", `factor_N` and `bias_N` are arrays whose rows `ids_N.csv` names. `model.json` holds the
+    offset and the range to which predictions are clipped.
+    """
+    fitted, format = model._fitted, one_of("format", format, ("parquet", "csv", "npy"))
+    if "://" in str(out):
+        raise InputError(f"An export goes to a local folder, and {out} is a URL. Give a path.")
+    folder = Path(out).expanduser()
+    if folder.exists() and not (folder.is_dir() and all(map(_EXPORTED.fullmatch, os.listdir(folder)))):
+        raise InputError(f"{folder} holds other files. Nothing was changed. Give a new or an empty folder.")
+    read_ids(fitted)
+    with workspace(1, memory) as work, _replacing(folder) as draft:
+        work.reserve(min(12 * PAGE, 24 * max(factor.nbytes for factor in fitted.factors)))
+        for mode, factor in enumerate(fitted.factors):
+            if format != "npy":
+                write_table(_factor_tables(fitted, mode), draft / f"factor_{mode}.{format}")
+                continue
+            pieces = list(spans(factor, 0, len(factor)))
+            labels = (fitted.ids[mode].take(np.arange(span.start, span.stop)) for span in pieces)
+            write_table((pd.DataFrame({"id": each}) for each in labels), draft / f"ids_{mode}.csv")
+            for name, array in {
+                "factor": factor,
+                **({"bias": fitted.biases[mode]} if fitted.biases else {}),
+            }.items():
+                with _npy(draft / f"{name}_{mode}.npy", array.shape, array.dtype) as file:
+                    file.writelines(array[span].tobytes() for span in pieces)
+        facts = {
+            "model": model._kind,
+            "modes": [ids.name for ids in fitted.ids],
+            "offset": float(fitted.offset),
+        }
+        clip = fitted.clip and [float(end) for end in fitted.clip]
+        (draft / "model.json").write_text(json.dumps({**facts, "clip": clip}, indent=2) + "\n")
+    return sorted(folder.iterdir())
+
+
+def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> None:
+    """Write the array that the model was fitted to as .npy, with predictions in its missing cells."""
+    work.reserve(slab_cells(cells) * (32 + 8 * len(cells.shape)))
+    shared = work.runner.share(copy.copy, replace(fitted, ids=(), entries=None, learned=None))
+    tasks = ((load, cells.lead, low, shared) for load, low in zip(cells.slabs, cells.cuts, strict=False))
+    size, line = cells.shape[cells.lead], math.prod(cells.shape[cells.lead + 1 :]) * cells.dtype.itemsize
+    with _npy(path, cells.shape, cells.dtype) as file:
+        start = file.tell()
+        for low, slab in zip(cells.cuts.tolist(), work.runner.map(_filled, tasks), strict=False):
+            for outer, run in enumerate(slab.reshape(math.prod(cells.shape[: cells.lead]), -1)):
+                file.seek(start + (outer * size + low) * line)
+                file.write(run.data)
+
+
+def _filled(load: Callable[[], np.ndarray], lead: int, low: int, fitted: Fitted) -> np.ndarray:
+    slab = np.moveaxis(load(), 0, lead).copy()
+    gaps = np.nonzero(np.isnan(slab))
+    slab[gaps] = fitted.scores([index + low * (mode == lead) for mode, index in enumerate(gaps)])
+    return slab
+
+
+def _factor_tables(fitted: Fitted, mode: int) -> Iterator[pd.DataFrame]:
+    factor = fitted.factors[mode]
+    for span in spans(factor, 0, len(factor)):
+        table = pd.DataFrame(factor[span]).add_prefix("component_")
+        if fitted.biases:
+            table.insert(0, "bias", fitted.biases[mode][span])
+        table.insert(0, "id", fitted.ids[mode].take(np.arange(span.start, span.stop)))
+        yield table
+
+
+@contextlib.contextmanager
+def _npy(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> Iterator[IO[bytes]]:
+    """A .npy file, open after its header. A memory map would count against the budget."""
+    with open(path, "wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+        np.lib.format.write_array_header_1_0(file, header)
+        yield file
+
+
+@contextlib.contextmanager
+def _replacing(folder: Path) -> Iterator[Path]:
+    """A draft folder, whose files take the place of `folder`'s once all are written."""
+    folder = folder.resolve()
+    draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.part")
+    draft.mkdir(parents=True)
+    try:
+        yield draft
+        folder.mkdir(exist_ok=True)
+        for stale in set(os.listdir(folder)) - set(os.listdir(draft)):
+            (folder / stale).unlink()
+        for file in list(draft.iterdir()):
+            shutil.move(file, folder / file.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
