@@ -1,0 +1,92 @@
+"""The `factorcd` command.
+
+Each command is a module with `add_flags(parser)` and `run(args) -> dict`, whose result is printed.
+Modules import the heavy libraries inside `run`, so that `--help` answers at once.
+"""
+
+import argparse
+import difflib
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from .. import __version__
+from ..errors import FactorCDError, InputError
+from .console import print_result, speaking
+
+COMMANDS = {
+    "demo": "fit a model to sample data, with no download",
+    "ingest": "read files once into a data set on disk",
+    "split": "cut data into a training and a test set",
+    "fit": "fit a model",
+    "evaluate": "judge a model on held-out data, beside a baseline",
+    "predict": "score the cells that a table names",
+    "recommend": "list the best items for users, or the items like an item",
+    "export": "write a model's factors with their ids",
+    "info": "describe a file, a data set or a model",
+    "run": "run a job file",
+}
+MISTAKE, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:].rstrip('.')}. See `{self.prog} --help`.")
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The parser of the whole, and that of each command."""
+    parser = _Parser("factorcd", description="Factorize matrices and tensors by block coordinate descent.")
+    parser.add_argument("--version", action="version", version=f"factorcd {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        module = import_module(f"{__name__}.{name}")
+        command = commands.add_parser(name, help=summary, description=module.__doc__, allow_abbrev=False)
+        module.add_flags(command)
+        command.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        command.add_argument("-q", "--quiet", action="store_true", help="show no notes or progress")
+        command.set_defaults(run=module.run)
+    return parser, dict(commands.choices)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        return _dispatch(argv)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the last flush would complain
+        return CLOSED_PIPE
+    except KeyboardInterrupt:
+        return _fail("Interrupted. A fit resumes from its last commit if you run it again.", INTERRUPTED)
+    except FactorCDError as error:
+        return _fail(str(error), getattr(error, "status", MISTAKE))
+    except MemoryError:
+        return _fail("The machine ran out of memory. Give a lower --memory, so that more stays on disk.")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{where}{error.strerror or error}. Check the path, its permissions and the free space.")
+
+
+def _dispatch(argv: Sequence[str] | None) -> int:
+    parser, commands = build_parser()
+    args, strays = parser.parse_known_args(argv)
+    if strays:
+        command = commands.get(args.command, parser)
+        nearest = difflib.get_close_matches(strays[0].partition("=")[0], command._option_string_actions, 1)
+        command.error(
+            f"there is no place for {strays[0]}" + "".join(f". The nearest is {n}" for n in nearest)
+        )
+    if args.command is None:
+        parser.print_help()
+        return 0
+    with speaking(args.quiet):
+        result = args.run(args)
+    print_result(result, args.json)
+    sys.stdout.flush()
+    return 0
+
+
+def _fail(message: str, status: int = MISTAKE) -> int:
+    print(f"factorcd: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,93 @@
+"""What a command says: its result on standard output, and all else on standard error."""
+
+import contextlib
+import io
+import json
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ..errors import FactorCDWarning, log
+
+
+@contextlib.contextmanager
+def speaking(quiet: bool) -> Iterator[None]:
+    """Show notes and warnings as plain lines."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # ids may hold any letter, whatever the locale
+    handler, level = logging.StreamHandler(sys.stderr), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    said: set[str] = set()
+
+    def show(message: Warning | str, *where: object, **more: object) -> None:
+        if str(message) not in said:  # a command that fits twice would say it twice
+            said.add(str(message))
+            log.warning(f"Warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FactorCDWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+def print_result(result: Mapping[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(_plain(result), allow_nan=False))
+    else:
+        sys.stdout.writelines(f"{line}\n" for line in _lines(result))
+
+
+def _plain(value: Any) -> Any:
+    """In standard JSON, which has no NaN, no NumPy types and no dates."""
+    if hasattr(value, "to_dict"):
+        value = value.to_dict("records")
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+    """A line for each fact, with a metric's baseline beside it. Groups and tables are indented."""
+    names = [name for name in result if not name.startswith("baseline_") or name[9:] not in result]
+    width = max(map(len, names), default=0)
+    for name in names:
+        value, label = result[name], name.replace("_", " ")
+        if isinstance(value, Mapping):
+            yield from (f"{indent}{label}", *_lines(value, indent + "  ")) if value else ()
+        elif hasattr(value, "to_string"):
+            table = value.map(lambda cell: _printable(cell) if isinstance(cell, str) else cell)
+            yield f"{indent}{label}"
+            yield from (f"{indent}  {row}" for row in table.to_string(index=False, max_cols=12).splitlines())
+        elif value is not None and not (isinstance(value, list | tuple) and not value):
+            beside = f"  (baseline {_text(result[key])})" if (key := f"baseline_{name}") in result else ""
+            text = " × ".join(map(_text, value)) if name == "shape" else _text(value)
+            yield f"{indent}{label:<{width}}  {text}{beside}"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return f"{value:.4g}" if isinstance(value, float) else _printable(str(value))
+
+
+def _printable(text: str) -> str:
+    """Text from a file must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -1,0 +1,28 @@
+"""Judge a model on held-out data. Each metric stands beside that of a baseline."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from . import flags
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    flags.add_stored_model(parser)
+    flags.add_input(parser, "TEST")
+    parser.add_argument(
+        "--top", "--k", type=int, default=10, metavar="K", help="the lists' length; 0 for none (10)"
+    )
+    parser.add_argument("--threshold", type=float, metavar="X", help="the least value of a relevant item")
+    flags.add_reading(parser)
+    flags.add_compute(parser)
+
+
+def run(args: Namespace) -> dict[str, Any]:
+    from ..analysis.evaluation import evaluate
+    from ..jobs.steps import read
+    from ..models.loading import load
+
+    model = load(args.store)
+    with flags.compute(args) as compute:
+        test = read(flags.source(args), model._kind, flags.reading(args), **compute)
+        return evaluate(model, test, k=args.top or None, threshold=args.threshold, **compute)

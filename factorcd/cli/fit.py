@@ -1,0 +1,120 @@
+"""Fit a model. Its factors are committed to --out as it goes, and the same command resumes."""
+
+import hashlib
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from ..errors import InputError, log
+from ..jobs.settings import SPLITS, build, shaping
+from . import flags
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    flags.add_input(parser)
+    parser.add_argument("--out", metavar="STORE", help="the model's folder or URL")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace another model in --out, once this one is done"
+    )
+    parser.add_argument("--validation", metavar="FILE", help="held-out data on which to stop early")
+    group = parser.add_argument_group("holdout", "A trial fit leaves some cells out, and is judged on them.")
+    group.add_argument(
+        "--holdout", type=flags.share, metavar="SHARE", help="the share to leave out, such as 0.2"
+    )
+    group.add_argument("--holdout-by", choices=SPLITS, default="entry", help="as --by of `factorcd split`")
+    group.add_argument("--no-refit", action="store_true", help="save the trial, not a fit to all the data")
+    flags.add_model(parser)
+    flags.add_reading(parser)
+    flags.add_compute(parser)
+
+
+def run(args: Namespace) -> dict[str, Any]:
+    from ..analysis.evaluation import evaluate
+    from ..data.splits import split
+    from ..jobs.steps import describe_model, read, warn_of_zeros
+
+    if args.out is None and args.holdout is None:
+        raise InputError("The model would be lost. Give --out to keep it, or --holdout to judge it.")
+    settings = flags.settings(args)
+    model = build(args.model, settings)
+    _check_out(args.out)
+    with flags.compute(args) as compute:
+        data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
+        keywords = {"validation": _validation(args, compute), **compute}
+        if args.holdout is None:
+            return {**describe_model(_fit(model, data, args, keywords)), "out": args.out}
+
+        warn_of_zeros(model, data)
+        settings = {
+            "random_state": 0,
+            **settings,
+        }  # a rerun must hold out the same cells, or it could not resume
+        train, test = split(
+            data, args.holdout, by=args.holdout_by, random_state=settings["random_state"], **compute
+        )
+        trial, scratch = build(args.model, settings), None
+        if args.out and not args.no_refit:  # the trial would recommend the held-out items, which users have
+            log.info("Fitting the model to all the data.")
+            _fit(model, data, args, keywords)
+            scratch = _store_beside(args, train, compute)
+        log.info(f"Fitting a trial without {test.nnz:,} held-out cells, to judge it on them.")
+        if scratch:
+            trial.fit(train, store=scratch, **keywords)
+        else:
+            model = trial = _fit(trial, train, args, keywords)
+        metrics = evaluate(trial, test, k=10 if args.model == "implicit" else None, **compute)
+        if scratch:
+            scratch.remove()
+        held_out = f"{100 * args.holdout:g}% by {args.holdout_by}"
+        return {**describe_model(model), "out": args.out, "held_out": held_out, **metrics}
+
+
+def _fit(model: Any, data: Any, args: Namespace, keywords: dict[str, Any]) -> Any:
+    """The model, fitted into --out. One that is to be replaced stays until its successor is whole."""
+    from ..models.loading import load
+    from ..runners.threads import Threads
+    from ..storage.stores import is_store, open_store
+    from ..storage.writer import Writer
+
+    if not (args.out and args.overwrite and is_store(args.out)):
+        return model.fit(data, store=args.out, **keywords)
+    draft = _store_beside(args, data, keywords)
+    model.fit(data, store=draft, **keywords)
+    done = open_store(
+        draft
+    )  # copied as it is, not saved, so that a larger --max-iter can still go on from it
+    with Writer(args.out, "model", overwrite=True) as writer:
+        dims = {name: array.dims for name, array in done.arrays.items()}
+        writer.commit(done.meta, done.arrays, Threads(), dims=dims, final=True)
+    draft.remove()
+    return load(args.out)
+
+
+def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
+    """A passing store next to --out, named after its data and settings so that a rerun resumes it."""
+    from ..data.stored import fingerprint
+    from ..storage.location import Location
+    from ..storage.workspace import workspace
+
+    with workspace(args.n_jobs, compute["memory"], compute["client"]) as work:
+        inputs = fingerprint(data._cells, work), args.model, args.validation, shaping(flags.settings(args))
+    return Location(f"{Location(args.out)}.{hashlib.sha256(repr(inputs).encode()).hexdigest()[:8]}.part")
+
+
+def _validation(args: Namespace, compute: dict[str, Any]) -> Any:
+    from ..jobs.steps import read
+    from ..storage.stores import is_store
+
+    if args.validation is None:
+        return None
+    return read(
+        args.validation, args.model, {} if is_store(args.validation) else flags.reading(args), **compute
+    )
+
+
+def _check_out(out: str | None) -> None:
+    """Refuse a path that holds something else before the input is read, which may take long."""
+    from ..storage.writer import Writer
+
+    if out is not None:
+        with Writer(out, "model", overwrite=True):
+            pass

@@ -1,0 +1,127 @@
+"""Groups of flags that several commands have, and the values that they stand for."""
+
+import argparse
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ..data.readers.options import ReadOptions
+from ..jobs.settings import DUPLICATES, KINDS, SETTINGS
+
+_READING = dataclasses.fields(ReadOptions)
+
+
+def add_input(parser: argparse.ArgumentParser, name: str = "INPUT") -> None:
+    parser.add_argument("input", nargs="+", metavar=name, help="files, a folder, a glob, a URL or a data set")
+
+
+def source(args: argparse.Namespace) -> str | list[str]:
+    """The input: several files if the shell has expanded a glob."""
+    return args.input if len(args.input) > 1 else args.input[0]
+
+
+def add_stored_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="MODEL", help="the folder or URL of a model")
+
+
+def add_table_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", metavar="FILE", help="a .csv or .parquet file; by default CSV on standard output"
+    )
+
+
+def share(text: str) -> float:
+    if isinstance(value := _word(text), float) and 0 < value < 1:
+        return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.2")
+
+
+def add_reading(parser: argparse.ArgumentParser, duplicates: bool = True) -> None:
+    group = parser.add_argument_group("reading", "Each of these overrides a guess about the input.")
+    for option in _READING:
+        choices = option.metadata["choices"]
+        metavar = "NAME" if option.name == "format" else None
+        text = option.metadata["help"] + (f": {', '.join(choices)}" if metavar else "")
+        group.add_argument(_flag(option.name), help=text, choices=choices, metavar=metavar)
+    if duplicates:
+        group.add_argument("--duplicates", choices=DUPLICATES, help="what becomes of a cell given twice")
+
+
+def reading(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `ingest` that were given."""
+    return _given(args, [*(option.name for option in _READING), "duplicates"])
+
+
+def add_ingestion(parser: argparse.ArgumentParser) -> None:
+    """For commands that write data sets."""
+    parser.add_argument("--dtype", help="float32 (the default) or float64")
+    parser.add_argument("--overwrite", action="store_true", help="replace other data in --out")
+    add_reading(parser)
+    add_compute(parser)
+
+
+def add_model(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
+    group = parser.add_argument_group("model")
+    group.add_argument("--model", choices=KINDS, required=True, help="the kind of model")
+    for name, (types, text) in SETTINGS.items():
+        flags = ["--seed", _flag(name)] if name == "random_state" else [_flag(name)]
+        if types == (bool,):
+            group.add_argument(*flags, action=argparse.BooleanOptionalAction, help=text)
+        elif name not in without:
+            parse, required = _parser_of(types), name == "rank"
+            group.add_argument(*flags, dest=name, type=parse, required=required, metavar="X", help=text)
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The estimator's parameters that were given."""
+    return {"verbose": not args.quiet, **_given(args, list(SETTINGS))}
+
+
+def add_compute(parser: argparse.ArgumentParser, cluster: bool = True) -> None:
+    group = parser.add_argument_group("computing")
+    group.add_argument("--memory", metavar="SIZE", help="a bound on each process's memory, such as 2GB")
+    if cluster:
+        either = group.add_mutually_exclusive_group()
+        either.add_argument("--workers", type=int, metavar="N", help="start N Dask workers on this machine")
+        either.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+
+@contextlib.contextmanager
+def compute(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The keywords `memory` and `client`, while a cluster that was asked for is up."""
+    from ..runners.connection import connect
+
+    with connect(args.workers, args.scheduler, args.memory) as client:
+        yield {"memory": args.memory, "client": client}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _given(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def _parser_of(types: tuple[type, ...]) -> Callable[[str], Any]:
+    """From a flag's text to a plain value, which the estimator then checks."""
+
+    def parse(text: str) -> Any:
+        if types == (list,):
+            items = [
+                [*map(_word, item.split(":"))] if ":" in item else _word(item) for item in text.split(",")
+            ]
+            return items[0] if len(items) == 1 and isinstance(items[0], list) else items
+        if list in types and "," in text:
+            return [*map(_word, text.split(","))]
+        return text if types == (str,) else _word(text)
+
+    return parse
+
+
+def _word(text: str) -> Any:
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return None if text.strip().lower() in ("", "none") else text.strip()

@@ -1,0 +1,49 @@
+"""List the best unseen items of each user, or with --similar-to the items nearest to an item."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from ..errors import InputError
+from . import flags
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    flags.add_stored_model(parser)
+    parser.add_argument("--user", action="append", metavar="ID", help="may be repeated; all users by default")
+    parser.add_argument("--top", type=int, default=10, metavar="N", help="the length of each list (10)")
+    parser.add_argument("--item", action="append", metavar="ID", help="a candidate; may be repeated")
+    parser.add_argument("--include-seen", action="store_true", help="also list items that the user has")
+    parser.add_argument("--history", metavar="FILE", help="the entries of users whom the model has not met")
+    parser.add_argument("--similar-to", action="append", metavar="ID", help="an item; may be repeated")
+    parser.add_argument("--unknown", choices=("baseline", "skip", "error"), help="what an unknown id gets")
+    flags.add_table_out(parser)
+    flags.add_reading(parser)
+    flags.add_compute(parser)
+
+
+def run(args: Namespace) -> dict[str, Any]:
+    from ..checks import whole
+    from ..data.ingestion import ingest
+    from ..models.loading import load
+
+    whole("--top", args.top, 1)
+    if args.similar_to and (args.user or args.item or args.history or args.include_seen):
+        raise InputError(
+            "--similar-to lists items for items. Leave out --user, --item, --history and --include-seen."
+        )
+    model = load(args.store)
+    if not hasattr(model, "recommend"):
+        raise InputError(
+            f"{args.store} holds a model of kind {model._kind}, which does not recommend. "
+            "Fit one with --model completion or --model implicit."
+        )
+    with flags.compute(args) as compute:
+        keywords = {"n": args.top, "out": args.out or (None if args.json else "-"), **compute}
+        keywords |= {"unknown": args.unknown} if args.unknown else {}
+        if args.similar_to:
+            table = model.similar_items(args.similar_to, **keywords)
+        else:
+            history = args.history and ingest(args.history, **flags.reading(args), **compute)
+            keywords |= {"items": args.item, "history": history, "exclude_seen": not args.include_seen}
+            table = model.recommend(args.user, **keywords)
+    return {"out": args.out} if table is None else {"recommendations": table}

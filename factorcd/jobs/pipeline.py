@@ -1,0 +1,164 @@
+"""Running a job: ingest, split, fit, evaluate, check, refit and export, each skipped if nothing changed."""
+
+import json
+import logging
+import os
+import secrets
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..analysis.evaluation import evaluate
+from ..analysis.export import export, export_filled
+from ..data.cells import Dense
+from ..data.dataset import Dataset, open_dataset
+from ..data.splits import split
+from ..errors import FactorCDError, InputError, log
+from ..models.loading import MODELS, load
+from ..runners.connection import connect
+from ..storage.stores import is_store, open_store
+from ..storage.workspace import workspace
+from . import settings
+from .ledger import Done, Ledger, open_ledger
+from .spec import ERRORS, RANKINGS, Job, input_files
+from .steps import describe_data, describe_model, read, warn_of_zeros
+
+
+class Rejected(FactorCDError):
+    """A model that misses what its job requires."""
+
+    status = 3  # of the command, so that a scheduler can tell this from a mistake
+
+
+def run_job(job: Job) -> dict[str, Any]:
+    """What was done and found. The outputs in `current` change only if every step succeeds."""
+    compute = job.compute
+    with (
+        open_ledger(job.folder) as ledger,
+        connect(compute.get("workers"), compute.get("scheduler"), compute.get("memory")) as client,
+    ):
+        return _Run(job, ledger, {"memory": compute.get("memory"), "client": client}).run()
+
+
+class _Run:
+    def __init__(self, job: Job, ledger: Ledger, compute: dict[str, Any]) -> None:
+        self.job, self.ledger, self.compute = job, ledger, compute
+
+    def run(self) -> dict[str, Any]:
+        job, step = self.job, self.ledger.step
+        inputs = [_stamps(job.source), job.reading, MODELS[job.kind]._layout, job.settings.get("dtype")]
+        ingested = step("ingest", inputs, self._ingest)
+        data, digest = open_dataset(ingested.folder / "data.zarr"), ingested.result
+        self._check_fits_outputs(data)
+        fitted, metrics = self._trial(data, digest) if job.split else (None, {})
+        if misses := _misses(job.require, metrics):
+            self.ledger.prune()
+            raise Rejected(
+                f"{' '.join(misses)} The outputs were not replaced. Mend the data, the model or [require]."
+            )
+        if fitted is None or (job.split and job.split["refit"]):
+            fitted = self._fit("refit" if fitted else "fit", data, digest)
+        summary = {"data": describe_data(data), "fit": fitted.result, "metrics": metrics}
+        write = partial(self._export, fitted, data, metrics)
+        self.ledger.publish(step("export", [fitted.folder.name, job.output, metrics], write).folder)
+        self.ledger.prune()
+        return {"steps": self.ledger.outcomes, **summary, "out": str(self.ledger.current)}
+
+    def _ingest(self, folder: Path) -> str:
+        """Later steps go by the cells' fingerprint, so a file that was merely touched costs one reading."""
+        job, store = self.job, folder / "data.zarr"
+        read(job.source, job.kind, job.reading, store=store, dtype=job.settings.get("dtype"), **self.compute)
+        return open_store(store).meta["fingerprint"]
+
+    def _check_fits_outputs(self, data: Dataset) -> None:
+        job = self.job
+        if job.output.get("filled") and not isinstance(data._cells, Dense):
+            raise InputError(
+                "output.filled needs a dense array as input. For a table, use `factorcd predict`."
+            )
+        for name in {*job.output, *job.require} & {"recommendations", "similar_items", *RANKINGS}:
+            if len(data.shape) != 2:
+                raise InputError(
+                    f"{name} needs data of two modes, users and items, not {len(data.shape)}. Leave it out."
+                )
+
+    def _trial(self, data: Dataset, digest: str) -> tuple[Done, dict[str, float]]:
+        """A fit to the training side, and its metrics on the other."""
+        job, step = self.job, self.ledger.step
+        assert job.split
+        test, by, seed = (job.split[name] for name in ("test", "by", "seed"))
+
+        def cut(folder: Path) -> None:
+            split(data, test, by=by, random_state=seed, out=folder, **self.compute)
+
+        sides = step("split", [digest, test, by, seed], cut).folder
+        warn_of_zeros(settings.build(job.kind, job.settings), data)
+        fitted = self._fit("fit", open_dataset(sides / "train.zarr"), sides.name)
+
+        def judge(folder: Path) -> dict[str, float]:
+            model = load(fitted.folder / "model.zarr")
+            return evaluate(model, open_dataset(sides / "test.zarr"), **job.evaluate, **self.compute)
+
+        return fitted, step("evaluate", [fitted.folder.name, job.evaluate], judge).result
+
+    def _fit(self, name: str, data: Dataset, digest: str) -> Done:
+        job, init = self.job, self.job.settings.get("init")
+        start = _stamps(str(init)) if settings.is_path(init) else None
+
+        def fit(folder: Path) -> dict[str, Any]:
+            chosen = {"verbose": log.isEnabledFor(logging.INFO), **job.settings, **self._warm_start(data)}
+            model = settings.build(job.kind, chosen)
+            return describe_model(model.fit(data, store=folder / "model.zarr", **self.compute))
+
+        # A warm start's model is no input here, or each run would undo the skipping of the next.
+        return self.ledger.step(
+            name, [digest, job.kind, settings.shaping(job.settings), start, job.warm_start], fit
+        )
+
+    def _warm_start(self, data: Dataset) -> dict[str, str]:
+        job, path = self.job, (self.ledger.current / "model.zarr").resolve()
+        if not (job.warm_start and is_store(path)):
+            return {}
+        last = describe_model(load(path))
+        if (last["model"], last["rank"], len(last["shape"])) != (
+            job.kind,
+            job.settings["rank"],
+            len(data.shape),
+        ):
+            log.info("The last model is of another kind, rank or order, so this fit starts afresh.")
+            return {}
+        log.info("Starting from the last model.")
+        return {"init": str(path)}
+
+    def _export(self, fitted: Done, data: Dataset, metrics: Mapping[str, float], folder: Path) -> None:
+        wanted, model = self.job.output, load(fitted.folder / "model.zarr")
+        model.save(folder / "model.zarr", overwrite=True)
+        if "factors" in wanted:
+            export(model, folder / "factors", format=wanted["factors"], memory=self.compute["memory"])
+        for name, method in (("recommendations", "recommend"), ("similar_items", "similar_items")):
+            if name in wanted:
+                out = folder / f"{name}.{wanted[name]}"
+                getattr(model, method)(n=wanted.get("top", 10), out=out, **self.compute)
+        if wanted.get("filled") and isinstance(data._cells, Dense):
+            with workspace(model.n_jobs, **self.compute) as work:
+                export_filled(model._fitted, data._cells, folder / "filled.npy", work)
+        (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+
+
+def _stamps(source: str) -> object:
+    """What changes when the files do. An object store's files count as changed every time."""
+    if "://" in source:
+        return secrets.token_hex(8)
+    stats = {file.address: os.stat(file.address) for file in input_files(source)}
+    return [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats.items()]
+
+
+def _misses(require: Mapping[str, float | str], metrics: Mapping[str, float]) -> list[str]:
+    misses = []
+    for name, bar in require.items():
+        found, limit = metrics[name], metrics[f"baseline_{name}"] if isinstance(bar, str) else bar
+        if not (found <= limit if name in ERRORS else found >= limit):
+            side = ("at most" if name in ERRORS else "at least") + " the baseline's" * isinstance(bar, str)
+            misses.append(f"{name} is {found:.4g}, and the job requires {side} {limit:.4g}.")
+    return misses

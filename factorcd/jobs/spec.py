@@ -1,0 +1,174 @@
+"""Reading a job file. All of it is checked before any work, and none of it is ever run as code."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from ..checks import one_of, whole
+from ..data.readers.options import ReadOptions
+from ..errors import InputError
+from ..measures.metrics import RANKING
+from ..runners.machine import parse_memory
+from ..storage.location import Location
+from . import settings
+from .settings import DUPLICATES, FACTOR_FORMATS, KINDS, SETTINGS, SPLITS
+
+ERRORS, RANKINGS = ("rmse", "mae"), (*RANKING, "coverage")
+_TABLE_FORMATS = ("parquet", "csv")
+_NOUNS = {
+    int: "a whole number",
+    float: "a number",
+    str: "text in quotes",
+    bool: "true or false",
+    list: "a list",
+}
+
+# For each key, the types that it may have, or the words that it may be.
+SCHEMA: dict[str, dict[str, tuple[Any, ...]]] = {
+    "input": {
+        "path": (str,),
+        "duplicates": DUPLICATES,
+        **{option.name: (str, int, bool, list) for option in fields(ReadOptions)},
+    },
+    "split": {"test": (float,), "by": SPLITS, "seed": (int,), "refit": (bool,)},
+    "model": {"kind": KINDS, "warm_start": (bool,), **{name: each.types for name, each in SETTINGS.items()}},
+    "evaluate": {"k": (int,), "threshold": (float,)},
+    "require": dict.fromkeys(ERRORS + RANKINGS, (float, str)),
+    "output": {
+        "path": (str,),
+        "factors": FACTOR_FORMATS,
+        "recommendations": _TABLE_FORMATS,
+        "similar_items": _TABLE_FORMATS,
+        "top": (int,),
+        "filled": (bool,),
+    },
+    "compute": {"memory": (str, int), "workers": (int,), "scheduler": (str,)},
+}
+_REQUIRED = (("input", "path"), ("model", "kind"), ("model", "rank"), ("output", "path"))
+_SPLIT_DEFAULTS = {"test": 0.2, "by": "entry", "seed": 0, "refit": True}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked job, whose paths no longer depend on the working folder."""
+
+    source: str
+    reading: dict[str, Any]
+    split: dict[str, Any] | None
+    kind: str
+    settings: dict[str, Any]
+    warm_start: bool
+    evaluate: dict[str, Any]
+    require: dict[str, float | str]
+    folder: Path
+    output: dict[str, Any]
+    compute: dict[str, Any]
+
+
+def read_job(path: str | os.PathLike[str]) -> Job:
+    try:
+        tables = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Give the path of a job file.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Mend that place, and save it as UTF-8."
+        ) from None
+    try:
+        _check_keys(tables)
+        job = _job(tables, Path(path).absolute().parent)
+        _check_values(job)
+        _check_together(job, tables)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return job
+
+
+def input_files(source: str) -> list[Location]:
+    """The files that a path stands for: itself, those in its folder, or those that it matches."""
+    location = Location(source)
+    return location.glob() or (location / "**").glob()
+
+
+def _check_keys(tables: Mapping[str, Any]) -> None:
+    for name, table in tables.items():
+        if name not in SCHEMA:
+            raise _unknown(name, "at the top of the file", SCHEMA)
+        if not isinstance(table, dict):
+            raise InputError(f"{name} is {table!r}. Make it a table: a line [{name}], with its keys below.")
+        for key, value in table.items():
+            if key not in SCHEMA[name]:
+                raise _unknown(key, f"in [{name}]", SCHEMA[name])
+            allowed = SCHEMA[name][key]
+            if isinstance(allowed[0], str):
+                one_of(f"{name}.{key}", value, allowed)
+            elif type(value) not in allowed and not (type(value) is int and float in allowed):
+                raise InputError(
+                    f"{name}.{key} is {value!r}. Give {' or '.join(map(_NOUNS.__getitem__, allowed))}."
+                )
+    for name, key in _REQUIRED:
+        if tables.get(name, {}).get(key, "") == "":
+            raise InputError(f"{name}.{key} is missing. Add a line `{key} = ...` under [{name}].")
+
+
+def _unknown(key: str, place: str, valid: Collection[str]) -> InputError:
+    homes = [f"[{name}]" for name, table in SCHEMA.items() if key in table]
+    nearest = difflib.get_close_matches(key, valid, n=1, cutoff=0)[0]
+    remedy = f"Move it under {' or '.join(homes)}." if homes else f"The nearest valid one is {nearest!r}."
+    return InputError(f"there is no key {key!r} {place}. {remedy}")
+
+
+def _job(tables: Mapping[str, Any], home: Path) -> Job:
+    def placed(path: str) -> str:
+        return path if "://" in path else os.path.normpath(home / os.path.expanduser(path))
+
+    reading, model, output = (dict(tables[name]) for name in ("input", "model", "output"))
+    if "://" in output["path"]:
+        raise InputError(f"output.path is {output['path']!r}. Give a folder on a local or a shared disk.")
+    if settings.is_path(model.get("init")):
+        model["init"] = placed(model["init"])
+    return Job(
+        source=placed(reading.pop("path")),
+        reading=reading,
+        split=_SPLIT_DEFAULTS | tables["split"] if "split" in tables else None,
+        kind=model.pop("kind"),
+        warm_start=model.pop("warm_start", False),
+        settings={"random_state": 0, **model},
+        evaluate=tables.get("evaluate", {}),
+        require=tables.get("require", {}),
+        folder=Path(placed(output.pop("path"))),
+        output=output,
+        compute=tables.get("compute", {}),
+    )
+
+
+def _check_values(job: Job) -> None:
+    if not input_files(job.source):
+        raise InputError(f"input.path names no file: {job.source}. A relative path starts at the job file.")
+    ReadOptions(**{name: value for name, value in job.reading.items() if name != "duplicates"})
+    settings.build(job.kind, job.settings)
+    if job.split and not 0 < job.split["test"] < 1:
+        raise InputError(f"split.test is {job.split['test']!r}. Give a share between 0 and 1, such as 0.2.")
+    whole("split.seed", (job.split or _SPLIT_DEFAULTS)["seed"], 0)
+    whole("evaluate.k", job.evaluate.get("k", 1), 1)
+    whole("output.top", job.output.get("top", 1), 1)
+    whole("compute.workers", job.compute.get("workers", 1), 1)
+    parse_memory(job.compute.get("memory", "1GB"))
+    metrics = {"implicit": RANKINGS, "completion": ERRORS + RANKINGS}.get(job.kind, ERRORS)
+    for name, bar in job.require.items():
+        one_of(f"For a model of kind {job.kind!r}, a key of [require]", name, metrics)
+        if isinstance(bar, str) and bar != "baseline":
+            raise InputError(f'require.{name} is {bar!r}. Give a number, or "baseline".')
+
+
+def _check_together(job: Job, tables: Mapping[str, Any]) -> None:
+    for name in ("evaluate", "require"):
+        if name in tables and not job.split:
+            raise InputError(f"[{name}] needs held-out data. Add a [split] table.")
+    for name in job.output.keys() & {"recommendations", "similar_items"}:
+        if job.kind not in ("completion", "implicit"):
+            raise InputError(f"output.{name} needs a model of kind 'completion' or 'implicit'. Leave it out.")

@@ -1,0 +1,19 @@
+"""Write small synthetic inputs for the ready jobs into data/, beside this file."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from factorcd.jobs import samples
+
+data = Path(__file__).parent / "data"
+if data.exists():
+    sys.exit(f"{data} is there already. Move it away to make the samples.")
+(data / "clicks").mkdir(parents=True)
+samples.ratings().to_csv(data / "ratings.csv", index=False)
+for number, day in enumerate(samples.clicks(), 1):
+    day.to_parquet(data / f"clicks/day-{number}.parquet", index=False)
+np.save(data / "traffic.npy", samples.traffic())
+np.save(data / "mixtures.npy", samples.mixtures())
+print(f"Wrote synthetic samples to {data}")

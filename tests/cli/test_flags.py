@@ -1,0 +1,60 @@
+import inspect
+import subprocess
+import sys
+from dataclasses import fields
+
+import pytest
+
+import factorcd as fcd
+from factorcd.cli import COMMANDS, build_parser, flags
+from factorcd.data import ingestion
+from factorcd.data.readers.options import ReadOptions
+from factorcd.jobs import settings
+from factorcd.models.loading import MODELS
+
+
+def flags_of(command):
+    return {action.dest for action in build_parser()[1][command]._actions}
+
+
+def test_every_estimator_parameter_is_a_flag_and_no_flag_is_spare():
+    assert set(settings.KINDS) == set(MODELS)
+    assert {name for kind in MODELS.values() for name in kind(1).get_params()} == set(settings.SETTINGS)
+    assert set(settings.SETTINGS) <= flags_of("fit")
+
+
+@pytest.mark.parametrize("command", ["ingest", "split", "fit"])
+def test_every_ingest_parameter_is_a_flag(command):
+    named = set(inspect.signature(fcd.ingest).parameters) - {"source", "store", "client", "options"}
+    assert named | {option.name for option in fields(ReadOptions)} <= flags_of(command)
+    assert settings.DUPLICATES == ingestion.DUPLICATES
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("--l2 0.1,0 --prox auto --tol 1e-3", {"l2": [0.1, 0], "prox": "auto", "tol": 0.001}),
+        ("--bounds 0:", {"bounds": [0, None]}),
+        ("--bounds 0,inf", {"bounds": [0, float("inf")]}),
+        ("--bounds=-1:1,:", {"bounds": [[-1, 1], [None, None]]}),
+        ("--order 1,0 --mode-order importance:0.5", {"order": [1, 0], "mode_order": fcd.Importance(0.5)}),
+        (
+            "--no-extrapolate --seed 3 --l2-scale none",
+            {"extrapolate": False, "random_state": 3, "l2_scale": "none"},
+        ),
+    ],
+)
+def test_flags_reach_the_estimator(words, expected):
+    args = build_parser()[0].parse_args(f"fit x --model mf --rank 2 {words}".split())
+    found = settings.build(args.model, flags.settings(args)).get_params()
+    assert {name: found[name] for name in expected} == expected
+
+
+def test_help_imports_no_heavy_library():
+    script = (
+        "import sys; from factorcd.cli import build_parser; whole, each = build_parser();"
+        "print(*(parser.format_help() for parser in (whole, *each.values())));"
+        "sys.exit(bool({'numpy', 'pandas', 'pyarrow', 'numba', 'sklearn', 'dask'} & set(sys.modules)))"
+    )
+    shown = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert all(f"usage: factorcd {command}" in shown for command in COMMANDS)
