@@ -19,17 +19,23 @@ RULES = ("sum", "mean", "first", "last", "min", "max")
 
 def observed_entries(dense: Dense, work: Workspace) -> Sparse:
     """The cells that are not NaN."""
-    return sort(slab_parts(dense), dense.blank(), work, slab_cells(dense))
+    return sort(slab_parts(dense), dense.blank(), work, part_size(dense, dense.nnz))
 
 
 def missing_entries(dense: Dense, work: Workspace) -> Sparse:
     """The NaN cells, with values of 0. The lead mode is cut as the slabs are."""
     parts, blank = slab_parts(dense, _missing), dense.blank()
+    largest = part_size(dense, dense.missing)
     layouts = (
-        lay_out(parts, mode, blank, work, slab_cells(dense), dense.cuts if mode == dense.lead else None)[0]
+        lay_out(parts, mode, blank, work, largest, dense.cuts if mode == dense.lead else None)[0]
         for mode in range(len(dense.ids))
     )
     return replace(blank, layouts=tuple(layouts))
+
+
+def part_size(dense: Dense, entries: float) -> int:
+    """The memory, in entries being sorted, of a task that takes up to `entries` cells from a slab."""
+    return int(min(entries, slab_cells(dense))) + slab_cells(dense) // 5
 
 
 def chosen_cells(slab: np.ndarray, chosen: np.ndarray, lead: int, low: int) -> Loose:

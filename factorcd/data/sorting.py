@@ -78,16 +78,16 @@ def lay_out(
 
 
 def _final_shelf(cells: Sparse, mode: int, entries: int, work: Workspace) -> Shelf:
-    return work.shelf(entries * (entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
+    return work.shelf(entries * (_entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
 
 
-def entry_bytes(cells: Sparse) -> int:
+def _entry_bytes(cells: Sparse) -> int:
     return 4 * len(cells.ids) + cells.dtype.itemsize * (1 + cells.weighted) + 8 * cells.timed
 
 
-def reserve_sorting(cells: Sparse, entries: int, work: Workspace) -> None:
+def reserve_sorting(cells: Sparse, entries: int, work: Workspace, scratch: int = _SCRATCH) -> None:
     shared = 4 * max(cells.shape) + sum(ids.nbytes for ids in cells.ids)
-    work.reserve(entries * (2 * entry_bytes(cells) + _SCRATCH), shared)
+    work.reserve(entries * (2 * _entry_bytes(cells) + scratch), shared)
 
 
 def _other(shard: Callable[[], Entries], index: int) -> np.ndarray:
@@ -134,9 +134,9 @@ def _shuffle(
     work: Workspace,
     in_order: bool,
 ) -> tuple[Layout, int]:
-    passing = work.shelf(int(plan.sizes.sum()) * entry_bytes(cells))
+    passing = work.shelf(int(plan.sizes.sum()) * _entry_bytes(cells))
     dealt = list(work.runner.map(_deal, ((part, mode, plan.cuts, cells.timed, passing) for part in parts)))
-    reserve_sorting(cells, int(plan.sizes.max()), work)
+    reserve_sorting(cells, int(plan.sizes.max()), work, 0 if in_order else _SCRATCH)
     form = _Form(mode, cells.shape, cells.weighted, cells.timed, in_order)
     tasks = (
         (_pieces(dealt, shard, passing.in_memory), int(low), int(high), form, final)

@@ -20,7 +20,7 @@ from .cells import Cells, Dense, Entries, Loose, Sparse, load_column
 from .dataset import Dataset, save_dataset
 from .dense import Slab, slab_cells, survey
 from .ingestion import as_cells
-from .reshaping import chosen_cells, new_cells, observed_entries
+from .reshaping import chosen_cells, new_cells, observed_entries, part_size
 from .sorting import reserve_sorting, sort
 
 Choice = Callable[[Entries], np.ndarray]  # which of the entries of a shard of mode 0 are held out
@@ -179,12 +179,8 @@ def _split_dense(
         limit = limits[rows] if by == "user" else np.array([int(share * 2**32)])
         masks.append(_Mask(cells.lead, low, keys, limit))
     pairs = list(zip(cells.slabs, masks, strict=True))
-    test = sort(
-        [partial(_test_cells, *pair) for pair in pairs],
-        cells.blank(),
-        work,
-        slab_cells(cells),
-    )
+    parts = [partial(_test_cells, *pair) for pair in pairs]
+    test = sort(parts, cells.blank(), work, part_size(cells, share * slab_cells(cells)))
     slabs = tuple(partial(_training_slab, *pair) for pair in pairs)
     return survey(replace(cells, slabs=slabs, resident=False), work), test
 
@@ -207,8 +203,8 @@ class _Mask(NamedTuple):
         step = max(1, _CACHED_LOTS * len(slab) // slab.size)
         for start in range(0, len(slab), step):
             block = held[start : start + step]
-            first, *coords = list(np.indices(block.shape, sparse=True))
-            coords.insert(self.lead, first + start)
+            coords: list[np.ndarray] = list(np.indices(block.shape, sparse=True))
+            coords.insert(self.lead, coords.pop(0) + start)
             limits = self.limits.take(coords[0], mode="clip")
             coords[self.lead] += self.low
             np.less(_lots(tuple(coords), self.keys), limits, out=block)

@@ -195,6 +195,7 @@ def test_data_that_spills_lasts_as_long_as_its_dataset(table, tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_workers_make_the_same_data_set(table, tmp_path, client, work):
     for part in range(3):
         table[part::3].to_parquet(tmp_path / f"{part}.parquet")
