@@ -4,8 +4,6 @@ A peer runs at a fixed tolerance, and we run at the loosest power of ten that en
 Quality is the objective, computed here for both.
 """
 
-import time
-
 import celer
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +12,8 @@ from sklearn import linear_model, svm
 from sklearn.preprocessing import normalize
 
 from factorcd import linear
+
+from .report import timed
 
 
 def correlated(samples=1_000, features=10_000, seed=0):
@@ -40,19 +40,13 @@ def _signal(rng, X, density):
 
 
 def _race(report, work, peer_name, peer, ours, X, y, objective, target=None):
-    def timed(model):
-        seconds = []
-        while len(seconds) < 3 and sum(seconds) < 1.5:
-            began = time.perf_counter()
-            model.fit(X, y)
-            seconds.append(time.perf_counter() - began)
-        return min(seconds)
-
-    peer_seconds, goal = timed(peer), objective(peer)
+    peer_seconds, _ = timed(lambda: peer.fit(X, y), repeats=3)
+    goal = objective(peer)
     for tol in 10.0 ** -np.arange(2, 13):
         if objective(ours.set_params(tol=tol).fit(X, y)) <= goal * (1 + 1e-12):
             break
-    report.add(work, peer_name, peer_seconds, timed(ours), goal, objective(ours), target=target)
+    seconds, _ = timed(lambda: ours.fit(X, y), repeats=3)
+    report.add(work, peer_name, peer_seconds, seconds, f"{goal:.9g}", f"{objective(ours):.9g}", target=target)
 
 
 def lasso(report, name, X, y, intercept=True):

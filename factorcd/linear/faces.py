@@ -51,18 +51,20 @@ class _Face:
         """The Newton direction by preconditioned conjugate gradients, and how many iterations it took."""
         solution, residual = np.zeros_like(self.x), -self.gradient
         direction = residual / self.diagonal
-        size = first = (residual * direction).sum()
+        coupled = self.tension.any() or self.model.curvature.coupling.size
+        axis = None if coupled else 0  # independent targets each get their own step lengths
+        size = first = (residual * direction).sum(axis)
         for count in range(1, most + 1):
             product = self._hessian_times(direction)
-            if not (curvature := (direction * product).sum()) > 0:
-                break
-            solution += size / curvature * direction
-            residual -= size / curvature * product
+            length = _ratio(size, (direction * product).sum(axis))
+            solution += length * direction
+            residual -= length * product
             scaled = residual / self.diagonal
-            last, size = size, (residual * scaled).sum()
-            if size <= reduction * first or (count % _STRIDE == 0 and self._reach(solution) < 1):
+            last, size = size, (residual * scaled).sum(axis)
+            size *= size > reduction * first
+            if not size.any() or (count % _STRIDE == 0 and self._reach(solution) < 1):
                 break
-            direction = scaled + size / last * direction
+            direction = scaled + _ratio(size, last) * direction
         return solution, count
 
     def _hessian_times(self, direction: np.ndarray) -> np.ndarray:
@@ -88,3 +90,7 @@ class _Face:
 
     def _block_sums(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(np.add.reduceat(values.sum(axis=1), self.starts), self.sizes)[:, None]
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return above / np.where(below > 0, below, np.inf)
