@@ -6,6 +6,7 @@ pinned to a worker: shards stay where they are, and what a lost worker had is ma
 
 import concurrent.futures
 import itertools
+import time
 import weakref
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -228,6 +229,7 @@ class Dask(Runner):
                     outcome = self._next_outcome(batches.pop(place, None))
                     break
                 except Lost as lost:
+                    time.sleep(_POLL * (attempt - 1))  # news of a death takes a moment to reach us
                     self.roster.refresh()
                     if attempt == _ATTEMPTS:
                         raise FactorCDError(

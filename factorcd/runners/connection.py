@@ -62,7 +62,11 @@ def _local(workers: int, memory: str | float | None) -> Iterator[Any]:
         if memory is None
         else min(int(parse_memory(memory) / USABLE) + 1, MEMORY_LIMIT)
     )
-    settings = {"distributed.worker.profile.enabled": False, "distributed.scheduler.work-stealing": False}
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.work-stealing": False,
+        "distributed.deploy.lost-worker-timeout": "10 minutes",  # else a slow restart loses a worker for good
+    }
     with (
         _environment_restored(),
         dask.config.set(settings),

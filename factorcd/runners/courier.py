@@ -60,7 +60,7 @@ class Courier:
 
         async def result() -> Any:
             with _losses():
-                return await self._client.gather(future, asynchronous=True)
+                return await future
 
         return asyncio.run_coroutine_threadsafe(result(), self._client.loop.asyncio_loop)
 

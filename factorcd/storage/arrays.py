@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -102,7 +101,7 @@ class StoredArray:
         low, high = int(low), int(high)
         first, stop = low // self.chunk_rows, -(-high // self.chunk_rows)
         part = replace(self, chunks=self.chunks[first:stop], first_chunk=first)
-        return functools.partial(operator.getitem, part, slice(low, high))
+        return functools.partial(part.__getitem__, slice(low, high))
 
     def blocks(self) -> Blocks:
         cuts = np.append(np.arange(0, len(self), self.chunk_rows), len(self))

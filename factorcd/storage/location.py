@@ -8,7 +8,6 @@ import glob
 import os
 import secrets
 import shutil
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -19,7 +18,7 @@ from ..errors import InputError, StoreError
 Buffer = bytes | memoryview | np.ndarray  # an array here is flat and of bytes
 
 
-class Location(ABC):
+class Location:
     """`Location(path_or_url)` is a `Local` or a `Remote`. It holds an address, and never a secret.
 
     What is not there raises `FileNotFoundError`, and any other failure `StoreError`.
@@ -41,8 +40,8 @@ class Location(ABC):
 
         return Remote.at(checked_url(address))
 
-    def __init__(self, path: str | os.PathLike[str] | Location) -> None:  # noqa: B027
-        pass
+    def __init__(self, path: str | os.PathLike[str] | Location) -> None:
+        """`__new__` has done all."""
 
     @classmethod
     def at(cls, address: str) -> Location:
@@ -72,47 +71,47 @@ class Location(ABC):
     def name(self) -> str:
         return os.path.basename(self.address)
 
-    @abstractmethod
-    def is_file(self) -> bool: ...
+    def is_file(self) -> bool:
+        raise NotImplementedError
 
-    @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        raise NotImplementedError
 
-    @abstractmethod
     def names(self) -> list[str]:
         """The files and folders directly inside, sorted; none if this is no folder."""
+        raise NotImplementedError
 
-    @abstractmethod
     def glob(self) -> list[Location]:
         """The files that this address matches as a pattern, sorted. `**` crosses folders."""
+        raise NotImplementedError
 
-    @abstractmethod
     def open(self) -> BinaryIO:
         """A seekable file to read."""
+        raise NotImplementedError
 
-    @abstractmethod
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The file's bytes, or those of them in a range, as a read-only array."""
+        raise NotImplementedError
 
-    @abstractmethod
     def write(self, data: Buffer, *, sync: bool = False) -> None:
         """Make or replace the file in one step, with the folders above it."""
+        raise NotImplementedError
 
-    @abstractmethod
     def create(self, data: bytes) -> bool:
         """Make the file in one durable step, unless it is there. Of several callers, one gets True."""
+        raise NotImplementedError
 
-    @abstractmethod
     def copy_to(self, target: Location) -> None:
         """Give the file a second name in the same store."""
+        raise NotImplementedError
 
-    @abstractmethod
     def sync(self) -> None:
         """Make the names in this folder survive a power cut."""
+        raise NotImplementedError
 
-    @abstractmethod
     def remove(self) -> None:
         """Delete the file, or the folder with all that it holds, if it is there."""
+        raise NotImplementedError
 
 
 class Local(Location):

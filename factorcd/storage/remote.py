@@ -92,7 +92,8 @@ class Remote(Location):
         wanted = (start, stop) if stop is not None else {"offset": start}
         options: Any = {"range": wanted} if start or stop else None
         with self._explained("read"):
-            data = np.frombuffer(obstore.get(self.bucket, self.key, options=options).bytes(), np.uint8)
+            content: Any = obstore.get(self.bucket, self.key, options=options).bytes()
+        data = np.frombuffer(content, np.uint8)
         data = data.copy() if data.ctypes.data % 8 else data
         data.flags.writeable = False
         return data

@@ -50,10 +50,9 @@ class Writer:
                 (self.location / f"{INSIDE}/zarr.json").write(json.dumps(_GROUP).encode(), sync=True)
                 (self.location / INSIDE).sync()
                 self.location.sync()
-            if self.last:
-                self._sweep_unfinished()
-                if stores.root_attributes(self.location).get("commit") != self.last.number:
-                    self._publish(self.last)  # the last writer may have died before it had
+            self._sweep_unfinished()
+            if self.last and stores.root_attributes(self.location).get("commit") != self.last.number:
+                self._publish(self.last)  # the last writer may have died before it had
             self._exit = stack.pop_all()
         return self
 

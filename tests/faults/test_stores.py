@@ -89,7 +89,7 @@ def test_a_writer_killed_at_any_moment_leaves_a_whole_commit_and_no_claim(path):
             steps.append(whole_step(path))
             if not remote:  # plain Zarr may find an array absent, but never a torn one
                 for _, array in zarr.open(path, mode="r").arrays():
-                    assert len(set(np.unique(array[:])) - {0}) == 1 or steps[-1] <= 1
+                    assert len(np.unique(array[:])) == 1
     assert steps == sorted(steps)
     assert steps[-1] > steps[0]
     with Writer(path, "model") as writer:
