@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError
 from .failures import reading
-from .limits import check_shape
+from .limits import check_filled, check_shape
 from .sources import Box, DenseSource, Labels, Names, SparseSource
 
 if TYPE_CHECKING:
@@ -71,6 +71,7 @@ def from_sparse(array: Any, name: str = "the sparse array") -> SparseSource:
 
 def from_stored_sparse(array: Any, name: str) -> SparseSource:
     """A sparse array from a file. SciPy trusts compressed indices, and would crash on false ones."""
+    check_filled(array.shape, array.nnz, name)
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)
     return from_sparse(array, name)

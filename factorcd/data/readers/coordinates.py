@@ -59,7 +59,9 @@ def open_mtx(file: File, options: ReadOptions) -> Source:
         limits.check_whole(16 * expected, file.name)
         matrix = io.mmread(path, spmatrix=False) if expected or form != "array" else np.zeros((1, 1))
     name = file.title(f"Matrix Market, {' '.join(banner)}")
-    return arrays.from_sparse(matrix, name) if form == "coordinate" else arrays.from_numpy(matrix, name)
+    return (
+        arrays.from_stored_sparse(matrix, name) if form == "coordinate" else arrays.from_numpy(matrix, name)
+    )
 
 
 def _mtx_header(span: Span) -> tuple[tuple[str, ...], Record]:
@@ -190,7 +192,7 @@ def _tns_source(
     limits.check_shape(shape or reach, file.name)
     tensor = sparse.coo_array((values, tuple(mode - base for mode in positions)), shape=tuple(shape or reach))
     note = f", {skipped:,} broken lines left out" * (skipped > 0)
-    return arrays.from_sparse(tensor, file.title(f".tns, counted from {base}{note}"))
+    return arrays.from_stored_sparse(tensor, file.title(f".tns, counted from {base}{note}"))
 
 
 def _records(span: Span) -> Iterator[Record]:

@@ -102,8 +102,9 @@ class Reader:
                 *dropped, kept = data.split(b"\n", skip)
                 data, before, skip = kept, before + len(data) - len(kept), skip - len(dropped)
             block = Block(open_record.data + data, before - len(open_record.data))
-            cells = self._regular(block.data, columns) if block.data and not open_record.data else None
+            cells = self._regular(block.data, columns) if block.data else None
             if cells is not None:
+                open_record = Block(b"", 0)
                 yield Rows(cells, partial(self._locate, span, block))
             else:
                 rows, open_record = self._irregular(span, block, columns, last=False)
@@ -112,7 +113,7 @@ class Reader:
             yield self._irregular(span, open_record, columns, last=True)[0]
 
     def _regular(self, data: bytes, columns: Sequence[int]) -> list[pa.Array] | None:
-        """The block's columns, if it is one record a line with nothing for `_irregular` to judge."""
+        """The block's columns, if it holds nothing for `_irregular` to judge."""
         dialect, sep, quote = self.dialect, self.dialect.sep.encode(), self.dialect.quote.encode()
         quoted = bool(quote) and quote in data
         if self._has_extras(data) or (quoted and not self._is_well_quoted(data)):
@@ -129,7 +130,11 @@ class Reader:
             table = csv.read_csv(
                 pa.BufferReader(data),
                 csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
-                csv.ParseOptions(delimiter=sep.decode(), quote_char=dialect.quote if quoted else False),
+                csv.ParseOptions(
+                    delimiter=sep.decode(),
+                    quote_char=dialect.quote if quoted else False,
+                    newlines_in_values=quoted,
+                ),
                 csv.ConvertOptions(
                     column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted, check_utf8=False
                 ),
@@ -160,9 +165,9 @@ class Reader:
         if len(self.dialect.sep.encode()) > 1:
             return False
         q, s = (f"\\x{ord(mark):02x}" for mark in (self.dialect.quote, self.dialect.sep))
-        edge = rf"[^{q}{s}\x00-\x20\x80-\xff]"
-        field = rf"{q}(?:[^{q}\n]|{q}{q})*{q}|{edge}(?:[^{q}{s}\n]*{edge})?" + "|" * (self.dialect.sep != " ")
-        whole = pa.array([data], pa.large_binary())
+        edge = rf"[^{q}{s}\x00-\x20\x85\p{{Z}}]"  # a cell without quotes has no padding
+        field = rf"{q}(?:[^{q}]|{q}{q})*{q}|{edge}(?:[^{q}{s}\n]*{edge})?" + "|" * (self.dialect.sep != " ")
+        whole = pa.array([data], pa.large_string())
         return pc.match_substring_regex(whole, rf"^(?:(?:{field})[{s}\n])*$")[0].as_py()
 
     def _irregular(self, span: Span, block: Block, columns: Sequence[int], last: bool) -> tuple[Rows, Block]:

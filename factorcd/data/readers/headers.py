@@ -44,7 +44,10 @@ def find_heading(
     body = [row for row in body if len(row) == width]
     if len(first) == width - 1 and len(rows[top]) < width and not any(map(_is_data, first)):
         # R leaves the row labels' column out of the header.
-        first = ["", *first] if len({row[0] for row in body}) == len(body) else first
+        labels = [row[0] for row in body]
+        counted = len(labels) > 4 and labels == [str(number + 1) for number in range(len(labels))]
+        distinct = len(set(labels)) == len(labels) and (wide or not names_pair(first))
+        first = ["", *first] if counted or (distinct and not any(map(is_number, labels))) else first
     header, body = options.header, body if len(first) == width else []
     if header is None and like:
         header = sorted(map(fold, first)) == sorted(map(fold, like)) or bool(_is_header(first, body, wide))

@@ -11,6 +11,8 @@ QUOTED_BYTES = 2**20  # of a quoted field that spans lines
 COLUMNS = 2**20
 MODES = 32
 MODE_SIZE = 2**31 - 1
+SPARE_ROWS = 2**26  # over all the modes of a sparse file, beyond ROWS_PER_ENTRY for each entry
+ROWS_PER_ENTRY = 100
 DENSE_CELLS = 2**44
 WHOLE_BYTES = 2**34  # unpacked, of anything that has to be in memory at once
 UNPACK_RATIO = 1000  # of text to its packed size, beyond the first UNPACK_FREE bytes
@@ -24,6 +26,16 @@ def check_shape(shape: Sequence[int], name: str, dense: bool = False) -> None:
         raise InputError(
             f"{name} declares the shape {show_shape(shape)}. The limits are {MODE_SIZE:,} along a mode and "
             f"{DENSE_CELLS:,} dense cells. If its indices are ids, save it as a long table."
+        )
+
+
+def check_filled(shape: Sequence[int], entries: int, name: str) -> None:
+    """Every position along a mode costs a factor row, whether or not it has entries."""
+    if sum(shape) > SPARE_ROWS + ROWS_PER_ENTRY * entries:
+        raise InputError(
+            f"{name} has the shape {show_shape(shape)} for only {entries:,} entries, which is past the "
+            "limit. If its indices are ids, read it as a long table; if the shape is meant, pass a SciPy "
+            "array."
         )
 
 

@@ -11,15 +11,16 @@ _WORDS = {
     "context": "tag context",
     "rating": "rating rate stars star overall",
     "value": "value val score count cnt weight play playcount listen click view purchase quantity qty amount "
-    "frequency freq preference strength confidence intensity grade vote",
+    "frequency freq preference strength confidence intensity grade vote hours minutes seconds duration",
     "time": "time timestamp ts date datetime epoch unixtime when created",
     "calendar": "day month year hour weekday",
-    "label": "id index idx name label key sample gene cell barcode subject patient title no nr wavelength",
+    "label": "id index idx name key sample gene cell barcode subject patient title no nr wavelength",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _SUFFIXES = ("id", "idx", "index", "key", "no", "nr", "num", "number", "code", "uuid", "name", "title")
 # Where a second word makes one of these the user or item itself; with any other, it is a property.
 _QUALIFIERS = ("parent", "anon", "anonymous", "raw", "hashed", "external")
+_SPANS = ("play", "watch", "view", "listen", "dwell", "read", "total")  # play_time may be an amount
 _SUMMARIES = ("avg", "average", "mean", "min", "max", "helpful")
 
 
@@ -36,6 +37,8 @@ def meaning(name: str) -> tuple[str | None, int]:
         if role in ("user", "item", "context", "label"):
             return role, 1 if suffix in ("name", "title") else 3 if suffix.endswith("id") else 2
     if len(words) < 2 or any(word in _SUMMARIES for word in words):
+        return None, 0
+    if words[-1] == "time" and words[0] in _SPANS:
         return None, 0
     last = _role(words[-1])
     if last == "time" or words[-1] in ("at", "on", "utc") or words[0] in ("date", "timestamp"):

@@ -89,8 +89,8 @@ class _Free:
             self._strongest("user", ("session", "row", "doc")),
             self._strongest("item", ("al", "ar")),
         )
-        if not users or not items:
-            return []
+        if not users or not items or self.table.columns[users[0]].lower().startswith(("row", "doc")):
+            return []  # beside a row and a column, other columns are further modes
         if len(users) > 1 or len(items) > 1:
             example = [self.table.columns[users[0]], self.table.columns[items[0]]]
             rivals, role = (users, "user") if len(users) > 1 else (items, "item")

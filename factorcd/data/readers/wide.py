@@ -137,7 +137,11 @@ def _label_column(table: Table, options: ReadOptions) -> int | None:
     if table.columns and table.width > 1:
         role = meaning(table.columns[0])[0]
         numbered = all(name[-1:].isdigit() and name[0].isdigit() for name in table.columns[1:])
-        if is_unnamed(table.columns[0]) or role in ("label", "user", "item", "time"):
+        if (
+            is_unnamed(table.columns[0])
+            or table.columns[0].lower() == "label"
+            or role in ("label", "user", "item", "time")
+        ):
             return 0
         if numbered and table.width > 2 and not table.columns[0][-1].isdigit():
             return 0

@@ -267,6 +267,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
         ("a.mtx", BANNER.replace("coordinate", "array") + "2000000 2000000\n1\n", "declares"),
         ("a.mtx", BANNER.replace("general", "symmetric") + "2 3 1\n1 1 4\n", "cannot be"),
         ("a.mtx", BANNER.replace("real", "complex") + "2 2 1\n1 1 4 1\n", "complex"),
+        ("a.mtx", BANNER + "2000000000 2000000000 1\n1 1 4\n", "for only 1 entries"),
         ("a.tns", "1 1 1 1\n1 1 1 1\n1 1 1\n", "line 3"),
         ("a.tns", "1 1 1 1\n1 -1 1 1\n", "line 2.*not an index"),
         ("a.tns", "1 1 99999999999 1\n", "limits"),

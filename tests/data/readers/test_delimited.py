@@ -147,6 +147,11 @@ def test_a_broken_first_row_is_not_taken_for_a_title_or_header(saved, text):
         rows_of(saved(text))
 
 
+def test_bare_decimal_commas_do_not_shift_the_columns(saved):
+    with pytest.raises(InputError, match="line 2 "):
+        rows_of(saved("user,item,rating\n1,7,4,5\n2,8,3,5\n"))
+
+
 def test_an_open_quote_never_swallows_rows(saved):
     with pytest.raises(InputError, match=r"line 2 .*never closes"):
         rows_of(saved('user,item,rating,note\n1,1,1,"great\n2,2,2,"bad\n3,3,3,fine\n'))
