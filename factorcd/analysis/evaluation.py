@@ -153,19 +153,17 @@ def _rankings(
     audience = Audience.of(fitted, model._seen)
     step = max(1, PICKS // min(judge.k, judge.items))
     popular = Stock.of(np.zeros((judge.items, 1), np.float32), popularity).kept()
-    task_bytes = (
-        2 * audience.page_bytes + 80 * int(layout.sizes.max()) + 80 * min(PICKS, test.shape[0] * judge.k)
-    )
+    task_bytes = audience.task_bytes + 80 * int(layout.sizes.max()) + 80 * min(PICKS, test.shape[0] * judge.k)
     stock = Stock.of(fitted.factors[1], fitted.biases[1] if fitted.biases else None)
     runs = stock.share(work, task_bytes, 50 * judge.items + 5 * sum(test.shape))
     shared = work.runner.share(tuple, (popular.runs, links, judge))
 
     def tasks() -> Iterator[tuple[Any, ...]]:
         for shard, first, stop in zip(layout.shards, layout.cuts, layout.cuts[1:], strict=False):
-            for low in range(first, stop, step):
-                positions = links[0].positions[low : min(low + step, stop)]
-                order = np.argsort(positions, kind="stable")
-                yield shard, low + order, audience.select(positions[order]), runs, shared
+            rows = first + np.argsort(links[0].positions[first:stop], kind="stable")
+            positions = links[0].positions[rows]
+            for block in audience.blocks(positions, step):
+                yield shard, rows[block], audience.select(positions[block]), runs, shared
 
     sums, counts, listed = np.zeros((2, 5)), np.zeros(3, int), np.zeros((2, judge.items), bool)
     for block_sums, block_counts, lists in work.runner.map(_ranking_task, tasks()):

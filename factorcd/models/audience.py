@@ -39,13 +39,14 @@ class Audience(NamedTuple):
 
     cuts: np.ndarray
     pages: Sequence[Callable[[], Users]]
-    page_bytes: int  # the most that loading one takes
+    user_bytes: np.ndarray  # for each page, what its average user takes in a block
+    task_bytes: int  # the most that gathering a block takes
 
     @classmethod
     def of(cls, fitted: Fitted, seen: Seen | None) -> "Audience":
         factor = fitted.factors[0]
         layout = fitted.entries.layouts[0] if seen and fitted.entries else None
-        cuts, rows, pages = [-1, 0], [], []
+        cuts, rows, pages, entries = [-1, 0], [], [], [0.0]
         for number, (low, high) in enumerate(pairwise(layout.cuts if layout else (0, len(factor)))):
             shard = layout.shards[number] if layout else None
             for span in spans(factor, low, high):
@@ -53,10 +54,14 @@ class Audience(NamedTuple):
                 rows.append(rows_of(factor, span))
                 pages.append(partial(_load_page, rows[-1], bias, fitted.offset, shard, seen, span))
                 cuts.append(span.stop)
+                entries.append(layout.sizes[number] / (high - low) if layout else 0)
         # Where biases can rank the items, a stranger has no tastes; else those of the mean user.
         stranger = partial(_load_mean, [] if fitted.biases else rows, factor.shape, fitted.offset)
-        entries = int(layout.sizes.max()) if layout else 0
-        return cls(np.array(cuts), [stranger, *pages], 32 * entries + _page_bytes(factor))
+        seen_bytes = (
+            32 * int(layout.sizes.max()) + min(2 * PAGE, 8 * int(layout.sizes.sum())) if layout else 0
+        )
+        user_bytes = _row_bytes(factor) + 4 * np.array(entries)
+        return cls(np.array(cuts), [stranger, *pages], user_bytes, seen_bytes + _block_bytes(factor))
 
     @classmethod
     def of_items(cls, factor: Any) -> "Audience":
@@ -64,7 +69,8 @@ class Audience(NamedTuple):
         runs = list(spans(factor, 0, len(factor)))
         pages = [partial(_load_items, rows_of(factor, span), span) for span in runs]
         stranger = partial(_load_mean, [], factor.shape, 0.0)
-        return cls(np.array([-1, 0, *(span.stop for span in runs)]), [stranger, *pages], _page_bytes(factor))
+        cuts, user_bytes = [-1, 0, *(span.stop for span in runs)], np.full(len(runs) + 1, _row_bytes(factor))
+        return cls(np.array(cuts), [stranger, *pages], user_bytes, _block_bytes(factor))
 
     def kept(self) -> "Audience":
         """With each page staying in memory from its first use."""
@@ -72,16 +78,26 @@ class Audience(NamedTuple):
 
     def followed_by(self, other: "Audience") -> "Audience":
         cuts = np.concatenate([self.cuts, self.cuts[-1] + other.cuts[2:]])
-        return Audience(cuts, [*self.pages, *other.pages[1:]], max(self.page_bytes, other.page_bytes))
+        user_bytes = np.concatenate([self.user_bytes, other.user_bytes[1:]])
+        return Audience(
+            cuts, [*self.pages, *other.pages[1:]], user_bytes, max(self.task_bytes, other.task_bytes)
+        )
+
+    def blocks(self, positions: np.ndarray, most: int) -> list[slice]:
+        """Runs of ascending `positions`, each of `most` users and two pages' bytes at the most."""
+        sizes = self.user_bytes[np.searchsorted(self.cuts, positions, side="right") - 1]
+        filled = (sizes.cumsum() // (2 * PAGE)).astype(int)
+        return [
+            slice(low, min(low + most, high))
+            for first, high in _runs(filled)
+            for low in range(first, high, most)
+        ]
 
     def select(self, positions: np.ndarray) -> Callable[[], Users]:
         """A loader of the users at ascending `positions`."""
         pages = np.searchsorted(self.cuts, positions, side="right") - 1
-        bounds = [0, *np.flatnonzero(pages[1:] != pages[:-1]) + 1, len(pages)]
         places = positions - self.cuts[pages]
-        return partial(
-            _gather, [(self.pages[pages[low]], places[low:high]) for low, high in pairwise(bounds)]
-        )
+        return partial(_gather, [(self.pages[pages[low]], places[low:high]) for low, high in _runs(pages)])
 
 
 def read_ids(fitted: Fitted) -> None:
@@ -91,7 +107,7 @@ def read_ids(fitted: Fitted) -> None:
 
 
 def spans(factor: Any, low: int, high: int) -> Iterator[slice]:
-    step = max(1, PAGE // (8 * factor.shape[1] + 32))
+    step = max(1, PAGE // _row_bytes(factor))
     return (slice(first, min(first + step, high)) for first in range(low, high, step))
 
 
@@ -125,8 +141,17 @@ def take_lists(lists: Lists, chosen: np.ndarray) -> Lists:
     return bounds, items[np.repeat(starts[chosen] - bounds[:-1], counts) + np.arange(bounds[-1])]
 
 
-def _page_bytes(factor: Any) -> int:
-    return 4 * min(PAGE, len(factor) * (8 * factor.shape[1] + 32))
+def _runs(labels: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Where each run of equal labels starts and stops."""
+    return pairwise([0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)])
+
+
+def _row_bytes(factor: Any) -> int:
+    return 8 * factor.shape[1] + 32
+
+
+def _block_bytes(factor: Any) -> int:
+    return 5 * min(PAGE, len(factor) * _row_bytes(factor))
 
 
 def _load_page(

@@ -58,23 +58,30 @@ class Ranker:
         self._n = max(1, min(n, stock.size))
         self._step = max(1, PICKS // self._n)
         picks = self._n * min(self._step, int(audience.cuts[-1]))
-        self._runs = stock.share(work, audience.page_bytes + _PICK_BYTES * picks)
+        self._runs = stock.share(work, audience.task_bytes + _PICK_BYTES * picks)
 
     def everyone(self, first: int = 0) -> Iterator[tuple[np.ndarray, Ranked]]:
         """For the users from position `first` on, with their positions counted from there."""
-        cuts = self._audience.cuts[self._audience.cuts >= first]
-        lows = [low for page in pairwise(cuts) for low in range(*page, self._step)]
-        blocks = list(pairwise([*lows, cuts[-1]]))
+        cuts, stop = self._audience.cuts, int(self._audience.cuts[-1])
+        if isinstance(self._runs, Held):
+            cuts = cuts[cuts >= first]  # a task to a page, which is then loaded once
+        else:  # each task reads all the items, so tasks should be few
+            step = min(self._step, -((first - stop) // self._runner.width))
+            cuts = np.append(np.arange(first, stop, step), stop)
+        blocks = [
+            (low + block.start, low + block.stop)
+            for low, high in pairwise(cuts)
+            for block in self._audience.blocks(np.arange(low, high), self._step)
+        ]
         lists = self._map(np.arange(*block) for block in blocks)
         return ((np.arange(*block) - first, ranked) for block, ranked in zip(blocks, lists, strict=True))
 
     def named(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Ranked]]:
         """For `positions` in their order. Tasks take them sorted, so that each reads few pages."""
         for low in range(0, len(positions), self._step):
-            batch = positions[low : low + self._step]
-            order = np.argsort(batch, kind="stable")
-            lists = self._map(batch[order[first : first + _BLOCK]] for first in range(0, len(batch), _BLOCK))
-            back = np.argsort(order)
+            order = np.argsort(positions[low : low + self._step], kind="stable")
+            batch, back = positions[low + order], np.argsort(order)
+            lists = self._map(batch[block] for block in self._audience.blocks(batch, _BLOCK))
             items, scores = (np.concatenate(parts)[back] for parts in zip(*lists, strict=True))
             yield np.arange(low, low + len(batch)), (items, scores)
 
