@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -92,9 +93,11 @@ class Workspace:
         fits = nbytes <= _SHELF_SHARE * self.room
         if self._roster or not fits:
             if lasting and self._temporary:
+                _check_free_space(self._temporary, nbytes)
                 folder = _temporary_folder()
                 return Shelf(folder, keeper=Keeper(folder))
             if not lasting and (shared := self._folder_in_scratch(remote=False) or self._temporary):
+                _check_free_space(shared, nbytes)
                 return Shelf(shared)
         if fits:
             self._shelves.append(Shelf(claim=int(nbytes)))
@@ -157,6 +160,15 @@ def _temporary_folder() -> Location:
         raise StoreError(
             f"Cannot make a temporary folder: {error}. Set TMPDIR to a disk with room."
         ) from error
+
+
+def _check_free_space(folder: Location, nbytes: float) -> None:
+    free = shutil.disk_usage(folder.address).free
+    if nbytes > 2 * free:  # sizes are estimates that err high, so a near miss gets its chance
+        raise StoreError(
+            f"This needs about {format_memory(nbytes)} of scratch files, and the disk of {folder} has "
+            f"{format_memory(free)} free. Free some space, or put store= or TMPDIR on a larger disk."
+        )
 
 
 def _exists(location: Location) -> bool:

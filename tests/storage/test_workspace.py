@@ -15,7 +15,12 @@ from factorcd.runners import machine
 from factorcd.storage.location import Location
 from factorcd.storage.workspace import workspace
 
-HUGE = 1e18
+HUGE = 200e6  # for the budget below
+
+
+@pytest.fixture(autouse=True)
+def small_default_budget(monkeypatch):
+    monkeypatch.setattr(machine, "default_budget", lambda: with_room(300e6))
 
 
 def with_room(room):
@@ -84,6 +89,12 @@ def test_shelves_in_memory_take_room_until_they_are_discarded():
         shelf.discard([shelf.put(np.zeros(10**6))])
         assert work.room == room
         assert not work.shelf(room).in_memory
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_what_the_disk_cannot_hold_is_refused_at_once(lasting):
+    with workspace() as work, pytest.raises(StoreError, match="larger disk"):
+        work.shelf(1e18, lasting=lasting)
 
 
 def test_a_tight_budget_runs_fewer_tasks_at_once():
