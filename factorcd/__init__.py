@@ -19,10 +19,12 @@ _HOMES = {
     "Importance": "orders",
     "MF": "models.matrix",
     "NMF": "models.matrix",
+    "consensus": "analysis.consensus",
     "evaluate": "analysis.evaluation",
     "export": "analysis.export",
     "ingest": "data.ingestion",
     "load": "models.loading",
+    "report": "analysis.report",
     "select_rank": "analysis.selection",
     "split": "data.splits",
 }

@@ -75,6 +75,8 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> dict[str, Any]:
+    from ..analysis.report import report
+
     demo, folder = _DEMOS[args.name], Path(args.out or f"factorcd-demo/{args.name}")
     data, store = folder / demo.file, folder / "model.zarr"
     if folder.exists() and not data.exists() and (folder.is_file() or os.listdir(folder)):
@@ -86,6 +88,8 @@ def run(args: Namespace) -> dict[str, Any]:
         "data": demo.about,
         **_command(args, "fit", data, *demo.flags.split(), "--seed", 0, "--out", store),
     }
+    report(store, folder / "report.html", data=data if args.name != "ratings" else None, metrics=result)
+    result["report"] = str(folder / "report.html")
     if args.name == "ratings":
         result |= _command(args, "recommend", store, "--user", 7)
     return {**result, "for_your_own_file": f"factorcd fit {demo.own_file} {demo.flags} --out model.zarr"}

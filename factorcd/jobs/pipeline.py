@@ -11,6 +11,7 @@ from typing import Any
 
 from ..analysis.evaluation import evaluate
 from ..analysis.export import export, export_filled
+from ..analysis.report import report
 from ..data.cells import Dense
 from ..data.dataset import Dataset, open_dataset
 from ..data.splits import split
@@ -143,6 +144,14 @@ class _Run:
         if wanted.get("filled") and isinstance(data._cells, Dense):
             with workspace(model.n_jobs, **self.compute) as work:
                 export_filled(model._fitted, data._cells, folder / "filled.npy", work)
+        if wanted.get("report", True):
+            report(
+                model,
+                folder / "report.html",
+                data=None if model._fitted.entries else data,
+                metrics=metrics,
+                **self.compute,
+            )
         (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
 
 

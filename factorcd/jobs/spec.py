@@ -45,6 +45,7 @@ SCHEMA: dict[str, dict[str, tuple[Any, ...]]] = {
         "similar_items": _TABLE_FORMATS,
         "top": (int,),
         "filled": (bool,),
+        "report": (bool,),
     },
     "compute": {"memory": (str, int), "workers": (int,), "scheduler": (str,)},
 }

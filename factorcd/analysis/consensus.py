@@ -1,0 +1,99 @@
+"""`consensus`: which components come back from start after start."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .. import checks
+from ..data.cells import Cells
+from ..errors import InputError, warn
+from ..measures.matching import medians
+from ..models.estimator import Estimator
+from ..models.training import Training
+from .trials import Means, check_template, fits_at_once, hushed, unlabelled, variant
+
+_STABLE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Consensus:
+    """What `consensus` found.
+
+    Attributes
+    ----------
+    model : the medians of the matched components, with the rows of mode 0 fitted to them
+    stability : for each of its components, the mean match score between starts, from 0 to 1
+    errors : the training error of each start
+    """
+
+    model: Estimator
+    stability: np.ndarray
+    errors: np.ndarray
+
+
+def consensus(
+    estimator: Estimator,
+    X: Any,
+    *,
+    starts: int = 10,
+    weights: Any = None,
+    memory: str | float | None = None,
+    client: Any = None,
+) -> Consensus:
+    """Fit an `NMF` or a `CP` from several starts, and match their components.
+
+    `X`, `weights`, `memory` and `client` are as in `fit`. The estimator is not changed.
+    """
+    check_template(estimator)
+    if estimator._kind not in ("nmf", "cp"):
+        raise InputError(
+            f"Any rotation of the components of {type(estimator).__name__} fits as well, so they cannot be "
+            "matched one by one. Give an NMF or a CP, or read the stability column of select_rank."
+        )
+    estimator._check_settings()
+    starts, seed = checks.whole("starts", starts, 2), checks.draw_seed(estimator.random_state)
+    models = [variant(estimator, estimator.rank, seed, start) for start in range(starts)]
+    means = Means(estimator.n_jobs, memory, client)
+    with means.open() as work:
+        cells = estimator._read(X, work, weights, estimator.dtype)
+        size = starts * estimator.rank * cells.dtype.itemsize * (sum(cells.shape) + 3 * max(cells.shape))
+        work.reserve(0, size)  # the starts' factors, and one mode's again while medians are taken
+        with hushed():
+            if fits_at_once(cells, estimator.rank, work):
+                shared, alone = work.runner.share(unlabelled, cells), Means(1, memory)
+                fits = list(
+                    work.runner.map(_fit, ((each, shared, alone, work.runner.remote) for each in models))
+                )
+            else:
+                fits = [_fit(each, cells, means, False) for each in models]
+    factors, stability = medians([factors for factors, _ in fits])
+    if len(shaky := np.flatnonzero(stability < _STABLE)):
+        warn(
+            f"{len(shaky)} of {len(stability)} components, such as {shaky[0]}, differ from start to "
+            "start, so do not interpret them. Lower the rank, or add a penalty or bounds."
+        )
+    return Consensus(
+        _model_of(estimator, factors, cells, seed, means), stability, np.array([e for _, e in fits])
+    )
+
+
+def _fit(model: Estimator, cells: Cells, means: Means, remote: bool) -> tuple[tuple[np.ndarray, ...], float]:
+    with hushed() if remote else contextlib.nullcontext(), means.open() as work:
+        fitted = Training(model, cells, work).run()
+    return fitted.factors, fitted.facts["error"]
+
+
+def _model_of(
+    estimator: Estimator, factors: list[np.ndarray], cells: Cells, seed: int, means: Means
+) -> Estimator:
+    """Medians need not fit together, so mode 0 is solved against the others."""
+    penalties = estimator._penalties(len(factors), 0.0)
+    given = [factor.clip(each.lower, each.upper) for factor, each in zip(factors, penalties, strict=True)]
+    settings = {"init": given, "fixed_modes": list(range(1, len(given))), "mode_order": "cyclic", "n_init": 1}
+    model, refit = clone(estimator), variant(estimator, estimator.rank, seed, 0).set_params(**settings)
+    with means.open() as work:
+        model._result = Training(refit, cells, work).run()
+    return model

@@ -1,0 +1,220 @@
+"""`report`: one HTML page about a fitted model, which needs nothing else to open."""
+
+import inspect
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import __version__, diagnostics, plot
+from ..data.dataset import Dataset
+from ..errors import InputError
+from ..measures.components import is_smooth, top_rows
+from ..models.estimator import Estimator, Path
+from ..models.fitted import Fitted
+from ..models.loading import load
+from ..models.summary import bullets, data_facts, fact_table, fit_facts, printable, shown
+from ..plot.axes import mode_name
+from ..storage.location import Location
+from ..storage.workspace import workspace
+from . import page
+from .arguments import fitted_of
+from .residuals import MOST_CORE
+from .selection import Selection
+
+_TOP, _LISTED = 5, 12  # ids of each component; components that show without a click
+_QUICK = 2**27  # entries × rank up to which a recommender's own entries are scored unasked
+_LOW_CORE = (
+    "Core consistency is under 50, so these components may describe the data without being its true parts. "
+    "Before you interpret them, try a lower rank, or check their stability with consensus."
+)
+_METRICS = {
+    "rmse": "Held-out RMSE",
+    "mae": "Held-out MAE",
+    "precision": "Precision@{k}",
+    "recall": "Recall@{k}",
+    "map": "MAP@{k}",
+    "ndcg": "NDCG@{k}",
+    "coverage": "Coverage@{k}",
+}
+
+
+def report(
+    model: Estimator | Path,
+    out: Path,
+    *,
+    data: Any = None,
+    metrics: Mapping[str, float] | None = None,
+    selection: Selection | None = None,
+    memory: str | float | None = None,
+    client: Any = None,
+) -> None:
+    """Write the model's data, settings, quality, warnings and figures to the HTML file `out`.
+
+    Parameters
+    ----------
+    model : a fitted model, or the path of a stored one
+    data : what it was fitted to, for residuals and core consistency
+    metrics : a result of `evaluate`, to show beside its baseline
+    selection : a result of `select_rank`
+    memory, client : as in `fit`, for the passes over `data`
+    """
+    target = check_out(out)
+    model = load(model) if isinstance(model, str | os.PathLike) else model
+    fitted, compute = fitted_of(model), {"memory": memory, "client": client}
+    if metrics is not None and not isinstance(metrics, Mapping):
+        raise InputError(f"metrics is {printable(metrics, 60)}. Give the result of evaluate, or None.")
+    searched = _search(selection) if selection is not None else ""
+    if data is not None:  # it is read once, for all passes
+        with workspace(model.n_jobs, memory, client) as work:
+            data = Dataset(model._read(data, work, dtype=fitted.facts["chosen"]["dtype"]))
+    core = _core_consistency(model, data, compute)
+    said = [
+        *diagnostics.problems(model),
+        *(selection.warnings if selection else ()),
+        *[_LOW_CORE] * (core < 50),
+    ]
+    narrow = len(fitted.ids) % 3 == 0 and fitted.facts["rank"] <= 6
+    factors = (
+        page.figure("", plot.components, model, mode, narrow=narrow) for mode in range(len(fitted.ids))
+    )
+    body = [
+        bullets(said) or "<p>The fit gave no warnings.</p>",
+        page.columns(
+            page.section("Data and fit", fact_table(_facts(fitted, core))),
+            page.section("Quality", *_quality(model, metrics or {})),
+        ),
+        page.section("Components", page.columns(*factors, narrow=narrow), *_top_ids(model)),
+        searched,
+        page.section("Convergence and residuals", page.columns(*_fit(model, data, compute))),
+        page.section("Settings", *_settings(model)),
+        f"<footer>Written by factorcd {__version__}.</footer>",
+    ]
+    target.write(page.page(f"{type(model).__name__} of rank {fitted.facts['rank']}", body).encode())
+
+
+def check_out(out: Path) -> Location:
+    """A slip in the name must not replace a file of data."""
+    if not (target := Location(out)).name.lower().endswith((".html", ".htm")):
+        raise InputError(f"The report would go to {target}. Give a name that ends in .html.")
+    return target
+
+
+def _facts(fitted: Fitted, core: float) -> dict[str, Any]:
+    facts = data_facts(fitted) | {"Mean": fitted.facts["mean"]} | fit_facts(fitted)
+    return facts if np.isnan(core) else facts | {"Core consistency": _core_text(core)}
+
+
+def _core_text(core: float) -> str:
+    return "below 0" if core < 0 else shown(core)
+
+
+def _core_consistency(model: Estimator, data: Any, compute: dict[str, Any]) -> float:
+    rank, modes = model._fitted.facts["rank"], len(model._fitted.ids)
+    if data is None or model._kind != "cp" or modes < 3 or rank**modes > MOST_CORE:
+        return np.nan
+    return diagnostics.core_consistency(model, data, **compute)
+
+
+def _quality(model: Estimator, metrics: Mapping[str, float]) -> Iterator[str]:
+    facts = model._fitted.facts
+    rows = [("Relative training error", facts["error"], facts["baseline_error"], "the mean")]
+    for name, label in _METRICS.items():
+        if name in metrics:
+            by_value = "biases alone" if model._fitted.entries else "the mean"
+            baseline = by_value if name in ("rmse", "mae") else "popularity"
+            figures = float(metrics[name]), float(metrics.get(f"baseline_{name}", np.nan))
+            rows.append((label.format(k=metrics.get("k", "k")), *figures, baseline))
+    cells = ([shown(label), shown(ours), f"{shown(theirs)} ({name})"] for label, ours, theirs, name in rows)
+    yield page.table(("", "Model", "Baseline"), cells)
+    if len(rows) == 1:
+        yield "<p>Training error flatters a model. Give metrics= or --test for held-out figures.</p>"
+
+
+def _top_ids(model: Estimator) -> Iterator[str]:
+    fitted, shares = model._fitted, diagnostics.shares(model)
+    modes = range(len(fitted.ids))
+    cells = zip(*(_leaders(fitted, mode) for mode in modes), strict=True)
+    rows = [
+        [str(component), _bar(share, shares.max()), *leaders]
+        for component, (share, leaders) in enumerate(zip(shares, cells, strict=True))
+        if share >= 1e-8
+    ]
+    names = (mode_name(fitted.ids[mode], mode) for mode in modes)
+    heads = [
+        "Component",
+        "Share",
+        *(
+            f"{'Peak' if is_smooth(each) else 'Top'} in {name}"
+            for each, name in zip(fitted.factors, names, strict=True)
+        ),
+    ]
+    yield page.table(heads, rows[:_LISTED])
+    if more := rows[_LISTED:]:
+        yield page.folded(f"{len(more)} more components", page.table(heads, more))
+    if len(rows) < len(shares):
+        yield f"<p>{len(shares) - len(rows)} of {len(shares)} components are empty, and not listed.</p>"
+    if any('class="negative"' in cell for row in rows for cell in row):
+        yield '<p>Ids in <bdi class="negative">orange</bdi> have negative loadings.</p>'
+
+
+def _leaders(fitted: Fitted, mode: int) -> Iterator[str]:
+    """Each component's top ids. Along a smooth mode they would all be neighbours, so one will do."""
+    factor, ids = fitted.factors[mode], fitted.ids[mode]
+    places, values = top_rows(factor, 1 if is_smooth(factor) else min(_TOP, -(-len(ids) // 3)))
+    for labels, loadings in zip(ids.take(places), values, strict=True):
+        yield " ".join(
+            f'<bdi class="{"negative" * bool(value < 0)}" title="{value:.4g}">'
+            f"{shown(printable(label, 60))}</bdi>"
+            for label, value in zip(labels, loadings, strict=True)
+            if value
+        )
+
+
+def _bar(share: float, largest: float) -> str:
+    return f'<span class="share"><i style="width:{70 * share / largest:.1f}px"></i>{100 * share:.3g}%</span>'
+
+
+def _search(selection: Selection) -> str:
+    figure = page.figure(
+        "Medians over the starts. The band marks the best rank.", plot.rank_selection, selection
+    )
+    table = selection.table.drop(columns="seconds")
+    if "core_consistency" in table:
+        table["core_consistency"] = table["core_consistency"].map(_core_text)
+    rows = (
+        [f"<mark>{rank}</mark>" if rank == selection.best_rank else str(rank), *map(shown, figures)]
+        for rank, *figures in table.itertuples(index=False)
+    )
+    heads = [
+        {"r2": "R²", "ndcg": "NDCG"}.get(name, name.replace("_out", "-out").replace("_", " ").capitalize())
+        for name in table
+    ]
+    return page.section("Choice of rank", page.columns(figure, page.table(heads, rows)))
+
+
+def _fit(model: Estimator, data: Any, compute: dict[str, Any]) -> Iterator[str]:
+    fitted = model._fitted
+    yield page.figure("The error after each sweep, as a share of the data's norm.", plot.convergence, model)
+    if data is None and not (fitted.entries and fitted.entries.nnz * fitted.facts["rank"] <= _QUICK):
+        yield "<p>Residuals are drawn if the report is given the data of the fit (data=, or --data).</p>"
+        return
+    caption = "Rows that lie high fit badly. Those to the right steer the model most."
+    yield page.figure(caption, plot.residuals, model, data, **compute)
+
+
+def _settings(model: Estimator) -> Iterator[str]:
+    """Those that were set or chosen from the data, and then the defaults."""
+    settings, chosen = model._stored_settings(), model._fitted.facts["chosen"]
+    defaults = inspect.signature(type(model)).parameters
+    plain = {name: value for name, value in settings.items() if value == defaults[name].default}
+    derived = {
+        name: f"{f'{value:.4g}' if isinstance(value, float) else value} (chosen from the data)"
+        for name, value in chosen.items()
+        if name in settings and settings[name] in ("auto", None)
+    } | ({"l2": "learned from the data"} if chosen.get("learned") else {})
+    given = {name: str(value) for name, value in settings.items() if name not in plain and name != "verbose"}
+    yield page.columns(fact_table(given | derived))
+    rest = {name: str(value) for name, value in plain.items() if name not in derived}
+    yield page.folded(f"{len(rest)} more, at their defaults", page.columns(fact_table(rest)))

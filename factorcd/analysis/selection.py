@@ -1,0 +1,273 @@
+"""`select_rank`: which rank the data supports, by held-out cells and several starts."""
+
+import contextlib
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from .. import checks
+from ..data.cells import Cells
+from ..data.stored import fingerprint
+from ..errors import InputError, StoreError, log, warn
+from ..measures.matching import stability
+from ..models.estimator import Estimator
+from ..models.progress import say
+from ..models.settings import MOST_RANK
+from ..runners.base import Runner
+from ..storage.stores import Path, Snapshot, open_store
+from ..storage.workspace import Workspace
+from ..storage.writer import Writer
+from .trials import Means, Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
+
+_WORK_PER_COMMIT = 10  # trials run this many times as long as the last commit took, before the next
+_COLUMNS = (
+    "held_out_error",
+    "ndcg",
+    "spread",
+    "r2",
+    "training_error",
+    "stability",
+    "core_consistency",
+    "seconds",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """What `select_rank` found.
+
+    Attributes
+    ----------
+    best_rank : the smallest rank whose held-out R², or NDCG, is within `tolerance` of the best
+    table : a row for each rank, with medians over the starts
+    trials : a row for each rank and start
+    warnings : what was warned of
+    """
+
+    best_rank: int
+    table: pd.DataFrame
+    trials: pd.DataFrame
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"best_rank: {self.best_rank}\n{self.table.to_string(index=False, float_format='{:.4g}'.format)}"
+        )
+
+
+def select_rank(
+    estimator: Estimator,
+    X: Any,
+    ranks: Iterable[int],
+    *,
+    starts: int = 3,
+    holdout: float = 0.1,
+    tolerance: float = 0.002,
+    weights: Any = None,
+    memory: str | float | None = None,
+    client: Any = None,
+    store: Path | None = None,
+) -> Selection:
+    """Fit each rank from several starts with some cells held out, and judge it on those.
+
+    Parameters
+    ----------
+    estimator : a model whose settings, but for `rank`, every trial takes. It is not changed.
+    X, weights, memory, client : as in `fit`
+    ranks : the ranks to try, such as `range(1, 9)`
+    starts : fits of each rank. Each start holds out other cells, the same for all ranks.
+    holdout : the share of the cells to hold out
+    tolerance : how much held-out R², or NDCG@10 for `ImplicitMF`, a smaller rank may give up and still win
+    store : where finished trials are kept. A later call runs only those that it lacks.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30)) + 0.1 * rng.normal(size=(40, 30))
+    >>> select_rank(fcd.MF(random_state=0), X, range(1, 5)).best_rank
+    2
+    """
+    check_template(estimator)
+    ranks, starts = _ranks(ranks), checks.whole("starts", starts, 1)
+    tolerance, seed = checks.nonnegative("tolerance", tolerance), checks.draw_seed(estimator.random_state)
+    if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
+        raise InputError(f"holdout is {holdout!r}. Give a share between 0 and 1, such as 0.1.")
+    for rank in ranks:
+        variant(estimator, rank, seed, 0)._check_settings()
+    with contextlib.ExitStack() as stack:
+        writer = None if store is None else stack.enter_context(Writer(store, "search"))
+        means = Means(estimator.n_jobs, memory, client, writer and writer.scratch)
+        work = stack.enter_context(means.open())
+        cells = estimator._read(X, work, weights, estimator.dtype)
+        estimator._check_modes(len(cells.shape))
+        about = {"model": estimator._kind, **_defining(estimator), "holdout": float(holdout)}
+        search = _Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
+        wanted = [(rank, start) for start in range(starts) for rank in ranks]
+        lacking = [key for key in wanted if key not in search.trials]
+        with contextlib.closing(search), hushed():
+            plan = estimator, unlabelled(cells), float(holdout), search.seed
+            for trial in _run(*plan, lacking, means, work):
+                search.add(trial)
+                _tell(trial, estimator.verbose)
+        search.commit({"ranks": ranks, "starts": starts, "tolerance": tolerance})
+        selection = _conclude([search.trials[key] for key in wanted], estimator._kind, tolerance)
+    for message in selection.warnings:
+        warn(message)
+    return selection
+
+
+def open_selection(path: Path) -> Selection:
+    snapshot = open_store(path, "search")
+    if not (call := snapshot.meta["call"]):
+        raise StoreError(
+            f"{snapshot.location} holds a search that has not finished. Run it again to resume it."
+        )
+    trials = [
+        each for each in _stored(snapshot) if each.rank in call["ranks"] and each.start < call["starts"]
+    ]
+    return _conclude(trials, snapshot.meta["about"]["model"], call["tolerance"])
+
+
+def _ranks(ranks: Any) -> list[int]:
+    if isinstance(ranks, str | bytes) or not isinstance(ranks, Iterable):
+        raise InputError(f"ranks is {ranks!r}. Give the ranks to try, such as range(2, 13) or [4, 8, 16].")
+    if not (found := sorted({checks.whole("One of the ranks", rank, 1, MOST_RANK) for rank in ranks})):
+        raise InputError(f"ranks is {ranks!r}, which is empty. Give some to try, such as range(2, 13).")
+    return found
+
+
+def _defining(estimator: Estimator) -> dict[str, Any]:
+    settings = estimator._stored_settings()
+    return {name: value for name, value in settings.items() if name not in ("rank", "n_jobs", "verbose")}
+
+
+def _run(
+    estimator: Estimator,
+    cells: Cells,
+    share: float,
+    seed: int,
+    keys: Sequence[tuple[int, int]],
+    means: Means,
+    work: Workspace,
+) -> Iterator[Trial]:
+    """Small fits run side by side. Large ones run in turn, each on all threads or workers."""
+    if keys and fits_at_once(cells, max(keys)[0], work):
+        plan = work.runner.share(tuple, (variant(estimator, 1, seed, 0), cells, share, seed))
+        alone, remote = Means(1, means.memory), work.runner.remote
+        yield from work.runner.map(_one_trial, ((plan, *key, alone, remote) for key in keys))
+        return
+    for start in sorted({start for _, start in keys}):
+        yield from run_trials(estimator, cells, share, seed, start, [r for r, s in keys if s == start], means)
+
+
+def _one_trial(
+    plan: tuple[Estimator, Cells, float, int], rank: int, start: int, means: Means, remote: bool
+) -> Trial:
+    with hushed() if remote else contextlib.nullcontext():
+        (trial,) = run_trials(*plan, start, [rank], means)
+    return trial
+
+
+def _tell(trial: Trial, verbose: int) -> None:
+    if verbose:
+        name, value = next(iter(trial.figures.items()))
+        line = f"rank {trial.rank}, start {trial.start + 1}: {name.replace('_', ' ')} {value:.4g}"
+        say(f"{line} ({trial.figures['seconds']:.2f} s)")
+
+
+def _conclude(trials: Sequence[Trial], kind: str, tolerance: float) -> Selection:
+    trials = sorted(trials, key=lambda trial: trial[:2])
+    rows = pd.DataFrame([{"rank": each.rank, "start": each.start, **each.figures} for each in trials])
+    by_rank, score = rows.groupby("rank"), "ndcg" if kind == "implicit" else "r2"
+    table = by_rank.median().assign(
+        spread=by_rank["ndcg" if kind == "implicit" else "held_out_error"].std(),
+        seconds=by_rank["seconds"].sum(),
+    )
+    rotates = kind not in ("nmf", "cp")
+    table["stability"] = [
+        stability([each.sketches for each in trials if each.rank == rank], rotates) for rank in table.index
+    ]
+    best = int(table.index[table[score] >= table[score].max() - tolerance][0])
+    said = _edge_warnings(best, table.index.tolist())
+    if table[score].max() <= 0:
+        said = [
+            "No rank predicts the held-out cells better than a constant does, so best_rank means little. "
+            "Add some l2, or give more data."
+        ]
+    if len(flawed := [each for each in trials if each.rank == best and each.warnings]) * 2 > len(rows) / len(
+        table
+    ):
+        said.append(f"Most fits of rank {best} gave a warning, such as: {flawed[0].warnings[0]}")
+    return Selection(
+        best, table[[name for name in _COLUMNS if name in table]].reset_index(), rows, tuple(said)
+    )
+
+
+def _edge_warnings(best: int, ranks: Sequence[int]) -> list[str]:
+    if best == ranks[-1]:
+        return [f"The best rank, {best}, is the highest that was tried. Try higher ones too."]
+    if best == ranks[0] > 1:
+        return [f"The best rank, {best}, is the lowest that was tried. Try lower ones too."]
+    return []
+
+
+class _Search:
+    """The trials so far, and their commits if there is a store."""
+
+    def __init__(self, writer: Writer | None, about: dict[str, Any], seed: int, runner: Runner) -> None:
+        self._writer, self._about, self._runner, self.seed = writer, about, runner, seed
+        self._due, self._unsaved = 0.0, False
+        self.trials: dict[tuple[int, int], Trial] = {}
+        if writer and (last := writer.last):
+            _refuse_other_call(last, about)
+            self.seed, self.trials = (
+                last.meta["seed"],
+                {(each.rank, each.start): each for each in _stored(last)},
+            )
+            log.info("%s holds %d trials of this search.", writer.location, len(self.trials))
+
+    def add(self, trial: Trial) -> None:
+        self.trials[trial.rank, trial.start], self._unsaved = trial, True
+        if time.monotonic() >= self._due:
+            self.commit()
+
+    def commit(self, call: Mapping[str, Any] | None = None) -> None:
+        """`call` says which trials make the result, once there is one."""
+        if self._writer is None:
+            return
+        began, trials = time.monotonic(), self.trials.values()
+        records = [each._replace(sketches=len(each.sketches))._asdict() for each in trials]
+        arrays = {_name(*each[:2], mode): rows for each in trials for mode, rows in enumerate(each.sketches)}
+        meta = {"about": self._about, "seed": self.seed, "trials": records, "call": call}
+        snapshot = self._writer.commit(meta, arrays, self._runner, final=bool(call))
+        self.trials = {(each.rank, each.start): each for each in _stored(snapshot)}
+        self._due, self._unsaved = time.monotonic() + _WORK_PER_COMMIT * (time.monotonic() - began), False
+
+    def close(self) -> None:
+        if self._unsaved:
+            with contextlib.suppress(Exception):  # the last commit stands, and any earlier error is the news
+                self.commit()
+
+
+def _name(rank: int, start: int, mode: int) -> str:
+    return f"sketches/{rank}-{start}-{mode}"
+
+
+def _stored(snapshot: Snapshot) -> Iterator[Trial]:
+    for record in snapshot.meta["trials"]:
+        names = (_name(record["rank"], record["start"], mode) for mode in range(record["sketches"]))
+        yield Trial(**record | {"sketches": [snapshot.arrays[name] for name in names]})
+
+
+def _refuse_other_call(last: Snapshot, about: Mapping[str, Any]) -> None:
+    for name, value in about.items():
+        if (theirs := last.meta["about"].get(name)) != value:
+            what = "other data" if name == "data" else f"{name}={theirs!r} where this call has {value!r}"
+            raise StoreError(
+                f"{last.location} holds a search with {what}. Nothing was changed. "
+                "Repeat the earlier call to resume it, or give another path."
+            )

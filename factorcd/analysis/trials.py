@@ -1,0 +1,220 @@
+"""One trial of a rank: a fit with some cells held out, and how it does on them."""
+
+import contextlib
+import logging
+import math
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from ..data.cells import Cells, Sparse
+from ..data.ids import Ids
+from ..data.reshaping import align
+from ..data.splits import split_cells
+from ..errors import FactorCDWarning, InputError, log
+from ..measures.matching import sketch
+from ..models.estimator import Estimator
+from ..models.fitted import Fitted
+from ..models.folding import fold_in
+from ..models.progress import say
+from ..models.training import Training
+from ..solve.survey import Survey, survey
+from ..solve.validation import ndcg
+from ..storage.arrays import Blocks, StoredArray
+from ..storage.location import Location
+from ..storage.workspace import Workspace, workspace
+from ..storage.writer import Writer
+from .residuals import MOST_CORE, core_consistency, row_residuals
+
+_LEAST_HELD = 10  # cells
+_BLOCK_ROWS = 2**14
+_CORE_WORK = 2**38  # multiplications
+
+
+class Trial(NamedTuple):
+    rank: int
+    start: int
+    figures: dict[str, float]
+    warnings: list[str]
+    sketches: list[Any]  # one for each factor
+
+
+@dataclass(frozen=True)
+class Means:
+    """Where fits run. Each gets a workspace of its own, so that none inherits the claims of the last."""
+
+    n_jobs: int | None
+    memory: Any
+    client: Any = None
+    scratch: Location | None = None
+
+    def open(self) -> contextlib.AbstractContextManager[Workspace]:
+        return workspace(self.n_jobs, self.memory, self.client, self.scratch)
+
+
+class _HoldOut(NamedTuple):
+    train: Cells
+    test: Sparse
+    borders: Sequence[
+        tuple[int, Sparse, np.ndarray]
+    ] = ()  # of a block: a mode, its cells to fold in, its mask
+
+
+def check_template(estimator: Any) -> None:
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"estimator is {estimator!r}. Give a factor model, such as factorcd.NMF().")
+    if not isinstance(estimator.init, str):
+        raise InputError('init gives factors, which would make every start the same. Give init="auto".')
+
+
+def variant(estimator: Estimator, rank: int, seed: int, start: int) -> Estimator:
+    """An unfitted copy for that start. All but the first start at random."""
+    own = int(np.random.SeedSequence([seed, start]).generate_state(1)[0])
+    init = "random" if start else estimator.init
+    return clone(estimator).set_params(rank=rank, random_state=own, init=init, verbose=0)
+
+
+def fits_at_once(cells: Cells, rank: int, work: Workspace) -> bool:
+    """Whether whole fits should be the runner's tasks, which is so if they are too small to share out.
+
+    If so, their memory is reserved.
+    """
+    stored = cells.nnz if isinstance(cells, Sparse) else math.prod(cells.shape)
+    need = 200 * stored + 32 * sum(cells.shape) * (rank + len(cells.shape)) ** 2 + 2**25
+    if small := stored <= (2**22 if work.runner.remote else 2**20) and 4 * need <= work.room:
+        work.reserve(need)
+    return small
+
+
+@contextlib.contextmanager
+def hushed() -> Iterator[None]:
+    """Most trials have the wrong rank on purpose, so their warnings and notes are no news."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO or record.funcName == say.__name__
+
+    log.addFilter(is_news)
+    try:
+        with warnings.catch_warnings(action="ignore", category=FactorCDWarning):
+            yield
+    finally:
+        log.removeFilter(is_news)
+
+
+def unlabelled(cells: Cells) -> Cells:
+    return replace(cells, ids=tuple(Ids.range(len(ids)) for ids in cells.ids))
+
+
+def run_trials(
+    estimator: Estimator,
+    cells: Cells,
+    share: float,
+    seed: int,
+    start: int,
+    ranks: Sequence[int],
+    means: Means,
+) -> Iterator[Trial]:
+    """The trials of one start, which share their held-out cells."""
+    with means.open() as outer:
+        first = variant(estimator, ranks[0], seed, start)
+        held = _hold_out(first, cells, share, first.random_state, outer)
+        for rank in ranks:
+            began, model = time.perf_counter(), variant(estimator, rank, seed, start)
+            with _model_store(means.scratch) as writer, means.open() as work:
+                model._result = fitted = Training(model, held.train, work, writer=writer).run()
+                figures, sketches = _judge(model, held, work)
+            figures |= {"training_error": fitted.facts["error"], "seconds": time.perf_counter() - began}
+            yield Trial(rank, start, figures, fitted.facts["warnings"], sketches)
+
+
+def _model_store(scratch: Location | None) -> Any:
+    """Factors may be too large for memory."""
+    return Writer(scratch / "trial", "model", overwrite=True) if scratch else contextlib.nullcontext()
+
+
+def _hold_out(model: Estimator, cells: Cells, share: float, seed: int, work: Workspace) -> _HoldOut:
+    if isinstance(cells, Sparse) and model._background(cells) and model._kind != "implicit":
+        held = _hold_block(cells, share, seed, work)
+    else:
+        held = _HoldOut(
+            *split_cells(cells, share, "user" if model._kind == "implicit" else "entry", seed, work)
+        )
+    if min(held.train.nnz, held.test.nnz) < _LEAST_HELD:
+        raise InputError(
+            f"There are too few cells to hold out: holdout={share:g} leaves {held.train.nnz:,} to fit and "
+            f"{held.test.nnz:,} to judge by, and each side needs {_LEAST_HELD}. "
+            "Give more data or another holdout."
+        )
+    return held
+
+
+def _hold_block(cells: Sparse, share: float, seed: int, work: Workspace) -> _HoldOut:
+    """Bi-cross-validation (Owen and Perry, 2009), on the two longest modes.
+
+    The fit sees neither the held rows nor the held columns. Each of those is then folded in from its
+    cells outside the block, so that no held-out cell is ever taken for a zero.
+    """
+    rng, modes = np.random.default_rng(seed), sorted(np.argsort(cells.shape, kind="stable")[-2:].tolist())
+    sizes = [cells.shape[mode] for mode in modes]
+    if min(sizes) < 2:
+        raise InputError(
+            "There are too few cells to hold out a block: two modes need 2 rows. Give more data."
+        )
+    masks = [rng.permutation(size) < np.clip(round(size * share**0.5), 1, size - 1) for size in sizes]
+
+    def corner(*held: bool) -> Sparse:
+        ids: list[Ids | None] = [None] * len(cells.ids)
+        for mode, mask, side in zip(modes, masks, held, strict=True):
+            ids[mode] = Ids(np.flatnonzero(mask == side))
+        return align(cells, ids, work)[0]
+
+    borders = zip(modes, (corner(True, False), corner(False, True)), masks, strict=True)
+    return _HoldOut(corner(False, False), corner(True, True), list(borders))
+
+
+def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str, float], list[np.ndarray]]:
+    fitted = model._fitted
+    block, whole = list(fitted.factors), list(fitted.factors)
+    for mode, cells, mask in held.borders:
+        block[mode] = rows = fold_in(model, cells, mode, work)[0].factors[mode]
+        whole[mode] = np.empty((len(mask), model.rank), rows.dtype)
+        whole[mode][mask], whole[mode][~mask] = rows, fitted.factors[mode]
+    if model._kind == "implicit":
+        users, items = map(_blocks, fitted.factors)
+        figures = {"ndcg": ndcg(users, items, fitted.entries, held.test, work.runner)}
+    else:
+        figures = _errors(model, replace(fitted, factors=tuple(block)), held.test, work)
+    if model._kind == "cp" and (modes := len(block)) > 2:
+        size, weighting = model.rank**modes, model._weighting(held.train, {})
+        cheap = size <= MOST_CORE and (
+            not isinstance(held.train, Sparse) or size * held.train.nnz <= _CORE_WORK
+        )
+        figures["core_consistency"] = (
+            core_consistency(fitted, held.train, weighting, work) if cheap else math.nan
+        )
+    return figures, list(map(sketch, whole))
+
+
+def _errors(model: Estimator, fitted: Fitted, test: Sparse, work: Workspace) -> dict[str, float]:
+    weighting = model._weighting(test, {})
+    squares, weight = (each.sum() for each in row_residuals(fitted, test, weighting, 0, work))
+    found = survey(test, weighting, work.runner)
+    if weighting.background:
+        found = found.joined(Survey(weight=max(weight - found.weight, 0.0)))
+    return {
+        "held_out_error": math.sqrt(squares / (found.squares or 1)),
+        "r2": float(1 - squares / (found.deviations or found.squares or 1)),
+    }
+
+
+def _blocks(factor: Any) -> Blocks:
+    if isinstance(factor, StoredArray):
+        return factor.blocks()
+    cuts = np.append(np.arange(0, len(factor), _BLOCK_ROWS), len(factor))
+    return Blocks(cuts, [factor[low:high].view for low, high in pairwise(cuts)], factor.shape, factor.dtype)

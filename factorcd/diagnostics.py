@@ -1,0 +1,182 @@
+"""Whether a fitted model's components can be trusted. See docs/diagnostics.md.
+
+Where a function takes X, that is the data of the fit, with its `weights`; `memory` and `client` are as in
+`fit`. A recommender that has kept its entries needs no X.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import checks
+from .analysis import residuals as passes
+from .analysis.arguments import fitted_of, mode_of
+from .data.cells import Cells
+from .data.sorting import complete
+from .errors import InputError
+from .measures import components, matching
+from .measures.matching import Match
+from .models import folding
+from .models.estimator import Estimator
+from .models.fitted import Fitted
+from .models.initial import as_start
+from .solve.factorization import Factorization
+from .solve.shards import Shards
+from .solve.starts import begin
+from .solve.survey import survey
+from .storage.workspace import Workspace, workspace
+
+__all__ = ["core_consistency", "leverage", "match_score", "problems", "residuals", "shares", "stationarity"]
+
+
+def match_score(first: Any, second: Any, *, sizes: bool = False) -> Match:
+    """The factor match score of two models, under the best pairing of their components.
+
+    Each is a fitted model, a TensorLy `CPTensor` or a list of (size, rank) arrays; their ranks may differ.
+    The result has `score`, `permutation` and each component's `scores`. With `sizes`, a pair also
+    loses by the difference of its norms.
+
+    Examples
+    --------
+    >>> A, B = np.eye(3)[:, :2], np.array([[1.0, 0], [1, 1]])
+    >>> match_score([A, B], [-2 * A[:, ::-1], B[:, ::-1]]).permutation
+    array([1, 0])
+    """
+    ours, theirs = _factors(first), _factors(second)
+    if (shapes := [[len(factor) for factor in each] for each in (ours, theirs)])[0] != shapes[1]:
+        raise InputError(f"The models have shapes {shapes[0]} and {shapes[1]}. Give two of the same data.")
+    if isinstance(first, Estimator) and isinstance(second, Estimator):
+        for mode, (own, other) in enumerate(zip(first._fitted.ids, second._fitted.ids, strict=True)):
+            if own != other and not (own.positional or other.positional):
+                if (places := other.positions(own)).min() < 0:
+                    raise InputError(
+                        f"The models have different ids in mode {mode}. Give two of the same data."
+                    )
+                theirs[mode] = theirs[mode][places]
+    return matching.match(ours, theirs, checks.flag("sizes", sizes))
+
+
+def shares(model: Estimator) -> np.ndarray:
+    """Each component's squared norm, as a share of the sum over all components."""
+    return components.component_shares(list(map(components.gram, fitted_of(model).factors)))
+
+
+def leverage(model: Estimator, mode: int | str = 0) -> pd.Series:
+    """By id, how much each row of `mode` steers the model: from 0 to 1, and the rank in all."""
+    fitted, mode = fitted_of(model), mode_of(model, mode)
+    return _by_id(fitted, mode, components.leverages(fitted.factors[mode]), "leverage")
+
+
+def residuals(
+    model: Estimator,
+    X: Any = None,
+    mode: int | str = 0,
+    *,
+    weights: Any = None,
+    memory: Any = None,
+    client: Any = None,
+) -> pd.Series:
+    """By id, the root mean square residual of each row of `mode`; NaN if it has no observed cell."""
+    fitted, mode = fitted_of(model), mode_of(model, mode)
+    with _reading(model, X, weights, memory, client) as (cells, work):
+        weighting = model._weighting(cells, fitted.facts["chosen"])
+        squares, counts = passes.row_residuals(fitted, cells, weighting, mode, work)
+    return _by_id(fitted, mode, np.sqrt(squares / np.where(counts > 0, counts, np.nan)), "residual")
+
+
+def core_consistency(
+    model: Estimator, X: Any, *, weights: Any = None, memory: Any = None, client: Any = None
+) -> float:
+    """CORCONDIA (Bro and Kiers, 2003): near 100 if the data supports the rank, and far less above it."""
+    fitted = fitted_of(model)
+    rank, modes = fitted.factors[0].shape[1], len(fitted.factors)
+    if model._kind != "cp" or modes < 3:
+        raise InputError(
+            "Core consistency judges a CP model of three or more modes. For others, use select_rank."
+        )
+    if rank**modes > passes.MOST_CORE:
+        raise InputError(
+            f"The core of rank {rank} in {modes} modes has over {passes.MOST_CORE:,} cells. "
+            "Judge this model by its held-out error, with select_rank."
+        )
+    with _reading(model, X, weights, memory, client) as (cells, work):
+        return passes.core_consistency(fitted, cells, model._weighting(cells, {}), work)
+
+
+def stationarity(
+    model: Estimator, X: Any = None, *, weights: Any = None, memory: Any = None, client: Any = None
+) -> float:
+    """The distance from a stationary point, in no units: the largest over the modes of ‖g‖ ‖F‖ / ‖X‖².
+
+    g is the least subgradient of the objective in the factor F, given the penalties and bounds.
+    """
+    fitted = fitted_of(model)
+    with _reading(model, X, weights, memory, client) as (cells, work):
+        cells = model._arranged(complete(cells, work) if X is None else cells, work)  # type: ignore[arg-type]
+        fixed = tuple(
+            int(mode) % len(cells.ids) for mode in np.ravel(model._stored_settings()["fixed_modes"] or [])
+        )
+        objective = model._objective(cells, fitted.facts["chosen"], fixed)
+        found, shards = (
+            survey(cells, objective.weighting._replace(offset=0.0), work.runner),
+            Shards(cells, objective, work),
+        )
+        problem = Factorization(shards, objective, model._method(), found, 0, 0.0, learns=False)
+        state = begin(shards, objective, found, as_start(fitted, cells.ids, objective), 0)
+        distances = (
+            problem.violation(state, mode) * math.sqrt(state.factors[mode].sums.gram.trace())
+            for mode in problem.blocks.tolist()
+        )
+        return max(distances) / (found.squares or 1)
+
+
+def problems(model: Estimator) -> list[str]:
+    """Dead or duplicate components, degeneracy, too few sweeps and swamps, each in words with its remedy."""
+    fitted = fitted_of(model)
+    said = list(fitted.facts["warnings"])
+    swamp = "" if fitted.facts["converged"] or fitted.learned else components.describe_swamp(fitted.history)
+    return said if not swamp or any(swamp in message for message in said) else [*said, swamp]
+
+
+def _by_id(fitted: Fitted, mode: int, values: np.ndarray, name: str) -> pd.Series:
+    ids = fitted.ids[mode]
+    return pd.Series(
+        values, pd.Index(range(len(ids)) if ids.positional else ids.labels, name=ids.name), name=name
+    )
+
+
+def _factors(model: Any) -> list[Any]:
+    if isinstance(model, Estimator):
+        return model.factors_
+    weights, given = (model.weights, model.factors) if hasattr(model, "factors") else (None, model)
+    with contextlib.suppress(TypeError, ValueError):
+        factors = [np.asarray(factor, float) for factor in given]
+        ranks = {factor.shape[1] if factor.ndim == 2 else 0 for factor in factors}
+        if len(ranks) == 1 and min(ranks) and all(np.isfinite(factor).all() for factor in factors):
+            return factors if weights is None else [factors[0] * np.asarray(weights), *factors[1:]]
+    raise InputError(
+        f"This {type(model).__name__} holds no factors. Give a fitted model, a CPTensor, "
+        "or a list of finite (size, rank) arrays of one rank."
+    )
+
+
+@contextlib.contextmanager
+def _reading(
+    model: Estimator, X: Any, weights: Any, memory: Any, client: Any
+) -> Iterator[tuple[Cells, Workspace]]:
+    """X on the model's ids, or the entries that the model has kept."""
+    fitted = model._fitted
+    if X is None and fitted.entries is None:
+        raise InputError("This model does not hold its data. Give X, the data that it was fitted to.")
+    with workspace(model.n_jobs, memory, client) as work:
+        if X is None and fitted.entries:
+            yield fitted.entries, work
+        else:
+            yield (
+                folding.match(model, model._read(X, work, weights, fitted.facts["chosen"]["dtype"]), work),
+                work,
+            )

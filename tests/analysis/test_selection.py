@@ -1,0 +1,190 @@
+import logging
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse as sp
+
+import factorcd as fcd
+from factorcd.analysis import selection, trials
+from factorcd.storage.workspace import workspace
+from tests.analysis.planted import planted
+
+QUICK = {"random_state": 0, "tol": 1e-3}
+X = planted((30, 24), 2)[0]
+
+
+def figures(found):
+    return found.table.drop(columns="seconds")
+
+
+def case(kind, rank, seed):
+    shape = (14, 12, 10) if kind is fcd.CP else (60, 50)
+    data = planted(shape, rank, seed, positive=kind is fcd.NMF)[0]
+    if kind is fcd.Completion:
+        data[np.random.default_rng(seed).random(shape) < 0.4] = np.nan
+    return data
+
+
+@pytest.mark.parametrize("kind", [fcd.MF, fcd.NMF, fcd.CP, fcd.Completion])
+def test_a_planted_rank_is_found(kind):
+    found = fcd.select_rank(kind(**QUICK), case(kind, 3, 0), range(2, 5), starts=2)
+    best = found.table.set_index("rank").loc[3]
+    assert found.best_rank == 3 and not found.warnings
+    assert 0.06 < best["training_error"] < best["held_out_error"] < 0.15
+    assert best["stability"] > 0.97 and 0 < best["spread"] < 0.03
+    assert ("core_consistency" in best) == (kind is fcd.CP)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::factorcd.errors.FactorCDWarning")
+@pytest.mark.parametrize("kind", [fcd.MF, fcd.NMF, fcd.CP, fcd.Completion])
+def test_planted_ranks_are_found_nine_times_in_ten(kind):
+    hits = 0
+    for seed in range(10):
+        rank, model = 2 + seed % 4, kind(random_state=seed, max_iter=100, n_jobs=1)
+        hits += fcd.select_rank(model, case(kind, rank, seed), range(rank - 1, rank + 3)).best_rank == rank
+    print(kind.__name__, hits)
+    assert hits >= 9
+
+
+@pytest.mark.slow
+def test_three_amino_acids_are_found(real_data):
+    data = scipy.io.loadmat(real_data / "amino/amino.mat")["X"]
+    found = fcd.select_rank(fcd.CP(random_state=0, max_iter=200), data, range(1, 6))
+    table = found.table.set_index("rank")
+    assert found.best_rank == 3
+    assert table.loc[4, "held_out_error"] < table.loc[3, "held_out_error"]
+    assert table.loc[3, "core_consistency"] > 99 and table.loc[5, "core_consistency"] < 90
+
+
+def parts(shape, rank):
+    rng = np.random.default_rng(0)
+    factors = [rng.random((size, rank)) * (rng.random((size, rank)) < 0.3) for size in shape]
+    return np.einsum("ir,jr->ij" if len(shape) == 2 else "ir,jr,kr->ijk", *factors)
+
+
+@pytest.mark.parametrize(("kind", "shape"), [(fcd.NMF, (120, 90)), (fcd.CP, (50, 12, 40))])
+def test_zeros_that_count_are_held_out_in_blocks(kind, shape):
+    found = fcd.select_rank(kind(**QUICK), sp.coo_array(parts(shape, 3)), range(2, 5))
+    assert found.best_rank == 3
+    assert found.table["held_out_error"][1] < 0.01  # single cells, taken for zeros, would leave about 0.1
+
+
+def test_a_block_is_judged_as_owen_and_perry_do():
+    data = np.where(np.abs(X) > 0.5, X, 0)
+    model = fcd.MF(2, random_state=0, tol=1e-12, max_iter=2000)
+    with workspace() as work:
+        cells = trials.unlabelled(model._read(sp.csr_array(data), work))
+        seed = trials.variant(model, 2, 0, 0).random_state
+        rows, columns = (mask for *_, mask in trials._hold_block(cells, 0.1, seed, work).borders)
+    (trial,) = trials.run_trials(model, cells, 0.1, 0, 0, [2], trials.Means(1, None))
+    U, s, Vt = np.linalg.svd(data[~rows][:, ~columns])
+    block = data[rows][:, columns]
+    errors = block - data[rows][:, ~columns] @ Vt[:2].T / s[:2] @ U[:, :2].T @ data[~rows][:, columns]
+    assert trial.figures["held_out_error"] == pytest.approx(
+        np.linalg.norm(errors) / np.linalg.norm(block), 1e-4
+    )
+    assert trial.figures["r2"] == pytest.approx(1 - np.mean(errors**2) / block.var(), 1e-4)
+
+
+def test_a_huge_sparse_shape_is_never_made_dense():
+    rng, small = np.random.default_rng(0), sp.coo_array(parts((120, 90), 2))
+    coords = [
+        rng.choice(100_000, size, replace=False)[index]
+        for size, index in zip(small.shape, small.coords, strict=True)
+    ]
+    data = sp.coo_array((small.data, coords), shape=(100_000, 100_000))
+    assert fcd.select_rank(fcd.NMF(**QUICK), data, range(1, 4), starts=1).best_rank == 2
+
+
+def test_clicks_are_judged_by_ndcg():
+    rng = np.random.default_rng(0)
+    clicks = (np.arange(200)[:, None] % 4 == np.arange(80) % 4) & (rng.random((200, 80)) < 0.6)
+    model = fcd.ImplicitMF(l2=1.0, alpha=2.0, confidence="linear", **QUICK)
+    found = fcd.select_rank(model, sp.csr_array(clicks * 1.0), [1, 4, 24], starts=2)
+    assert found.best_rank == 4
+    assert found.table["ndcg"][1] > 2 * found.table["ndcg"][0]
+
+
+@pytest.mark.parametrize(("ranks", "words"), [([1, 2], "highest"), ([2, 3], "lowest")])
+def test_a_best_rank_at_the_edge_is_warned_of(ranks, words):
+    with pytest.warns(fcd.FactorCDWarning, match=words) as said:
+        found = fcd.select_rank(fcd.MF(**QUICK), X, ranks, starts=1)
+    assert found.warnings == (str(said[0].message),) and len(said) == 1
+
+
+def test_noise_and_unfinished_fits_are_warned_of():
+    noise = np.random.default_rng(0).normal(size=(60, 60))
+    with pytest.warns(fcd.FactorCDWarning) as said:
+        fcd.select_rank(fcd.MF(max_iter=2, random_state=0), noise, [1, 2])
+    assert ["constant" in str(said[0].message), "max_iter" in str(said[1].message)] == [True, True]
+
+
+def test_threads_workers_and_fits_in_turn_agree(client, monkeypatch, tmp_path):
+    def search(n_jobs=None, **options):
+        return figures(fcd.select_rank(fcd.MF(n_jobs=n_jobs, **QUICK), X, [1, 2, 3], starts=2, **options))
+
+    alone, filters = search(1), list(warnings.filters)
+    others = [search(2), search(client=client)]
+    monkeypatch.setattr(selection, "fits_at_once", lambda *_: False)
+    for table in [*others, search(store=tmp_path / "search")]:
+        pd.testing.assert_frame_equal(table, alone, rtol=1e-5)
+    assert warnings.filters[-len(filters) :] == filters
+
+
+def test_an_interrupted_search_resumes(tmp_path, caplog):
+    class Interrupt(logging.Handler):
+        def emit(self, record):
+            if "rank 3, start 1" in record.getMessage():
+                raise KeyboardInterrupt
+
+    def search(ranks, **options):
+        return fcd.select_rank(fcd.MF(verbose=1, **QUICK), X, ranks, starts=2, **options)
+
+    log, store = logging.getLogger("factorcd"), tmp_path / "search"
+    caplog.set_level(logging.INFO, "factorcd")
+    log.addHandler(handler := Interrupt())
+    with pytest.raises(KeyboardInterrupt):
+        search([1, 2, 3], store=store)
+    log.removeHandler(handler)
+    with pytest.raises(fcd.FactorCDError, match="has not finished"):
+        selection.open_selection(store)
+    caplog.clear()
+    resumed = search([1, 2, 3], store=store)
+    assert (caplog.text.count("start 1"), caplog.text.count("start 2")) == (0, 3)
+    pd.testing.assert_frame_equal(figures(resumed), figures(search([1, 2, 3])))
+    caplog.clear()
+    wider = search([1, 2, 4], store=store)
+    assert caplog.text.count(", start") == caplog.text.count("rank 4") == 2
+    pd.testing.assert_frame_equal(selection.open_selection(store).table, wider.table)
+    for model, data, words in [(fcd.MF(**QUICK), X + 1, "other data"), (fcd.MF(l2=1, **QUICK), X, "l2=0.0")]:
+        with pytest.raises(fcd.FactorCDError, match=words):
+            fcd.select_rank(model, data, [1, 2, 3], store=store)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"ranks": []}, "empty"),
+        ({"ranks": range(5, 2)}, "empty"),
+        ({"ranks": "2:12"}, "such as range"),
+        ({"ranks": 4}, "such as range"),
+        ({"ranks": [0, 1]}, "from 1 to"),
+        ({"ranks": [2.5]}, "whole number"),
+        ({"holdout": 1}, "between 0 and 1"),
+        ({"starts": 0}, "at least 1"),
+        ({"memory": "1MB"}, "too small"),
+        ({"X": np.ones((3, 3))}, "too few cells"),
+        ({"X": sp.eye_array(5)}, "too few cells"),
+        ({"X": sp.csr_array(np.ones((1, 50)))}, "too few cells"),
+        ({"X": np.ones((4, 4, 4))}, "Use CP"),
+        ({"estimator": fcd.MF}, "Give a factor model"),
+        ({"estimator": fcd.MF(init=[X, X])}, "every start the same"),
+    ],
+)
+def test_bad_input_names_the_remedy(changes, words):
+    with pytest.raises(ValueError, match=words):
+        fcd.select_rank(**{"estimator": fcd.MF(random_state=0), "X": X, "ranks": [1, 2]} | changes)
