@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _FORMULA = r"^(?:[\t\r\n]|[\s\x{feff}\x{a0}]*[=+\-@＝＋－＠])"
 _NEGATIVE = r"^-\d+(\.\d+)?$"  # a spreadsheet reads this as a number, which is harmless
-_GROUP_ROWS = 2**18
+_GROUP_BYTES = 2**24
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 
 
@@ -84,14 +84,15 @@ def _write_parquet(tables: Iterator[pa.Table], file: IO[bytes]) -> None:
     import pyarrow.parquet as pq
 
     waiting = [next(tables)]
-    schema, rows = waiting[0].schema, waiting[0].num_rows
-    with pq.ParquetWriter(file, schema) as writer:
+    schema, size = waiting[0].schema, waiting[0].nbytes
+    repetitive = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as writer:
         for table in tables:
-            if rows >= _GROUP_ROWS:
+            if size >= _GROUP_BYTES:
                 writer.write_table(pa.concat_tables(waiting))
-                waiting, rows = [], 0
+                waiting, size = [], 0
             waiting.append(table.cast(schema))
-            rows += table.num_rows
+            size += table.nbytes
         writer.write_table(pa.concat_tables(waiting))
 
 
