@@ -1,5 +1,6 @@
 """Fit a model. Its factors are committed to --out as it goes, and the same command resumes."""
 
+import contextlib
 import hashlib
 from argparse import ArgumentParser, Namespace
 from typing import Any
@@ -15,7 +16,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace another model in --out, once this one is done"
     )
-    parser.add_argument("--validation", metavar="FILE", help="held-out data on which to stop early")
+    parser.add_argument("--validation", metavar="FILE|SHARE", help="held-out data on which to stop early")
     group = parser.add_argument_group("holdout", "A trial fit leaves some cells out, and is judged on them.")
     group.add_argument(
         "--holdout", type=flags.share, metavar="SHARE", help="the share to leave out, such as 0.2"
@@ -106,6 +107,8 @@ def _validation(args: Namespace, compute: dict[str, Any]) -> Any:
 
     if args.validation is None:
         return None
+    with contextlib.suppress(ValueError):
+        return float(args.validation)
     return read(
         args.validation, args.model, {} if is_store(args.validation) else flags.reading(args), **compute
     )

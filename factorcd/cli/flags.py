@@ -26,9 +26,8 @@ def add_stored_model(parser: argparse.ArgumentParser) -> None:
 
 
 def add_table_out(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", metavar="FILE", help="a .csv or .parquet file; by default CSV on standard output"
-    )
+    text = "a .csv or .parquet file; by default, or with -, CSV on standard output"
+    parser.add_argument("--out", type=lambda path: None if path == "-" else path, metavar="FILE", help=text)
 
 
 def share(text: str) -> float:

@@ -69,6 +69,7 @@ def is_path(init: object) -> bool:
 def build(kind: str, settings: Mapping[str, Any]) -> Any:
     """The estimator for plain settings, checked as far as that can be without the data."""
     from ..models.loading import MODELS, load
+    from ..storage.stores import is_store
 
     for name in settings.keys() - parameters(kind):
         owners = [other for other in KINDS if name in parameters(other)]
@@ -77,6 +78,10 @@ def build(kind: str, settings: Mapping[str, Any]) -> Any:
     for name in {"order", "mode_order"} & values.keys():
         values[name] = _order(name, values[name])
     if is_path(values.get("init")):
+        if not is_store(values["init"]):
+            raise InputError(
+                f"init is {values['init']!r}. Give {', '.join(_STARTS)}, or the path of a model."
+            )
         values["init"] = load(values["init"])
     model = MODELS[kind](**values)
     model._check_settings()

@@ -37,6 +37,12 @@ def test_the_single_steps_give_what_a_holdout_does(factorcd):
     assert f"(baseline {whole['baseline_rmse']:.4g})" in factorcd("evaluate model.zarr sides/test.zarr").out
 
 
+@pytest.mark.parametrize("held_out", ["0.2", "ratings.csv"])
+def test_validation_is_a_share_or_a_file(factorcd, held_out):
+    assert factorcd(f"{FIT} --validation {held_out}").status == 0
+    assert set(fcd.load("model.zarr").history_) > {"sweep", "objective", "error", "seconds"}
+
+
 def test_other_settings_need_overwrite(factorcd):
     factorcd(FIT)
     other = FIT.replace("--l2 5", "--l2 7")
@@ -127,6 +133,7 @@ def test_info_describes_files_data_sets_and_models(factorcd):
         (f"{FIT} --rank many", "rank is 'many'"),
         (f"{FIT} --alpha 3", "a setting of implicit"),
         (f"{FIT} --update blok", "'block'"),
+        (f"{FIT} --init randm", "auto, random, svd"),
         (f"{FIT} --holdout 20", "between 0 and 1"),
         (f"{FIT} --max-iters 3", "nearest is --max-iter"),
         (f"{FIT} --memory lots", "lots"),
