@@ -38,11 +38,15 @@ def run(report):
     model = fcd.ImplicitMF(64, l2=10.0, alpha=4.0, confidence="linear", random_state=0).fit(clicks)
     everyone = np.arange(clicks.shape[0])
     some = np.random.default_rng(0).choice(everyone, 500).tolist()
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"):  # or it warns
         peer = AlternatingLeastSquares(64, num_threads=usable_cores())
-        peer.user_factors, peer.item_factors = map(np.array, model.factors_)
-        theirs, (their_lists, _) = _timed(lambda _: peer.recommend(everyone, clicks, N=10), 3)
-        their_one, _ = _timed(lambda turn: peer.recommend(some[turn], clicks[some[turn]], N=10), len(some))
+    peer.user_factors, peer.item_factors = map(np.array, model.factors_)
+    theirs = their_one = np.inf
+    for threads in {1, usable_cores()}:  # it ranks by a BLAS product, so it gets the better of the two
+        with threadpool_limits(threads, "blas"):
+            seconds, (their_lists, _) = _timed(lambda _: peer.recommend(everyone, clicks, N=10), 1)
+            one, _ = _timed(lambda turn: peer.recommend(some[turn], clicks[some[turn]], N=10), len(some))
+        theirs, their_one = min(theirs, seconds), min(their_one, one)
 
     model.recommend(0)  # loads the compiled kernels
     ours, table = _timed(lambda _: model.recommend(memory="4GB"), 3)  # under a budget no call helps the next

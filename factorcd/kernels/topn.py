@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 
 from .jit import helper, kernel
-from .vectors import VECTOR_BYTES, at, lanes, load, put, store, zeros
+from .vectors import VECTOR_BYTES, at, intrinsic, lanes, load, put, store, zeros
 
 PANEL = 3 * VECTOR_BYTES // 4  # items screened together: three vectors
 GROUP = 64  # users who share each panel while it is in cache; one bit of a mark each
@@ -29,6 +27,11 @@ def _at_least(typer: Any, left: Any, right: Any) -> Any:
         return builder.zext(bits, ir.IntType(64))
 
     return types.int64(left, right), emit
+
+
+@intrinsic
+def _lowest_bit(typer: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
 
 
 @helper
@@ -143,7 +146,7 @@ def offer_items(
                     hits |= _at_least(load(tile, line + part), bar) << part
                 hits &= real
                 while hits:
-                    row = at(order, panel * PANEL + trailing_zeros(hits))
+                    row = at(order, panel * PANEL + _lowest_bit(hits))
                     hits &= hits - 1
                     if not at(marks, row) >> (user - low) & 1:
                         score = _dot(users, user, factor, row) + at(bias, row)
