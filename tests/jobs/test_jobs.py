@@ -31,6 +31,7 @@ rmse = 2
 [output]
 path = "out"
 recommendations = "csv"
+report = false
 """
 TABLE = samples.ratings(80, 50)
 
