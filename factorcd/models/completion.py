@@ -17,8 +17,8 @@ from .folding import match
 from .predicting import predict, squared_errors
 from .recommender import EntryModel
 
-# Full covariances cost width² numbers for each row, and as many operations for each entry.
-_FULL_NUMBERS, _FULL_WORK = 2**25, 2**30
+# Full covariances cost about width² numbers for each row, and as many operations for each entry.
+_FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
 
 
 @dataclass(eq=False, repr=False)
@@ -115,7 +115,7 @@ class Completion(EntryModel):
         if is_auto(self.l2):
             numbers = (self.rank + modes * self.biases) ** 2
             cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
-            learned = "full" if cheap else "diagonal"
+            learned = "full" if cheap and numbers > 1 else "diagonal"
         chosen = {
             "biases": bool(self.biases),
             "offset": found.mean * self.biases,

@@ -29,6 +29,7 @@ from .folding import fold_in
 from .imputing import impute
 from .settings import Settings
 from .storing import commit_model
+from .summary import summary
 from .training import Training
 
 Path = str | os.PathLike[str]
@@ -159,10 +160,23 @@ class Estimator(Settings, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """Entries in temporary files would not outlive this process, so a pickle carries them."""
         state = dict(super().__getstate__())
-        if (fitted := state.get("_result")) and fitted.entries and not fitted.entries.layouts[0].resident:
-            if not isinstance(fitted.factors[0], StoredArray):
-                state["_result"] = replace(fitted, entries=own_entries(fitted.entries))
+        fitted = state.get("_result")
+        stored = fitted and isinstance(fitted.factors[0], StoredArray)
+        if fitted and fitted.entries and not (stored or fitted.entries.layouts[0].resident):
+            state["_result"] = replace(fitted, entries=own_entries(fitted.entries))
         return state
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """Notebooks show a summary of a fitted model, and scikit-learn's diagram of any other."""
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_html_
+        return lambda: summary(" ".join(repr(self).split()), self._fitted)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _about(self) -> dict[str, Any]:
         return {"model": self._kind, "settings": self._stored_settings()}

@@ -1,6 +1,7 @@
 """From the engine's last state to a fitted model."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,24 +34,38 @@ def finish(problem: Factorization, progress: Progress[State], chosen: dict[str, 
         learned = Learned(
             state.priors, tuple(shelved(each.cuts, each.spreads) for each in model), np.linalg.inv(bases)
         )
-    rank, everywhere = goal.columns.rank, goal.weighting.background and isinstance(cells, Sparse)
-    flaws = find_flaws([factor.sums.gram[:rank, :rank] for factor in model])
-    mean = found.total / np.prod(cells.shape, dtype=float) if everywhere else found.mean
+    everywhere = goal.weighting.background and isinstance(cells, Sparse)
+    weight = found.weight + everywhere * (math.prod(cells.shape) - found.count)  # of all the cells that count
+    mean = found.total / (math.prod(cells.shape) if goal.weighting.confidence else weight)
     facts = {
         "shape": list(cells.shape),
-        "rank": rank,
+        "rank": goal.columns.rank,
         "cells": found.count,
         "mean": float(mean),
         "fallback": 0.0 if goal.columns.biases or goal.weighting.confidence else float(mean),
         "error": problem.error(state),
+        "baseline_error": math.sqrt(max(1 - found.total**2 / (weight * found.squares), 0))
+        if found.squares
+        else 0.0,
         "objective": problem.objective(state),
         "converged": progress.converged,
         "chosen": chosen,
-        # Switching spare components off is what learned priors are for.
-        "warnings": [] if learned else describe_flaws(flaws, any(each.shrinks for each in goal.penalties)),
+        "warnings": []
+        if learned
+        else _warnings(problem, factors),  # learned priors are meant to empty components
     }
     offset, biases = goal.weighting.offset + shift, biases if goal.columns.biases else ()
     return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned)
+
+
+def _warnings(problem: Factorization, factors: Sequence[Blocks]) -> list[str]:
+    """From fresh Gram matrices: those that were carried through a change of basis blur small components."""
+    grams = [sum(problem.shards.runner.map(_gram, zip(factor.parts))) for factor in factors]
+    return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.goal.penalties))
+
+
+def _gram(part: Callable[[], np.ndarray]) -> np.ndarray:
+    return ((rows := part()).T @ rows).astype(float)
 
 
 def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[Blocks, Blocks | None]:

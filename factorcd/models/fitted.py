@@ -10,6 +10,7 @@ import numpy as np
 from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..solve.objective import Columns
+from ..solve.posterior import unpacked
 from ..solve.priors import Priors
 
 Rows = Any  # a NumPy array, or a StoredArray that reads the rows that it is asked for
@@ -21,7 +22,7 @@ class Learned(NamedTuple):
     """What learned priors add to a model. All of it is in the engine's columns."""
 
     priors: Priors
-    spreads: tuple[Rows, ...]  # each row's covariance, or its diagonal
+    spreads: tuple[Rows, ...]  # each row's covariance: its diagonal, or its packed triangle
     restore: np.ndarray  # (modes, width, width): from the finished columns back to the engine's
 
 
@@ -86,9 +87,7 @@ class Fitted:
         (priors, spreads, restore), known = self.learned, places.clip(0)
         bias = self.biases[mode][known] if self.biases else None
         means = engine_rows(self.columns, mode, self.factors[mode][known], bias) @ restore[mode]
-        covariances = spreads[mode][known].astype(float)
-        if covariances.ndim == 2:
-            covariances = covariances[:, :, None] * np.eye(means.shape[1])
+        covariances = unpacked(spreads[mode][known], means.shape[1])
         means[places < 0], covariances[places < 0] = priors.means[mode], priors.covariances[mode]
         return means, covariances
 

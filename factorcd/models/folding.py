@@ -61,30 +61,24 @@ def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple
 
 
 def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = None) -> Cells:
-    """The cells on the model's ids, in every mode `but` one. An array with no labels is taken to be in their order."""
+    """The cells on the model's ids, in every mode `but` one. A dense or wide array with no labels is in their order."""
     own = model._fitted.ids
     if len(cells.ids) != len(own):
         raise InputError(
             f"X has {len(cells.ids)} modes, and the model has {len(own)}. Give data of the same kind."
         )
     wanted: list[Ids | None] = [None if mode == but else ids for mode, ids in enumerate(own)]
-    for mode, (theirs, ours) in enumerate(zip(cells.ids, wanted, strict=True)):
-        if (
-            ours
-            and theirs.positional
-            and len(theirs) != len(ours)
-            and (isinstance(cells, Dense) or model._layout == "wide")
-        ):
-            what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
-            raise InputError(
-                f"X has {len(theirs)} {what}, but {type(model).__name__} is expecting {len(ours)} {what} as input. "
-                "Give it the same ones as in the fit."
-            )
-    named = (
-        ours if ours and theirs.positional and len(theirs) == len(ours) else theirs
-        for theirs, ours in zip(cells.ids, wanted, strict=True)
-    )
-    cells = replace(cells, ids=tuple(named))
+    ids = list(cells.ids)
+    for mode, ours in enumerate(wanted if isinstance(cells, Dense) or model._layout == "wide" else ()):
+        if ours and ids[mode].positional:
+            if len(ids[mode]) != len(ours):
+                what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
+                raise InputError(
+                    f"X has {len(ids[mode])} {what}, but {type(model).__name__} is expecting {len(ours)} {what} "
+                    "as input. Give it the same ones as in the fit."
+                )
+            ids[mode] = ours
+    cells = replace(cells, ids=tuple(ids))
     if isinstance(cells, Dense) and all(
         ours is None or ours == theirs for ours, theirs in zip(wanted, cells.ids, strict=True)
     ):

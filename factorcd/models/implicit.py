@@ -1,15 +1,16 @@
 """Clicks, plays and purchases."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from ..checks import is_auto, nonnegative, one_of
-from ..data.cells import Cells, Sparse
+from ..data.cells import Cells, Entries, Layout, Sparse, load_column
 from ..data.flaws import describe_negative
-from ..errors import InputError
-from ..solve.survey import Survey
+from ..errors import InputError, log
+from ..solve.survey import Survey, survey
 from ..solve.terms import Weighting
 from ..solve.validation import ndcg
 from ..storage.arrays import Blocks, StoredArray
@@ -17,7 +18,9 @@ from ..storage.workspace import Workspace, workspace
 from .folding import match
 from .predicting import predict
 from .recommender import EntryModel
-from .tuning import choose_settings
+
+_EXTRA_WEIGHT = 4.0  # the mean of alpha × f(r): an entry counts as five empty cells
+_WEIGHT_POWER = 0.6
 
 
 @dataclass(eq=False, repr=False)
@@ -117,4 +120,35 @@ class ImplicitMF(EntryModel):
             raise InputError(
                 "The data has no positive value, and so no preference to learn. Give counts above 0."
             )
-        return super()._choose(cells, found, seed, work) | choose_settings(self, cells, found, seed, work)
+        return super()._choose(cells, found, seed, work) | self._settings_for(cells, found, work)
+
+    def _settings_for(self, cells: Sparse, found: Survey, work: Workspace) -> dict[str, Any]:
+        """The given confidence, alpha and l2, and by rule those that are "auto".
+
+        l2 is a threshold on the singular values of the fit. It is set at the size of those of pure noise:
+        √(entries a user) + √(entries an item), growing more slowly than the entries' weight.
+        """
+        confidence, alpha, l2 = self.confidence, self.alpha, self._stored_settings()["l2"]
+        if is_auto(confidence):
+            confidence = "binary" if found.low == found.high else "log"
+        if is_auto(alpha) or is_auto(l2):
+            unit = survey(cells, Weighting(1.0, confidence=confidence), work.runner)
+            strength = (unit.weight - unit.count) / unit.count
+            alpha = _EXTRA_WEIGHT / strength if is_auto(alpha) else alpha
+        if is_auto(l2):
+            counts = np.array([found.count / _occupied(layout, work) for layout in cells.layouts])
+            l2 = float(np.sqrt(counts).sum() * (1 + alpha * strength) ** _WEIGHT_POWER)
+            l2 = (l2 / counts).tolist() if self.l2_scale == "count" else l2
+        chosen = {"confidence": confidence, "alpha": float(alpha), "l2": l2}
+        if any(map(is_auto, (self.confidence, self.alpha, self.l2))):
+            log.info("Chose confidence=%r, alpha=%.4g and l2=%s.", confidence, alpha, np.round(l2, 4))
+        return chosen
+
+
+def _occupied(layout: Layout, work: Workspace) -> int:
+    """How many rows have an entry."""
+    return sum(work.runner.map(_count_occupied, zip(layout.shards)))
+
+
+def _count_occupied(shard: Callable[[], Entries]) -> int:
+    return np.count_nonzero(np.diff(load_column(shard, "starts")))

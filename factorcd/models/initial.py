@@ -117,5 +117,5 @@ def _load(
 ) -> np.ndarray:
     rows = engine_rows(columns, mode, factor(), bias and bias())
     if restore is not None:
-        rows = np.hstack([rows @ restore, spread().reshape(len(rows), -1)])
+        rows = np.hstack([rows @ restore, spread()])
     return rows if new is None else np.where(new[:, None], np.nan, rows)

@@ -1,14 +1,14 @@
 """A fit's commits to its store: when they are made, and which call may go on from them."""
 
 import contextlib
-import signal
-import threading
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
 
 from ..errors import FactorCDError, StoreError, log
 from ..runners.base import Runner
+from ..runners.signals import unwinding_on_sigterm
 from ..solve import checkpoint
 from ..solve.checkpoint import Standing
 from ..solve.shards import Shards
@@ -27,7 +27,7 @@ class Journal:
     def __init__(self, writer: Writer, about: dict[str, Any], runner: Runner) -> None:
         self._writer, self._runner, self._last = writer, runner, writer.last
         self._pending: Standing | None = None
-        self._took, self._due = 0.0, 0.0
+        self._took, self._due = math.inf, 0.0
         self.about = about
         if self._last:
             self._refuse_other_call(self._last.meta)
@@ -82,26 +82,16 @@ class Journal:
     @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:
         """Commit the last whole sweep on SIGTERM, on Ctrl-C, and when the user's callback raises."""
-        ours = (
-            threading.current_thread() is threading.main_thread()
-            and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-        )
-        if ours:
-            signal.signal(signal.SIGTERM, _exit)
         try:
-            yield
+            with unwinding_on_sigterm():
+                yield
+        except FactorCDError:  # the disk or the workers have failed, and would fail a commit
+            raise
         except BaseException as error:
-            if not isinstance(error, FactorCDError) and (
-                self._took < _QUICK or not isinstance(error, KeyboardInterrupt)
-            ):
-                with contextlib.suppress(
-                    Exception
-                ):  # the earlier commit stands, and the first error is the news
+            if self._took < _QUICK or not isinstance(error, KeyboardInterrupt):
+                with contextlib.suppress(Exception):  # the last commit stands, and `error` is the news
                     self.commit()
             raise
-        finally:
-            if ours:
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def _refuse_other_call(self, stored: dict[str, Any]) -> None:
         if not stored.get("inputs"):
@@ -131,7 +121,3 @@ class Journal:
             f"{self._writer.location} holds {difference}. Nothing was changed. "
             "Repeat the earlier call to resume it, or give another path."
         )
-
-
-def _exit(number: int, frame: object) -> None:
-    raise SystemExit(128 + number)

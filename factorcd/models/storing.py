@@ -28,13 +28,13 @@ def commit_model(
         ids.append(meta)
     arrays |= {f"bias_{mode}": bias for mode, bias in enumerate(fitted.biases)}
     meta = {**about, "version": __version__, "ids": ids, "offset": fitted.offset, "clip": fitted.clip}
-    meta |= {"facts": fitted.facts, "history": fitted.history, "entries": None, "noise": None}
+    meta |= {"facts": fitted.facts, "history": fitted.history, "entries": None, "learned": None}
     if fitted.entries:
         meta["entries"], entries = stored_form(fitted.entries, "entries", [0], with_ids=False)
         arrays |= entries
     if fitted.learned:
         priors, spreads, restore = fitted.learned
-        meta["noise"] = priors.noise
+        meta["learned"] = {"noise": priors.noise, "trust": priors.trust}
         arrays |= {
             "learned/means": priors.means,
             "learned/covariances": priors.covariances,
@@ -54,11 +54,11 @@ def read_model(snapshot: Snapshot) -> Fitted:
     def by_mode(name: str) -> tuple[Any, ...]:
         return tuple(arrays[key] for mode in range(len(ids)) if (key := f"{name}_{mode}") in arrays)
 
-    if meta["noise"] is not None:
+    if meta["learned"]:
         means, covariances, restore = (
             np.asarray(arrays[f"learned/{name}"]) for name in ("means", "covariances", "restore")
         )
-        learned = Learned(Priors(means, covariances, meta["noise"]), by_mode("learned/spread"), restore)
+        learned = Learned(Priors(means, covariances, **meta["learned"]), by_mode("learned/spread"), restore)
     entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
     assert entries is None or isinstance(entries, Sparse)
     clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])

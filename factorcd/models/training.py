@@ -17,6 +17,7 @@ from ..data.reshaping import align, observed_entries
 from ..data.splits import split_cells
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
+from ..measures.components import describe_swamp
 from ..runners.machine import format_memory
 from ..solve.checkpoint import Standing
 from ..solve.factorization import Factorization, Judge
@@ -150,8 +151,7 @@ class Training:
 
     def _check_room(self, objective: Objective) -> None:
         width = objective.columns.width
-        spread = {"full": width**2, "diagonal": width}.get(objective.learned or "", 0)
-        size = sum(self.cells.shape) * (width + spread) * objective.dtype.itemsize
+        size = sum(self.cells.shape) * (width + objective.spread) * objective.dtype.itemsize
         if self.writer is None and size > self.work.room / 2 > 2**25:
             raise InputError(
                 f"The factors take {format_memory(size)}, too much to return within the memory budget. "
@@ -176,9 +176,10 @@ class Training:
         for message in fitted.facts["warnings"]:
             warn(message)
         if self.model.tol and not (standing.leader.converged or stopped):
+            swamp = "" if fitted.learned else describe_swamp(fitted.history)
             fitted.facts["warnings"].append(
                 f"The fit was still improving after max_iter={self.model.max_iter} sweeps. "
-                "Raise max_iter, or tol if it is good enough."
+                f"Raise max_iter, or tol if it is good enough. {swamp}".strip()
             )
             warn(fitted.facts["warnings"][-1], ConvergenceWarning)
         return fitted

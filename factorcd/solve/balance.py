@@ -44,8 +44,8 @@ def singular_bases(
 ) -> list[np.ndarray] | None:
     """For a matrix under l2 alone: turn both factors to the singular vectors of their product.
 
-    Directions lost in rounding become zero columns. With `whole` that is refused instead: a zero
-    column could never grow again.
+    Directions lost in rounding become zero columns. With `whole`, anything near that is refused
+    instead: a zero column could never grow again.
     """
     rank, eps = objective.columns.rank, np.finfo(objective.dtype).eps
     roots = []
@@ -55,7 +55,7 @@ def singular_bases(
         roots.append(np.sqrt(values.clip(eps * rank / 8))[:, None] * vectors.T * lengths)
     left, values, right = np.linalg.svd(roots[0] @ roots[1].T)
     alive = values > max(eps**2 * values[0], np.finfo(objective.dtype).tiny ** 0.5)
-    if whole and not alive.all():
+    if whole and not (alive.all() and values[-1] > eps**0.5 * values[0]):
         return None
     scales = alive / np.sqrt(np.where(alive, values, 1))
     return [

@@ -13,7 +13,8 @@ from .objective import Objective
 from .tables import moment_columns
 
 _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
-_COPIES = 5  # of a block's rows inside a task
+_COPIES = 5  # of a block's rows, and of a batch of their Hs, inside a task
+_RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are resolved, and rows gathered
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
 _NEVER = 2**62  # a size that no budget holds
 
@@ -30,35 +31,41 @@ class Plan:
         work: Workspace,
     ) -> None:
         self._cells, self._entries, self._cuts, self._remote = cells, entries, cuts, work.runner.remote
-        self._item, width, shape = objective.dtype.itemsize, objective.columns.width, cells.shape
-        spread = {"full": width**2, "diagonal": width}.get(objective.learned or "", 0)
-        moments = moment_columns(width, objective.learned == "full") if objective.learned else 0
-        row, table_row = (
-            self._item * (width + spread),
-            self._item * (padded_width(width, objective.dtype) + moments),
-        )
-        self.shelf = work.shelf(_GENERATIONS * row * sum(shape))
+        self._item, width = objective.dtype.itemsize, objective.columns.width
+        row = self._item * (width + objective.spread)
+        self.shelf = work.shelf(_GENERATIONS * row * sum(cells.shape))
+        self.streams = [False] * len(cells.shape)
 
         block = max(int(np.diff(each).max()) for each in cuts)
-        task = _COPIES * row * block + 6 * self._item * max(min(2**19, block * width**2), 16 * width**2)
-        shared, self.streams = 0, [False] * len(shape)
+        hessians = self._item * max(min(2**19, block * width**2), 16 * width**2)
+        task, shared = _COPIES * (row * block + hessians), sum(ids.nbytes for ids in cells.ids)
         if isinstance(cells, Dense):
-            task, shared = task + self._slab_task(cells, width), self._sides(cells, width)
+            task, shared = task + self._slab_task(cells, width), shared + self._sides(cells, width)
         if entries is not None:
             largest = [int(layout.sizes.max()) for layout in entries.layouts]
-            task += 2 * max(largest) * (4 * len(shape) + 2 * self._item)
-            tables = [table_row * (sum(shape) - size) for size in shape]
-            gathered = [(table_row + 40) * sum(min(most, size) for size in shape) for most in largest]
-            room = work.room - shared - task
-            # A table is held twice while it travels between workers.
-            self.streams = [
-                t * (1 + self._remote) > room / 1.5 and g < t for t, g in zip(tables, gathered, strict=True)
-            ]
-            task += max(g * streams for g, streams in zip(gathered, self.streams, strict=True))
-            shared += max(t * (not streams) for t, streams in zip(tables, self.streams, strict=True)) * (
-                1 + self._remote
-            )
+            entry = 2 * (4 * len(cuts) + 2 * self._item) + _RESOLVING * (entries.repeats > 0)
+            task += entry * max(largest)
+            gathered, table = self._place_tables(objective, largest, work.room - shared - task)
+            task, shared = task + gathered, shared + table
         work.reserve(task, shared)
+
+    def _place_tables(self, objective: Objective, largest: list[int], room: int) -> tuple[int, int]:
+        """Decide `streams`. Gives the most bytes that a task gathers, and that a whole table takes."""
+        width, shape = objective.columns.width, self._cells.shape
+        moments = moment_columns(width, objective.spread) if objective.learned else 0
+        row = self._item * sum(padded_width(each, objective.dtype) for each in (width, moments) if each)
+        copies = 2 if self._remote and self.shelf.in_memory else 1  # its pieces then travel with it
+        most_gathered = most_shared = 0
+        for mode, entries in enumerate(largest):
+            fixed = shape[:mode] + shape[mode + 1 :]
+            whole = copies * row * sum(fixed)
+            gathered = sum(row * min(entries, size) + _RENUMBERING * entries for size in fixed)
+            self.streams[mode] = _should_stream(whole, gathered, room)
+            if self.streams[mode]:
+                most_gathered = max(most_gathered, gathered)
+            else:
+                most_shared = max(most_shared, whole)
+        return most_gathered, most_shared
 
     def shard_sizes(self, mode: int) -> list[int]:
         """What keeping each shard costs. Of one that is in memory already, only its targets and weights."""
@@ -93,3 +100,8 @@ class Plan:
         return (
             4 * self._item * width * sum(math.prod(cells.shape[mode] for mode in group) for group in groups)
         )
+
+
+def _should_stream(whole: int, gathered: int, room: int) -> bool:
+    """Only as a last resort: each shard then reads all of the fixed factors."""
+    return whole > 0.8 * room and gathered < whole

@@ -49,6 +49,7 @@ class Factorization(Problem[State]):
     def __post_init__(self) -> None:
         goal = self.goal
         self.blocks = np.array([mode for mode in range(goal.columns.modes) if mode not in goal.fixed])
+        self._warm_up = priors.warm_up(goal.columns.modes)
         self._eps = float(np.finfo(goal.dtype).eps)
         self._null = (self.survey.deviations if goal.weighting.offset else self.survey.squares) / 2
 
@@ -60,8 +61,8 @@ class Factorization(Problem[State]):
             problem, turn = self._whitened(problem, factors[1 - block])
             factors = tuple(factor.turned(turn) for factor in factors)
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
-        noise = state.priors.noise if state.priors else 0.0
-        job = Update(problem, self.shards.shelf, beta, step.judged, goal.learned, noise)
+        temperature = state.priors.temperature if state.priors else 0.0
+        job = Update(problem, self.shards.shelf, beta, step.judged, goal.learned, temperature)
         outcomes, nodes = self.shards.map(job, block, factors, state.nodes)
         versions = [each.ahead for each in outcomes], [each.solved for each in outcomes]
         made = self.shards.assemble(block, *versions[: 2 if beta and step.judged else 1])
@@ -71,11 +72,11 @@ class Factorization(Problem[State]):
         state = replace(state, factors=(*before, ahead, *after), model=(*before, solved, *after), nodes=nodes)
         if not step.judged:
             return state
-        loss = self._whole_loss(sum(each.loss for each in outcomes), state.model)
+        loss = self._whole_loss(sum(each.loss for each in outcomes), state)
         return replace(state, loss=loss, blur=sum(each.blur for each in outcomes))
 
     def settle(self, state: State, step: Step) -> State:
-        if state.priors and self.learns and step.sweep >= priors.WARM_UP:
+        if state.priors and self.learns and (state.priors.learned or step.sweep >= self._warm_up):
             learned = priors.learn(self.goal, state.model, state.priors, self._cost(state), self.survey.count)
             return replace(state, priors=learned)
         if (
@@ -113,10 +114,10 @@ class Factorization(Problem[State]):
         if self.judge:
             name, columns[name], held_out = self.judge(state.model)
         if state.priors:  # the free energy is a sum of logarithms, so a change per cell is a relative one
-            return Assessment(objective, self.survey.count / 2, held_out=held_out, columns=columns)
+            scale = self.survey.count / 2 if state.priors.learned else 0.0
+            return Assessment(objective, scale, held_out=held_out, columns=columns)
         exact = objective <= max(self.tol, 8 * self._eps) ** 2 * self._null
-        by_identity = self.goal.weighting.background and not self._is_near_exact(state.loss)
-        rounding = self._eps * (self._null / 8 if by_identity else math.sqrt(max(state.loss, 0) * self._null))
+        rounding = self._eps * math.sqrt(state.loss * self._null)
         return Assessment(objective, objective, 0.0 if exact else None, held_out, columns, rounding)
 
     def lipschitz(self, state: State) -> np.ndarray:
@@ -169,17 +170,17 @@ class Factorization(Problem[State]):
             problem, typical = problem._replace(gram=turn.T @ problem.gram @ turn), turn.T @ typical @ turn
         return problem._replace(typical=typical.diagonal().clip(0)), turn
 
-    def _whole_loss(self, of_rows: float, model: Sequence[Factor]) -> float:
+    def _whole_loss(self, of_rows: float, state: State) -> float:
         """Add what the rows' own sums leave out: the squares of the model and, with a shared H, of the data."""
         if not self.goal.weighting.background:
             return max(of_rows, 0.0) if of_rows == of_rows else of_rows
-        loss = of_rows + float(np.sum(math.prod(factor.sums.gram for factor in model))) / 2
+        loss = of_rows + float(np.sum(math.prod(factor.sums.gram for factor in state.model))) / 2
         if self.shards.shared or not isinstance(self.shards.cells, Sparse):
             loss += self._null
-        return max(self.shards.exact_loss(model), 0.0) if self._is_near_exact(loss) else loss
-
-    def _is_near_exact(self, loss: float) -> bool:
-        return loss < 1e3 * self._eps * self._null
+        # That difference is only good to `noise`. Where the fit or its stopping turns on less, use residuals.
+        noise = self._eps * self._null
+        undecided = 0 < self.tol * loss < 4 * noise and abs(state.loss - loss) < 8 * noise
+        return max(self.shards.exact_loss(state.model), 0.0) if undecided or loss < 1e3 * noise else loss
 
     def _cost(self, state: State) -> float:
         """The expected loss, and the penalties that were given."""

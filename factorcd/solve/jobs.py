@@ -1,6 +1,6 @@
 """What a task does with its block of rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .exact import violations
 from .factors import Piece, Sums
 from .objective import RowPenalty
 from .posterior import update_diagonal, update_full
-from .rows import RowBlock, RowProblem, entries_loss, linear_loss, quadratics
+from .rows import RowBlock, RowProblem, column_sums, entries_loss, linear_loss, quadratics
 from .updates import update_rows
 
 
@@ -31,15 +31,15 @@ class Update(NamedTuple):
     beta: float
     judged: bool  # whether the loss is wanted
     learned: str | None = None
-    noise: float = 0.0
+    temperature: float = 0.0
 
     def __call__(self, block: RowBlock) -> Outcome:
         problem, penalty, loss, blur = self.problem, self.problem.penalty, 0.0, 0.0
         spread, extra = None, {}
         if self.learned:
             update = update_full if self.learned == "full" else update_diagonal
-            rows, covariances, entropy, loss, blur = update(problem, block, self.noise)
-            spread, extra = self.shelf.put(covariances), spread_sums(covariances, entropy)
+            rows, spreads, covariance, entropy, loss, blur = update(problem, block, self.temperature)
+            spread, extra = self.shelf.put(spreads), {"covariance": covariance, "entropy": entropy}
         else:
             block = block if problem.background else _without_unobserved(block, penalty)
             rows, known = update_rows(problem, block)
@@ -66,24 +66,17 @@ def _without_unobserved(block: RowBlock, penalty: RowPenalty) -> RowBlock:
     return block._replace(rows=np.where(block.counts[:, None] > 0, block.rows, resting))
 
 
-def row_sums(
-    rows: np.ndarray, penalty: RowPenalty, counts: np.ndarray, posterior: dict[str, np.ndarray]
-) -> Sums:
+def row_sums(rows: np.ndarray, penalty: RowPenalty, counts: np.ndarray, posterior: dict[str, Any]) -> Sums:
     wanted = dict(posterior)
     if posterior:
-        wanted["total"] = rows.sum(axis=0, dtype=float)
+        wanted["total"] = column_sums(rows)
     if penalty.by_count:
         scaled = rows * np.sqrt(counts.clip(1), dtype=rows.dtype)[:, None]
         wanted["counted"] = (scaled.T @ scaled).astype(float)
     if penalty.sparse:
-        wanted["absolute"] = np.abs(rows).sum(axis=0, dtype=float)
+        wanted["absolute"] = column_sums(np.abs(rows))
         wanted["norms"] = np.linalg.norm(rows[:, : penalty.rank], axis=1).sum(dtype=float)
     return Sums((rows.T @ rows).astype(float), **wanted)
-
-
-def spread_sums(spread: np.ndarray, entropy: float) -> dict[str, np.ndarray]:
-    total = spread.sum(axis=0, dtype=float)
-    return {"covariance": total if total.ndim == 2 else np.diag(total), "entropy": np.float64(entropy)}  # type: ignore[dict-item]
 
 
 def squared_violation(problem: RowProblem, block: RowBlock) -> float:

@@ -66,6 +66,12 @@ class Objective:
     )
     fixed: tuple[int, ...] = ()
 
+    @property
+    def spread(self) -> int:
+        """How many numbers a row's covariance takes."""
+        width = self.columns.width
+        return {"full": width * (width + 1) // 2, "diagonal": width}.get(self.learned or "", 0)
+
     @cached_property
     def row_penalties(self) -> tuple[RowPenalty, ...]:
         return tuple(self._row_penalty(mode, penalty) for mode, penalty in enumerate(self.penalties))

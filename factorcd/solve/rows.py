@@ -79,6 +79,11 @@ def diagonals(hessians: np.ndarray) -> np.ndarray:
     return np.einsum("ikk->ik", hessians)
 
 
+def column_sums(array: np.ndarray) -> np.ndarray:
+    """Through BLAS, which is many times faster than NumPy down the columns."""
+    return (np.ones(len(array), array.dtype) @ array).astype(float)
+
+
 def batches(block: RowBlock) -> Iterator[slice]:
     count, width = block.rows.shape
     step = max(16, _BATCH_NUMBERS // width**2 // 16 * 16)

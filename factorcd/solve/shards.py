@@ -67,6 +67,7 @@ class Shards:
         entries = (
             cells if isinstance(cells, Sparse) else missing_entries(cells, work) if cells.missing else None
         )
+        self._entries = entries  # any files of theirs last only as long as this does
         weighting, dtype = objective.weighting, objective.dtype
         plain = entries is cells and not (weighting.confidence or (entries and entries.weighted))
         self.shared = entries is None or bool(plain and weighting.background)

@@ -61,12 +61,13 @@ class _Begin(NamedTuple):
             np.nan_to_num(rows, copy=False)
         if goal.columns.biases or not penalty.smooth:
             rows.clip(*penalty.limits[1:], out=rows)
-        spread = None
+        spread, sums = None, row_sums(rows, penalty, block.counts, {})
         if goal.learned:
-            shape = (count, width, width) if goal.learned == "full" else (count, width)
-            known = np.nan_to_num(block.rows[:, width:]).reshape(shape) if given > width else np.zeros(shape)
+            known = np.nan_to_num(block.rows[:, width:]) if given > width else np.zeros((count, goal.spread))
             spread = self.shelf.put(known.astype(goal.dtype))
-        return Piece(self.shelf.put(rows), row_sums(rows, penalty, block.counts, {}), spread)
+            certain = np.log(np.finfo(goal.dtype).eps * goal.columns.pin**2)  # until the mode is first solved
+            sums = sums._replace(entropy=count * penalty.free.sum() * certain)
+        return Piece(self.shelf.put(rows), sums, spread)
 
 
 def begin(shards: Shards, objective: Objective, survey: Survey, start: Start, seed: int) -> State:
@@ -84,7 +85,7 @@ def begin(shards: Shards, objective: Objective, survey: Survey, start: Start, se
     if start.kind == "svd":
         leading = _leading_vectors(shards, objective, survey, factors)
         factors = [place(mode, partial(between, each.blocks()), 1e-3) for mode, each in enumerate(leading)]
-    priors = (start.priors or Priors.first(objective.columns)) if objective.learned else None
+    priors = (start.priors or Priors.first(objective)) if objective.learned else None
     return State(tuple(factors), tuple(factors), priors)
 
 
@@ -96,6 +97,8 @@ def _span(objective: Objective, survey: Survey, shape: Sequence[int], mode: int)
     """The range to draw from, so that the model starts at about the size of the data."""
     penalty, (rank, modes, biases, pin) = objective.penalties[mode], objective.columns
     typical = math.sqrt(survey.squares / (_counted_cells(objective, survey, shape) or 1))
+    if objective.weighting.background and not objective.weighting.confidence:
+        typical *= math.sqrt(survey.count / math.prod(shape))  # what a flat model can explain of sparse data
     positive = 2 * (typical / rank) ** (1 / modes)
     if penalty.lower >= 0:
         return penalty.lower, min(penalty.lower + positive, penalty.upper)
@@ -125,7 +128,7 @@ def _leading_vectors(
             factors[mode] = shards.assemble(mode, pieces)[0]
     if modes == 2 and (bases := singular_bases(plain, factors)):
         factors = [factor.turned(basis) for factor, basis in zip(factors, bases, strict=True)]
-    norms = np.sqrt([factor.sums.gram.diagonal()[:rank] for factor in factors]).clip(
+    norms = np.sqrt([factor.sums.gram.diagonal()[:rank].clip(0) for factor in factors]).clip(
         np.finfo(float).tiny ** 0.25
     )
     sizes = (

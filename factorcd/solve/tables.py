@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.covariances import second_moments
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned, padded, padded_width
 from .factors import Factor
@@ -22,7 +23,7 @@ class Tables(NamedTuple):
 
 
 class Streamed(NamedTuple):
-    """Fixed factors too large for memory. A task reads them piece by piece, and keeps the rows that it needs."""
+    """Fixed factors too large for memory. A task reads them piece by piece, and keeps the rows it needs."""
 
     factors: Sequence[Factor]
 
@@ -38,7 +39,7 @@ def build_tables(factors: Sequence[Factor], wanted: Sequence[np.ndarray] | None 
     width, dtype = factors[0].width, factors[0].pieces[0].dtype
     rows, moments = _blank(bases[-1], width, dtype), None
     if factors[0].spreads:
-        columns = moment_columns(width, full=len(factors[0].spreads[0].shape) == 3)
+        columns = moment_columns(width, factors[0].spreads[0].shape[1])
         moments = _blank(bases[-1], columns, dtype)
     for mode, factor in enumerate(factors):
         cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
@@ -51,25 +52,24 @@ def build_tables(factors: Sequence[Factor], wanted: Sequence[np.ndarray] | None 
             else:
                 np.matmul(piece, factor.basis.astype(dtype), out=rows[span, :width])
             if moments is not None:
-                _moments(rows[span, :width], factor.spreads[number]()[chosen], moments[span, :columns])
+                _moments(rows[span, :width], factor.spreads[number]()[chosen], moments[span])
     return Tables(rows, bases[:-1], moments)
 
 
-def moment_columns(width: int, full: bool) -> int:
-    return width * (width + 1) // 2 if full else 2 * width
+def moment_columns(width: int, spread: int) -> int:
+    """For covariances that take `spread` numbers a row."""
+    return 2 * width if spread == width else spread
 
 
 def _moments(means: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
-    """The upper triangle of E[aaᵀ] for full covariances; for diagonal ones, E[a²] beside E[a]².
+    """E[aaᵀ], packed, for full covariances; for diagonal ones, E[a²] beside E[a]².
 
     The modes are independent, so the elementwise product of these over the fixed modes is the same of z.
     """
-    width = means.shape[1]
-    if spread.ndim == 3:
-        first, second = np.triu_indices(width)
-        out[:] = means[:, first] * means[:, second] + spread[:, first, second]
+    if (width := means.shape[1]) == spread.shape[1]:
+        np.add(np.square(means, out=out[:, width : 2 * width]), spread, out=out[:, :width])
     else:
-        np.add(np.square(means, out=out[:, width:]), spread, out=out[:, :width])
+        second_moments(frozen(means), frozen(spread), out)
 
 
 def _blank(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:

@@ -1,0 +1,183 @@
+"""Each row kernel against its NumPy twin."""
+
+import numpy as np
+import pytest
+
+from factorcd.data.cells import Entries
+from factorcd.kernels import coordinates, covariances
+from factorcd.kernels.jit import frozen
+from factorcd.kernels.vectors import aligned, padded
+from factorcd.orders import Order
+from factorcd.penalties import Penalty
+from factorcd.solve.exact import solve_systems
+from factorcd.solve.objective import Columns, Objective
+from factorcd.solve.rows import RowBlock, RowProblem, entries_loss, product, quadratics
+from factorcd.solve.tables import Tables
+from factorcd.solve.terms import Weighting, load_terms
+from factorcd.solve.updates import update_rows
+
+RANKS = [1, 3, 8, 17, 40, 512]
+both_precisions = pytest.mark.parametrize("dtype", [np.dtype("float32"), np.dtype("float64")])
+
+
+class Case:
+    """Random rows with 0 to 70 entries, and each row's z, y and w written out."""
+
+    def __init__(self, rank, dtype, fixed_modes=1, background=0.0, **penalty):
+        rng = np.random.default_rng([rank, fixed_modes])
+        counts = [0, 1, 70, 7, 8, 9, 33, 16, 3][: 3 if rank > 100 else None]
+        starts, self.background = np.cumsum([0, *counts]), background
+        index = rng.integers(20, size=(fixed_modes, starts[-1])).astype(np.int32)
+        table = (rng.standard_normal((fixed_modes, 20, rank)) / rank**0.25).astype(dtype)
+        y, w = rng.standard_normal(starts[-1]).astype(dtype), (1 + rng.random(starts[-1])).astype(dtype)
+        terms = load_terms(lambda: Entries(0, starts, index, y, w), Weighting(background), False, dtype)
+        tables = Tables(frozen(padded(table.reshape(-1, rank), dtype)), frozen(20 * np.arange(fixed_modes)))
+        self.rows = rng.standard_normal((len(counts), rank)).astype(dtype)
+        self.block = RowBlock(0, self.rows, np.array(counts), terms, tables)
+        z = np.prod([each[chosen] for each, chosen in zip(table, index, strict=True)], axis=0, dtype=float)
+        self.each = list(
+            zip(*(np.split(part.astype(float), starts[1:-1]) for part in (z, y, w)), strict=True)
+        )
+        objective = Objective(Columns(rank, 2), Weighting(background), (Penalty(2.0, **penalty),) * 2, dtype)
+        self.problem = RowProblem(
+            background, np.diag(1 + rng.random(rank)), objective.row_penalties[0], prox=0.5
+        )
+        shared = background * self.problem.gram + 2.5 * np.eye(rank)
+        self.hessians = np.array([z.T * (w - background) @ z + shared for z, y, w in self.each])
+        self.sides = np.array([z.T @ (w * y) for z, y, w in self.each]) + 0.5 * self.rows
+        self.tolerance = 3e3 * np.finfo(dtype).eps
+
+    def loss(self, rows):
+        terms = ((w, y, z @ row) for (z, y, w), row in zip(self.each, rows, strict=True))
+        return sum(w @ (y - m) ** 2 - self.background * m @ m for w, y, m in terms) / 2
+
+    def check(self, found, wanted):
+        assert np.abs(found - wanted).max() <= self.tolerance * np.abs(wanted).max()
+
+
+@both_precisions
+@pytest.mark.parametrize("rank", RANKS)
+@pytest.mark.parametrize(("fixed_modes", "background"), [(1, 0.0), (1, 1.0), (2, 0.0), (4, 1.0)])
+def test_passes_over_entries(rank, dtype, fixed_modes, background):
+    case = Case(rank, dtype, fixed_modes, background)
+    found = product(case.block.terms, *case.block.tables[:2])
+    case.check(found[:, :rank], case.sides - 0.5 * case.rows)
+    case.check(entries_loss(background, case.block, case.rows), case.loss(case.rows))
+    [(_, found)] = quadratics(case.problem, case.block)
+    case.check(found.hessians, case.hessians)
+    case.check(found.pulls, case.sides - np.einsum("ijk,ik->ij", case.hessians, case.rows))
+
+
+@both_precisions
+@pytest.mark.parametrize("rank", RANKS)
+def test_block_update_solves_each_row(rank, dtype):
+    case = Case(rank, dtype, background=1.0)
+    case.check(
+        update_rows(case.problem, case.block)[0],
+        np.linalg.solve(case.hessians, case.sides[..., None])[..., 0],
+    )
+
+
+def conjugate_gradient(hessian, side, x, diagonal, steps):
+    residual = side - hessian @ x
+    direction = residual / diagonal
+    for _ in range(steps):
+        size = residual @ (residual / diagonal)
+        if size < 1e-25:
+            break
+        length = size / (direction @ hessian @ direction)
+        x, residual = x + length * direction, residual - length * hessian @ direction
+        direction = residual / diagonal + residual @ (residual / diagonal) / size * direction
+    return x
+
+
+@both_precisions
+@pytest.mark.parametrize("rank", RANKS)
+@pytest.mark.parametrize("background", [0.0, 1.0])
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_conjugate_gradient(rank, dtype, background, matrix_free):
+    case = Case(rank, dtype, background=background)
+    problem = case.problem._replace(update="cg", inner=2, typical=np.full(rank, 0.1) if matrix_free else None)
+    rows, loss = update_rows(problem, case.block)
+    diagonals = np.einsum("ikk->ik", case.hessians)
+    if matrix_free:
+        diagonals = [
+            background * problem.gram.diagonal() + 2.5 + 0.1 * np.sum(w - background) for *_, w in case.each
+        ]
+        assert loss == pytest.approx(case.loss(rows), abs=case.tolerance * abs(case.loss(case.rows)))
+    wanted = [
+        conjugate_gradient(*each, 2)
+        for each in zip(case.hessians, case.sides, case.rows, diagonals, strict=True)
+    ]
+    case.check(rows, np.array(wanted))
+
+
+def coordinate_pass(hessian, side, x, rule, l1, lower, upper):
+    x = x.astype(float)
+    for visit in range(len(x)):
+        pull, bend = side - hessian @ x, hessian.diagonal()
+        aim = x * bend + pull
+        best = (np.sign(aim) * (np.abs(aim) - l1).clip(0) / bend).clip(lower, upper)
+        gains = (best - x) * (pull - bend * (best - x) / 2) - l1 * (np.abs(best) - np.abs(x))
+        low = np.where(x <= lower, -np.inf, np.where(x > 0, l1, -l1))
+        high = np.where(x >= upper, np.inf, np.where(x < 0, -l1, l1))
+        k = {"greedy": np.abs(pull - pull.clip(low, high)).argmax(), "max_improvement": gains.argmax()}.get(
+            rule, visit
+        )
+        x[k] = best[k]
+    return x
+
+
+@both_precisions
+@pytest.mark.parametrize("rank", RANKS[:-1])
+@pytest.mark.parametrize("rule", ["cyclic", "greedy", "max_improvement"])
+@pytest.mark.parametrize("shared", [False, True])
+def test_coordinates(rank, dtype, rule, shared):
+    case = Case(rank, dtype, l1=0.3, lower=-0.5, upper=3.0)
+    rows = case.rows.clip(-0.5, 3)
+    problem, block = (
+        case.problem._replace(update="coordinate", order=Order(rule)),
+        case.block._replace(rows=rows),
+    )
+    hessians, linear = case.hessians, case.sides - 0.5 * case.rows
+    if shared:
+        problem = problem._replace(background=1.0, gram=case.hessians[2])
+        block = block._replace(terms=None, linear=linear.astype(dtype))
+        hessians = [case.hessians[2] + 2.5 * np.eye(rank)] * len(rows)
+    wanted = [
+        coordinate_pass(*each, rule, 0.3, -0.5, 3)
+        for each in zip(hessians, linear + 0.5 * rows, rows, strict=True)
+    ]
+    case.check(update_rows(problem, block)[0], np.array(wanted))
+
+
+@both_precisions
+@pytest.mark.parametrize("rank", RANKS[1:-1])
+def test_solving_and_inverting_on_free_coordinates(rank, dtype):
+    case, lower = Case(rank, dtype), np.tril_indices(rank)
+    free, count = np.arange(rank) != 1, len(case.rows)
+    wanted = np.linalg.pinv(case.hessians * np.outer(free, free), hermitian=True)
+    solved, _ = solve_systems(case.hessians.astype(dtype), free, case.sides[:, None].astype(dtype))
+    case.check(solved[:, 0], np.einsum("ijk,ik->ij", wanted, case.sides))
+
+    packed, eye = frozen((case.hessians - np.eye(rank))[:, *lower].astype(dtype)), np.eye(rank, dtype=dtype)
+    inverses, pivots = np.empty_like(packed), np.empty((count, rank), dtype)
+    work = aligned((16 * (packed.shape[1] + 2 * rank),), dtype)
+    covariances.invert(
+        packed, frozen(eye[lower]), frozen(free.astype(dtype)), dtype.type(3), work, inverses, pivots
+    )
+    case.check(inverses, 3 * wanted[:, *lower])
+    case.check(np.log(pivots).sum(axis=1), np.linalg.slogdet(case.hessians[:, free][:, :, free])[1])
+    covariances.unpack(packed, frozen(eye), whole := np.empty((count, rank, rank), dtype))
+    case.check(whole, case.hessians)
+    covariances.second_moments(frozen(case.rows), packed, inverses)
+    case.check(inverses, packed + (case.rows[:, :, None] * case.rows[:, None])[:, *lower])
+
+
+def test_extrapolation_keeps_bounds_zeros_and_nan():
+    old, new = np.array([[0.0, 1, 3, 0, 0]]), np.array([[1.0, 0, 1, 3, np.nan]])
+    limits, ahead = frozen(np.repeat([[0], [-9], [4.0]], 5, axis=1)), np.empty((1, 5))
+    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, False, ahead)
+    np.testing.assert_array_equal(ahead, (new + 0.75 * (new - old)).clip(-9, 4))
+    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, True, ahead)
+    np.testing.assert_array_equal(ahead, [[1.75, 0, 0, 4, np.nan]])
