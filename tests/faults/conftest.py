@@ -10,6 +10,7 @@ import pytest
 
 from factorcd.errors import StoreError
 from factorcd.storage.location import Location
+from tests.faults import commands
 
 
 def free_ports(count):
@@ -74,3 +75,18 @@ def s3(s3_settings):
     """An unused s3:// URL. Processes and clusters that the test starts inherit the way to it."""
     with only_these_cloud_settings(s3_settings):
         yield f"s3://tests/{uuid.uuid4().hex}"
+
+
+@pytest.fixture(scope="session")
+def events(tmp_path_factory):
+    return commands.write_events(tmp_path_factory.mktemp("events") / "parts")
+
+
+@pytest.fixture(scope="session")
+def unbroken(events, tmp_path_factory):
+    """A folder with the data set of `events`, and each model of it, from runs that nothing disturbed."""
+    folder = tmp_path_factory.mktemp("unbroken")
+    commands.run(f"ingest {events} --out {folder / 'data'}")
+    for model in commands.MODELS:
+        commands.run(commands.fit_line(folder / "data", folder / model, model))
+    return folder
