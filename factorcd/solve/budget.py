@@ -32,6 +32,7 @@ class Plan:
     ) -> None:
         self._cells, self._entries, self._cuts, self._remote = cells, entries, cuts, work.runner.remote
         self._item, width = objective.dtype.itemsize, objective.columns.width
+        self._confident = objective.weighting.confidence is not None
         row = self._item * (width + objective.spread)
         self.shelf = work.shelf(_GENERATIONS * row * sum(cells.shape))
         self.streams = [False] * len(cells.shape)
@@ -71,12 +72,9 @@ class Plan:
         """What keeping each shard costs. Of one that is in memory already, only its targets and weights."""
         assert self._entries is not None
         layout = self._entries.layouts[mode]
-        indices = (
-            0
-            if layout.resident and not (self._remote or self._entries.repeats)
-            else 4 * (len(self._cuts) - 1)
-        )
-        columns = 1 + self._entries.weighted
+        in_place = layout.resident and not (self._remote or self._entries.repeats)
+        indices = 0 if in_place else 4 * (len(self._cuts) - 1)
+        columns = 2 if self._entries.weighted or self._confident else 1
         return list(layout.sizes * (indices + columns * self._item) + 8 * np.diff(layout.cuts))
 
     def slab_sizes(self) -> list[int]:
