@@ -8,7 +8,8 @@ from tensorly.metrics import congruence_coefficient
 import factorcd as fcd
 from factorcd import diagnostics
 from factorcd.measures.components import describe_swamp, top_rows
-from tests.analysis.planted import planted, product
+from tests.analysis.planted import planted
+from tests.planted import full
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorcd.errors.FactorCDWarning")
 ROUGH = {"random_state": 0, "max_iter": 8, "tol": 0}
@@ -46,14 +47,14 @@ def test_core_consistency_agrees_with_tensorly_viz(shape, rank, form):
     gaps = (np.random.default_rng(0).random(shape) < 0.2) & (form != "dense")
     data = np.where(gaps, np.nan, X) if form in ("dense", "gaps") else sp.coo_array(X * ~gaps)
     model = fcd.CP(rank, absent="missing" if form == "entries" else "zero", **ROUGH).fit(data)
-    filled = np.where(gaps, 0 if form == "zeros" else product(model.factors_), X)
+    filled = np.where(gaps, 0 if form == "zeros" else full(model.factors_), X)
     expected = tlviz.model_evaluation.core_consistency((None, model.factors_), filled)
     assert diagnostics.core_consistency(model, data) == pytest.approx(expected, rel=1e-6)
 
 
 def test_shares_leverage_and_top_rows_of_a_stored_model(tmp_path):
     model = fcd.MF(3, **ROUGH).fit(planted((30, 20), 3)[0], store=tmp_path / "model")
-    U, s, _ = np.linalg.svd(product(model.factors_))
+    U, s, _ = np.linalg.svd(full(model.factors_))
     np.testing.assert_allclose(diagnostics.shares(model), s[:3] ** 2 / np.sum(s**2))
     np.testing.assert_allclose(diagnostics.leverage(model), np.sum(U[:, :3] ** 2, axis=1))
     tall = np.random.default_rng(0).normal(size=(60_000, 40))
@@ -76,15 +77,16 @@ def test_residuals_agree_with_numpy(form, mode):
             X > 0,
             1 + 2 * X,
         )
-    squares = weights * (X - product(model.fit(data, **options).to_tensorly().factors)) ** 2
+    squares = weights * (X - full(model.fit(data, **options).to_tensorly().factors)) ** 2
     found = diagnostics.residuals(model, None if form in ("ratings", "clicks") else data, mode, **options)
     np.testing.assert_allclose(found, np.sqrt(squares.sum(1 - mode) / weights.sum(1 - mode)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_passes_over_several_slabs_agree_on_workers(client):
     X = planted((90, 80, 80), 2)[0]
     model = fcd.CP(3, **ROUGH).fit(X)
-    expected = np.sqrt(np.mean((X - product(model.factors_)) ** 2, axis=(1, 2)))
+    expected = np.sqrt(np.mean((X - full(model.factors_)) ** 2, axis=(1, 2)))
     np.testing.assert_allclose(diagnostics.residuals(model, X, client=client), expected)
     core = tlviz.model_evaluation.core_consistency((None, model.factors_), X)
     assert diagnostics.core_consistency(model, X, client=client) == pytest.approx(core)
@@ -121,7 +123,7 @@ def test_problems_name_dead_duplicate_and_degenerate_components():
 
 def test_a_swamp_is_told_from_slow_convergence():
     rng = np.random.default_rng(0)
-    X = product([rng.normal(size=(10, 1)) + 0.1 * rng.normal(size=(10, 3)) for _ in range(3)])
+    X = full([rng.normal(size=(10, 1)) + 0.1 * rng.normal(size=(10, 3)) for _ in range(3)])
     X += 1e-3 * rng.normal(size=X.shape)
     model = fcd.CP(3, update="block", prox=0, extrapolate=False, random_state=0, max_iter=300, tol=0).fit(X)
     assert "swamp" in " ".join(diagnostics.problems(model))

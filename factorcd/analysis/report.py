@@ -180,7 +180,7 @@ def _search(selection: Selection) -> str:
     figure = page.figure(
         "Medians over the starts. The band marks the best rank.", plot.rank_selection, selection
     )
-    table = selection.table.drop(columns="seconds")
+    table = selection.table.drop(columns=["shortfall", "seconds"])
     if "core_consistency" in table:
         table["core_consistency"] = table["core_consistency"].map(_core_text)
     rows = (

@@ -29,6 +29,7 @@ _COLUMNS = (
     "ndcg",
     "spread",
     "r2",
+    "shortfall",
     "training_error",
     "stability",
     "core_consistency",
@@ -42,7 +43,7 @@ class Selection:
 
     Attributes
     ----------
-    best_rank : the smallest rank whose held-out R², or NDCG, is within `tolerance` of the best
+    best_rank : the smallest rank whose `shortfall` in held-out R², or NDCG, is at most `tolerance`
     table : a row for each rank, with medians over the starts
     trials : a row for each rank and start
     warnings : what was warned of
@@ -86,9 +87,11 @@ def select_rank(
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from factorcd import MF
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30)) + 0.1 * rng.normal(size=(40, 30))
-    >>> select_rank(fcd.MF(random_state=0), X, range(1, 5)).best_rank
+    >>> select_rank(MF(random_state=0), X, range(1, 5)).best_rank
     2
     """
     check_template(estimator)
@@ -191,7 +194,10 @@ def _conclude(trials: Sequence[Trial], kind: str, tolerance: float) -> Selection
     table["stability"] = [
         stability([each.sketches for each in trials if each.rank == rank], rotates) for rank in table.index
     ]
-    best = int(table.index[table[score] >= table[score].max() - tolerance][0])
+    # Ranks are compared within each start, since some held-out cells are easier than others.
+    shortfalls = (rows.groupby("start")[score].transform("max") - rows[score]).groupby(rows["rank"]).median()
+    table["shortfall"] = shortfalls - shortfalls.min()
+    best = int(table.index[table["shortfall"] <= tolerance][0])
     said = _edge_warnings(best, table.index.tolist())
     if table[score].max() <= 0:
         said = [
@@ -240,7 +246,7 @@ class _Search:
         if self._writer is None:
             return
         began, trials = time.monotonic(), self.trials.values()
-        records = [each._replace(sketches=len(each.sketches))._asdict() for each in trials]
+        records = [each._asdict() | {"sketches": len(each.sketches)} for each in trials]
         arrays = {_name(*each[:2], mode): rows for each in trials for mode, rows in enumerate(each.sketches)}
         meta = {"about": self._about, "seed": self.seed, "trials": records, "call": call}
         snapshot = self._writer.commit(meta, arrays, self._runner, final=bool(call))

@@ -83,11 +83,12 @@ def variant(estimator: Estimator, rank: int, seed: int, start: int) -> Estimator
 def fits_at_once(cells: Cells, rank: int, work: Workspace) -> bool:
     """Whether whole fits should be the runner's tasks, which is so if they are too small to share out.
 
-    If so, their memory is reserved.
+    If so, their memory is reserved. Tiny fits are mostly Python, so threads would only queue for its lock.
     """
     stored = cells.nnz if isinstance(cells, Sparse) else math.prod(cells.shape)
     need = 200 * stored + 32 * sum(cells.shape) * (rank + len(cells.shape)) ** 2 + 2**25
-    if small := stored <= (2**22 if work.runner.remote else 2**20) and 4 * need <= work.room:
+    suits = stored <= 2**22 if work.runner.remote else 2**16 < stored <= 2**20
+    if small := suits and 4 * need <= work.room:
         work.reserve(need)
     return small
 
@@ -126,16 +127,18 @@ def run_trials(
         held = _hold_out(first, cells, share, first.random_state, outer)
         for rank in ranks:
             began, model = time.perf_counter(), variant(estimator, rank, seed, start)
-            with _model_store(means.scratch) as writer, means.open() as work:
+            with _model_store(means.scratch, cells, rank) as writer, means.open() as work:
                 model._result = fitted = Training(model, held.train, work, writer=writer).run()
                 figures, sketches = _judge(model, held, work)
             figures |= {"training_error": fitted.facts["error"], "seconds": time.perf_counter() - began}
             yield Trial(rank, start, figures, fitted.facts["warnings"], sketches)
 
 
-def _model_store(scratch: Location | None) -> Any:
-    """Factors may be too large for memory."""
-    return Writer(scratch / "trial", "model", overwrite=True) if scratch else contextlib.nullcontext()
+def _model_store(scratch: Location | None, cells: Cells, rank: int) -> Any:
+    """For factors, and any covariances of their rows, that may be too large for memory."""
+    if scratch and sum(cells.shape) * rank**2 > 2**20:
+        return Writer(scratch / "trial", "model", overwrite=True)
+    return contextlib.nullcontext()
 
 
 def _hold_out(model: Estimator, cells: Cells, share: float, seed: int, work: Workspace) -> _HoldOut:

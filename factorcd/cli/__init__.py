@@ -5,7 +5,9 @@ Modules import the heavy libraries inside `run`, so that `--help` answers at onc
 """
 
 import argparse
+import atexit
 import difflib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +16,7 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import FactorCDError, InputError
+from ..runners.signals import unwinding_on_sigterm
 from .console import print_result, speaking
 
 COMMANDS = {
@@ -21,10 +24,12 @@ COMMANDS = {
     "ingest": "read files once into a data set on disk",
     "split": "cut data into a training and a test set",
     "fit": "fit a model",
+    "select": "choose the rank, by held-out cells and several starts",
     "evaluate": "judge a model on held-out data, beside a baseline",
     "predict": "score the cells that a table names",
     "recommend": "list the best items for users, or the items like an item",
     "export": "write a model's factors with their ids",
+    "report": "write one HTML page about a model",
     "info": "describe a file, a data set or a model",
     "run": "run a job file",
 }
@@ -52,6 +57,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    atexit.register(gc.freeze)  # the last collection of every library's objects would delay the exit
     try:
         return _dispatch(argv)
     except BrokenPipeError:
@@ -80,7 +86,7 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     if args.command is None:
         parser.print_help()
         return 0
-    with speaking(args.quiet):
+    with speaking(args.quiet), unwinding_on_sigterm():
         result = args.run(args)
     print_result(result, args.json)
     sys.stdout.flush()

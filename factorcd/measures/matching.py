@@ -56,9 +56,9 @@ def medians(starts: Sequence[Sequence[np.ndarray]]) -> tuple[list[np.ndarray], n
     Components are matched to those of the most central start.
     """
     agreement = np.zeros(len(starts))
-    for pair in combinations(range(len(starts)), 2):
-        agreement[list(pair)] += match(*(starts[each] for each in pair)).score
-    centre = starts[agreement.argmax()]
+    for one, other in combinations(range(len(starts)), 2):
+        agreement[[one, other]] += match(starts[one], starts[other]).score
+    centre = starts[int(agreement.argmax())]
     orders = [match(centre, start).permutation for start in starts]
     factors, congruences = [], np.ones((len(orders[0]), len(starts), len(starts)))
     for mode, guide in enumerate(centre):

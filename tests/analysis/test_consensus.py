@@ -5,7 +5,8 @@ import pytest
 import factorcd as fcd
 from factorcd.diagnostics import match_score
 from factorcd.measures.matching import match, medians, overlap, sketch
-from tests.analysis.planted import planted, product
+from tests.analysis.planted import planted
+from tests.planted import full
 
 
 def test_medians_undo_order_and_sign_and_outvote_a_bad_start():
@@ -15,7 +16,7 @@ def test_medians_undo_order_and_sign_and_outvote_a_bad_start():
         order, signs = rng.permutation(3), rng.choice([-1, 1], 3)
         starts.append([factors[0][:, order] * signs, factors[1][:, order] * signs, factors[2][:, order]])
     found, stability = medians(starts)
-    np.testing.assert_allclose(product(found), product(factors), atol=1e-10)
+    np.testing.assert_allclose(full(found), full(factors), atol=1e-10)
     assert ((stability > 0.6) & (stability < 0.8)).all()  # 6 of the 10 pairs agree
 
 
@@ -28,6 +29,7 @@ def test_sketches_keep_scores_and_overlap_ignores_rotation():
     assert overlap(factors, [each @ rng.normal(size=(3, 3)) for each in factors]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_spare_component_is_the_unstable_one(client):
     X, factors = planted((14, 12, 10), 2)
     model = fcd.CP(3, random_state=0, tol=1e-4)
@@ -43,7 +45,7 @@ def test_the_consensus_model_is_a_whole_model(tmp_path):
     found = fcd.consensus(fcd.NMF(2, random_state=0, tol=1e-4), X, starts=3)
     found.model.save(tmp_path / "model")
     model = fcd.load(tmp_path / "model")
-    error = np.linalg.norm(X - product(model.factors_)) / np.linalg.norm(X)
+    error = np.linalg.norm(X - full(model.factors_)) / np.linalg.norm(X)
     assert error == pytest.approx(found.errors.min(), rel=0.02)
     assert model.ids_[1].tolist() == list("abcdef") and model.components_.min() >= 0
     np.testing.assert_allclose(model.transform(X), model.factors_[0], atol=0.02)

@@ -46,7 +46,6 @@ def test_planted_ranks_are_found_nine_times_in_ten(kind):
     for seed in range(10):
         rank, model = 2 + seed % 4, kind(random_state=seed, max_iter=100, n_jobs=1)
         hits += fcd.select_rank(model, case(kind, rank, seed), range(rank - 1, rank + 3)).best_rank == rank
-    print(kind.__name__, hits)
     assert hits >= 9
 
 
@@ -90,14 +89,15 @@ def test_a_block_is_judged_as_owen_and_perry_do():
     assert trial.figures["r2"] == pytest.approx(1 - np.mean(errors**2) / block.var(), 1e-4)
 
 
-def test_a_huge_sparse_shape_is_never_made_dense():
+@pytest.mark.slow
+def test_a_huge_sparse_shape_is_never_made_dense(tmp_path):
     rng, small = np.random.default_rng(0), sp.coo_array(parts((120, 90), 2))
     coords = [
         rng.choice(100_000, size, replace=False)[index]
         for size, index in zip(small.shape, small.coords, strict=True)
     ]
     data = sp.coo_array((small.data, coords), shape=(100_000, 100_000))
-    assert fcd.select_rank(fcd.NMF(**QUICK), data, range(1, 4), starts=1).best_rank == 2
+    assert fcd.select_rank(fcd.NMF(**QUICK), data, range(1, 4), starts=1, store=tmp_path / "s").best_rank == 2
 
 
 def test_clicks_are_judged_by_ndcg():
@@ -107,6 +107,22 @@ def test_clicks_are_judged_by_ndcg():
     found = fcd.select_rank(model, sp.csr_array(clicks * 1.0), [1, 4, 24], starts=2)
     assert found.best_rank == 4
     assert found.table["ndcg"][1] > 2 * found.table["ndcg"][0]
+
+
+def test_one_start_in_a_poor_minimum_is_outvoted():
+    scores = {1: [0.5, 0.4, 0.6], 2: [0.7, 0.95, 0.99], 3: [0.97, 0.951, 0.989], 4: [0.96, 0.94, 0.98]}
+    made = [
+        trials.Trial(
+            rank, start, {"r2": r2, "held_out_error": 1 - r2, "seconds": 1.0}, [], [np.eye(rank)] * 2
+        )
+        for rank, row in scores.items()
+        for start, r2 in enumerate(row)
+    ]
+    assert [selection._conclude(made, "cp", tolerance).best_rank for tolerance in (0.002, 0, 0.5)] == [
+        2,
+        3,
+        1,
+    ]
 
 
 @pytest.mark.parametrize(("ranks", "words"), [([1, 2], "highest"), ([2, 3], "lowest")])
@@ -123,14 +139,17 @@ def test_noise_and_unfinished_fits_are_warned_of():
     assert ["constant" in str(said[0].message), "max_iter" in str(said[1].message)] == [True, True]
 
 
+@pytest.mark.slow
 def test_threads_workers_and_fits_in_turn_agree(client, monkeypatch, tmp_path):
+    data = planted((300, 250), 2)[0]
+
     def search(n_jobs=None, **options):
-        return figures(fcd.select_rank(fcd.MF(n_jobs=n_jobs, **QUICK), X, [1, 2, 3], starts=2, **options))
+        return figures(fcd.select_rank(fcd.MF(n_jobs=n_jobs, **QUICK), data, [1, 2, 3], starts=2, **options))
 
     alone, filters = search(1), list(warnings.filters)
     others = [search(2), search(client=client)]
     monkeypatch.setattr(selection, "fits_at_once", lambda *_: False)
-    for table in [*others, search(store=tmp_path / "search")]:
+    for table in [*others, search(store=tmp_path / "search", client=client)]:
         pd.testing.assert_frame_equal(table, alone, rtol=1e-5)
     assert warnings.filters[-len(filters) :] == filters
 

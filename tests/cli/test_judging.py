@@ -7,9 +7,9 @@ SELECT = "select ratings.csv --model completion --seed 0 --max-iter 10 --starts 
 
 def test_a_search_and_held_out_metrics_reach_the_report(factorcd):
     found = factorcd(f"{SELECT} --ranks 1:3:2,5 --out search.zarr --json").json
-    scores = {row["rank"]: row["r2"] for row in found["table"]}
+    scores = {row["rank"]: row["shortfall"] for row in found["table"]}
     assert list(scores) == [1, 3, 5]
-    assert found["best_rank"] == min(rank for rank in scores if scores[rank] >= max(scores.values()) - 0.002)
+    assert found["best_rank"] == min(rank for rank in scores if scores[rank] <= 0.002)
     again = factorcd(f"{SELECT} --ranks 1,3,5 --out search.zarr")
     assert "holds 6 trials" in again.err and "start 1" not in again.err and f"{scores[3]:.4g}" in again.out
 
