@@ -19,7 +19,7 @@ from ..storage.workspace import Workspace
 from .cells import Entries, Layout, Loose, Part, Shard, Sparse, load_column
 
 SHARD_COST = 1 << 20  # the most that a shard of several rows costs; also the entries in a part
-_LEAST_COST, _SHARDS, _ROW_COST = 1 << 15, 16, 16
+_LEAST_COST, _SHARDS, _ROW_COST = 1 << 16, 16, 16
 _SCRATCH = 32  # bytes for each entry that sorting needs beside the entries
 
 

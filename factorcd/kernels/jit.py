@@ -49,7 +49,7 @@ def intrinsic(function: Callable[..., Any]) -> Any:
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only C-ordered view, so that writable and read-only inputs share one compiled kernel."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

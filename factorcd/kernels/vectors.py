@@ -5,6 +5,7 @@ Rows are padded with zeros to whole vectors: see `padded`.
 """
 # Lends code to other kernel files.
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -32,9 +33,9 @@ def padded_width(columns: int, dtype: np.dtype) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Uninitialized memory that starts on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 

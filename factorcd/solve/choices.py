@@ -31,13 +31,13 @@ def choose_inner(method: Method, update: str, shared: bool, cells_per_row: float
 
 
 def choose_prox(
-    method: Method, objective: Objective, curvature: float, overlaps: np.ndarray, error: float, sweep: int
+    method: Method, objective: Objective, curvature: float, overlaps: np.ndarray, need: float, sweep: int
 ) -> float:
-    """λ, given the mean diagonal of H, the components' inner products, and the last relative error.
+    """λ, given the mean diagonal of H, the components' inner products, and a `need` from 0 to 1.
 
-    It fades with the error, and with time, since on noisy data the error does not. Swamps come from
-    components that cancel, so it is weaker while they add up: then the model outweighs its parts.
-    A matrix whose rows' problems are well posed has no swamps, and starts with much less.
+    The need fades with the error. λ fades with time as well, since on noisy data the error does not.
+    Swamps come from components that cancel, so it is weaker while they add up, and the model outweighs
+    its parts. A matrix whose rows' problems are well posed has no swamps, and starts with much less.
     """
     if method.prox is not None:
         return method.prox
@@ -49,4 +49,4 @@ def choose_prox(
         share = (parts / whole if whole > parts else 1) ** 2 * 0.95**sweep
     precision = np.finfo(objective.dtype)
     floor = 4 * float(precision.eps) * objective.columns.width**0.5
-    return max(curvature * (share * min(error, 1) + floor), float(precision.tiny) ** 0.75)
+    return max(curvature * (share * need + floor), float(precision.tiny) ** 0.75)

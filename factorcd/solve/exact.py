@@ -1,12 +1,14 @@
 """The exact minimizer of each row's problem: by Cholesky if it is smooth, else by an active set."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..kernels import cholesky, coordinates
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned
 from .objective import RowPenalty
-from .rows import Quadratics, diagonals
+from .rows import Quadratics, diagonals, times
 
 
 def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,29 +24,43 @@ def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> 
 def minimize_smooth(found: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
     """Where H is singular: the minimizer of least norm or, if `damped`, the one nearest the old row."""
     dtype, width = found.rows.dtype, found.rows.shape[1]
-    if len(found.hessians) == 1:
-        return _by_eigenvectors(found, free, damped)
     steps, pivots = solve_systems(found.hessians, free, found.pulls[:, None])
     rows = found.rows + steps[:, 0]
     doubt = np.finfo(dtype).eps * (2 if damped else 50 * width)
     if (singular := (~(pivots > doubt * diagonals(found.hessians)) & free).any(axis=1)).any():
-        rows[singular] = _by_eigenvectors(found.take(singular), free, damped)
+        part = found.take(singular)
+        rows[singular] = Inverse.of(part.hessians, free, damped, dtype).solve(part.rows, part.pulls)
     return rows
 
 
-def _by_eigenvectors(found: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
-    hessians = found.hessians * np.outer(free, free).astype(float)
-    if not np.isfinite(hessians).all():
-        return np.full_like(found.rows, np.nan)  # which the loop reports
-    values, vectors = np.linalg.eigh(hessians)
-    kept = values > np.finfo(found.rows.dtype).eps * values[:, -1:] * (1 if damped else np.sqrt(len(free)))
+class Inverse(NamedTuple):
+    """The pseudo-inverse of each H, or of one for all, on the free coordinates."""
 
-    def apply(scales: np.ndarray, to: np.ndarray) -> np.ndarray:
-        matrices = (vectors * scales[:, None]) @ vectors.transpose(0, 2, 1)
-        return found._replace(hessians=matrices.astype(to.dtype)).times(to * free) * free
+    matrices: np.ndarray
+    flat: (
+        np.ndarray | None
+    )  # projections on the directions in which H is zero, if rows are to have least norm
 
-    rows = found.rows + apply(kept / np.where(kept, values, 1), found.pulls)
-    return rows if damped or kept.all() else rows - apply(~kept, found.rows)
+    @classmethod
+    def of(cls, hessians: np.ndarray, free: np.ndarray, damped: bool, dtype: np.dtype) -> "Inverse":
+        if not np.isfinite(hessians).all():
+            return cls(np.full(hessians.shape, np.nan, dtype), None)  # which the loop reports
+        mask = np.outer(free, free).astype(float)
+        values, vectors = np.linalg.eigh(hessians * mask)
+        kept = values > np.finfo(dtype).eps * values[:, -1:] * (1 if damped else np.sqrt(len(free)))
+
+        def with_values(values: np.ndarray) -> np.ndarray:
+            return ((vectors * values[:, None]) @ vectors.transpose(0, 2, 1) * mask).astype(dtype)
+
+        return cls(
+            with_values(kept / np.where(kept, values, 1)),
+            None if damped or kept.all() else with_values(~kept),
+        )
+
+    def solve(self, rows: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        solved = times(self.matrices, pulls)
+        solved += rows
+        return solved if self.flat is None else solved - times(self.flat, rows)
 
 
 def violations(found: Quadratics, limits: np.ndarray) -> np.ndarray:
@@ -73,7 +89,7 @@ def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
         coordinates.one_by_one(*arguments, found.pulls, found.rows)
         found, on_face = _minimize_on_face(found, limits)
         result[left] = found.rows
-        rounding = 4 * eps * found._replace(hessians=np.abs(found.hessians)).times(np.abs(found.rows))
+        rounding = 4 * eps * times(np.abs(found.hessians), np.abs(found.rows))
         unsettled = ((violations(found, limits) > rounding + 4 * eps * limits[0]) & ~on_face).any(axis=1)
         if not unsettled.any():
             break

@@ -11,6 +11,7 @@ from ..data.cells import Sparse
 from . import choices, priors
 from .balance import balancing, embedded
 from .descent import Problem, Step
+from .exact import Inverse
 from .factors import Factor
 from .jobs import Update, squared_violation
 from .objective import Method, Objective, RowPenalty
@@ -142,11 +143,29 @@ class Factorization(Problem[State]):
         curvature = self._density() * float(
             problem.gram.diagonal() @ problem.penalty.free / problem.penalty.free.sum()
         )
-        rank, error = problem.penalty.rank, math.sqrt(state.loss / (self._null or 1))
+        rank = problem.penalty.rank
         overlaps = (problem.gram * state.factors[mode].sums.gram)[:rank, :rank]
-        prox = choices.choose_prox(method, self.goal, curvature, overlaps, error, step.sweep)
+        prox = choices.choose_prox(
+            method, self.goal, curvature, overlaps, self._need(state, overlaps), step.sweep
+        )
+        if shared and update == "block" and problem.penalty.smooth and not problem.penalty.by_count:
+            hessian = problem.shared + prox * np.eye(rank)
+            problem = problem._replace(
+                inverse=Inverse.of(hessian[None], problem.penalty.free, prox > 0, self.goal.dtype)
+            )
         seed = self.seed, step.sweep, step.visit, mode
         return problem._replace(prox=prox, update=update, order=method.order, inner=inner, seed=seed)
+
+    def _need(self, state: State, overlaps: np.ndarray) -> float:
+        """How much the last iterate is worth holding on to: the relative error, with two exceptions.
+
+        A start much larger than the data is worth nothing. And the error on data that is mostly zeros
+        stays near 1 however good the fit.
+        """
+        if self._density() * overlaps.sum() > 8 * self._null:
+            return 0.0
+        filled = self.survey.count / math.prod(self.shards.shape) if self.goal.weighting.background else 1
+        return filled * min(math.sqrt(state.loss / (self._null or 1)), 1)
 
     def _penalty(self, state: State, mode: int) -> RowPenalty:
         penalty = self.goal.row_penalties[mode]

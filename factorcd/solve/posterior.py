@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels import covariances
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned
-from .rows import Quadratics, RowBlock, RowProblem, batches, column_sums, entries_loss, product
+from .rows import Quadratics, RowBlock, RowProblem, batches, column_sums, entries_loss, product, times
 from .updates import UPDATES, generator, update_rows
 
 
@@ -64,7 +64,7 @@ def update_full(problem: RowProblem, block: RowBlock, temperature: float) -> Pos
         pulls = linear[span] + penalty.pull.astype(dtype) + dtype.type(problem.prox) * old
         found = Quadratics(hessians, pulls, np.zeros_like(old)).moved(old)
         rows[span] = UPDATES[problem.update](problem, found, rng)
-        images[span] = found.times(rows[span])
+        images[span] = times(hessians, rows[span])
     covariance, freedoms = unpacked(column_sums(spread), width), count * penalty.free.sum()
     entropy = freedoms * np.log(temperature) - np.log(pivots.clip(np.finfo(dtype).tiny)).sum(dtype=float)
     # Σ ⟨H − P, covariance⟩ needs no pass, since each covariance is the temperature times H⁻¹.

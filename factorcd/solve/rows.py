@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class RowProblem(NamedTuple):
     inner: int = 1
     seed: tuple[int, ...] = ()
     typical: np.ndarray | None = None  # the diagonal of a typical zzᵀ, if G and P are diagonal as well
+    inverse: Any = None  # of a shared H, if rows are solved with it
 
     @property
     def shared(self) -> np.ndarray:
@@ -59,19 +60,19 @@ class Quadratics(NamedTuple):
         hessians = self.hessians if len(self.hessians) == 1 else self.hessians[chosen]
         return Quadratics(hessians, self.pulls[chosen], self.rows[chosen])
 
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        if len(self.hessians) == 1:
-            return vectors @ self.hessians[0]
-        return (self.hessians @ vectors[:, :, None])[:, :, 0]
-
     def moved(self, rows: np.ndarray) -> "Quadratics":
-        return Quadratics(self.hessians, self.pulls - self.times(rows - self.rows), rows)
+        return Quadratics(self.hessians, self.pulls - times(self.hessians, rows - self.rows), rows)
 
     def with_ridge(self, ridge: np.ndarray) -> "Quadratics":
         """Plus ½ Σₖ ridge[i, k] aₖ² for row i."""
         hessians = np.broadcast_to(self.hessians, (len(ridge), *self.hessians.shape[1:])).copy()
         diagonals(hessians)[:] += ridge
         return Quadratics(hessians, self.pulls - ridge * self.rows, self.rows)
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each vector times its own symmetric matrix, or times the one for all."""
+    return vectors @ matrices[0] if len(matrices) == 1 else (matrices @ vectors[:, :, None])[:, :, 0]
 
 
 def diagonals(hessians: np.ndarray) -> np.ndarray:

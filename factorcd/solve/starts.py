@@ -128,13 +128,11 @@ def _leading_vectors(
             factors[mode] = shards.assemble(mode, pieces)[0]
     if modes == 2 and (bases := singular_bases(plain, factors)):
         factors = [factor.turned(basis) for factor, basis in zip(factors, bases, strict=True)]
-    norms = np.sqrt([factor.sums.gram.diagonal()[:rank].clip(0) for factor in factors]).clip(
-        np.finfo(float).tiny ** 0.25
-    )
+    norms = np.sqrt([factor.sums.gram.diagonal()[:rank].clip(0) for factor in factors])
     sizes = (
         norms.prod(axis=0) * math.prod(shards.shape) / (_counted_cells(objective, survey, shards.shape) or 1)
     )
-    scales = _signs(shards, objective, factors) * sizes ** (1 / modes) / norms
+    scales = _signs(shards, objective, factors) * sizes ** (1 / modes) / np.where(norms > 0, norms, 1)
     return [
         factor.turned(embedded(np.diag(each), plain)) for factor, each in zip(factors, scales, strict=True)
     ]

@@ -21,7 +21,7 @@ class Terms(NamedTuple):
 
     @property
     def counts(self) -> np.ndarray:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     def rows(self, span: slice) -> "Terms":
         return self._replace(starts=self.starts[span.start : span.stop + 1])

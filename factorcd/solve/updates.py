@@ -6,7 +6,7 @@ from ..kernels import conjugate, coordinates
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned
 from .exact import minimize_grouped, minimize_separable, minimize_smooth
-from .rows import Quadratics, RowBlock, RowProblem, as_wide_as, diagonals, quadratics
+from .rows import Quadratics, RowBlock, RowProblem, as_wide_as, diagonals, quadratics, times
 
 _RULES = {"greedy": coordinates.GREEDY, "max_improvement": coordinates.MAX_IMPROVEMENT}
 
@@ -15,6 +15,11 @@ def update_rows(problem: RowProblem, block: RowBlock) -> tuple[np.ndarray, float
     """The block's new rows and, if it came for free, the loss on its terms."""
     if problem.typical is not None:
         return _conjugate_without_hessians(problem, block)
+    if problem.inverse is not None and block.linear is not None:
+        pulls = block.rows @ problem.shared.astype(block.rows.dtype)
+        return problem.inverse.solve(
+            block.rows, np.subtract(block.linear[:, : pulls.shape[1]], pulls, out=pulls)
+        ), None
     rng = generator(problem, block)
     shared = block.terms is None and not problem.penalty.by_count
     if shared and problem.update == "coordinate" and not problem.order.adaptive:
@@ -79,7 +84,7 @@ def _conjugate(problem: RowProblem, found: Quadratics, rng: np.random.Generator)
     sizes = dots(directions, residuals)
     negligible = sizes * np.finfo(rows.dtype).eps ** 2
     for _ in range(problem.inner):
-        images = found.times(directions)
+        images = times(found.hessians, directions)
         lengths = ratio(sizes * (sizes > negligible), dots(directions, images))
         rows, residuals = rows + lengths * directions, residuals - lengths * images
         sizes, before = dots(scaling * residuals, residuals), sizes

@@ -116,7 +116,7 @@ def test_bad_cells_are_named_and_counted(kind):
         kind(2).fit(X)
     with pytest.raises(ValueError, match=r"2 weights are negative.*\(1, 2\)"):
         kind(2).fit(np.ones((5, 4)), weights=np.where(X > 1, -1, 1))
-    with pytest.raises(ValueError, match="4 × 5.*5 × 4"):
+    with pytest.raises(ValueError, match=r"4 × 5.*5 × 4"):
         kind(2).fit(np.ones((5, 4)), weights=np.ones((4, 5)))
     with pytest.raises(fcd.FactorCDError, match=r"no observed cell|no positive value"):
         kind(2).fit(X * np.nan)
