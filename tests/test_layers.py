@@ -1,0 +1,80 @@
+"""The package's structure: who may import whom."""
+
+import ast
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# A part may import from its own layer and from earlier ones.
+LAYERS = [
+    "__init__ __version__ errors checks",
+    "kernels",
+    "penalties orders runners",
+    "storage",
+    "data",
+    "measures",
+    "solve",
+    "models linear",
+    "analysis plot diagnostics",
+    "jobs",
+    "cli __main__",
+]
+LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
+EXTRAS = "anndata", "excel", "hdf5", "netcdf"  # those for users; the others are for tests and benchmarks
+
+
+def imported(path):
+    """The full dotted name of everything that a file imports, also inside its functions."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = path.relative_to(ROOT).parts[: -node.level] if node.level else ()
+            module = node.module.split(".") if node.module else ()
+            yield from ([*package, *module, alias.name] for alias in node.names)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", None) == "library":  # an optional one
+            yield from (each.value.split(".") for each in node.args[:1] if isinstance(each, ast.Constant))
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """(file, its part of the package, imported name)"""
+    files = {path: path.relative_to(ROOT / "factorcd") for path in ROOT.glob("factorcd/**/*.py")}
+    return [
+        (str(file), file.parts[0].removesuffix(".py"), name)
+        for path, file in files.items()
+        for name in imported(path)
+    ]
+
+
+def test_imports_run_one_way(imports):
+    assert {part for _, part, _ in imports} <= set(LEVELS)
+    upward = [
+        (file, ".".join(name))
+        for file, part, name in imports
+        if name[0] == "factorcd" and LEVELS[name[1]] > LEVELS[part]
+    ]
+    assert upward == []
+
+
+@pytest.mark.parametrize(
+    ("library", "home"),
+    [("numba", "kernels"), ("llvmlite", "kernels"), ("zarr", "storage"), ("obstore", "storage")],
+)
+def test_a_library_stays_in_its_part(imports, library, home):
+    assert {part for _, part, name in imports if name[0] == library} == {home}
+
+
+def test_dependencies_are_those_imported(imports):
+    def modules(requirements):
+        return {re.match(r"[\w-]+", each)[0].replace("scikit-learn", "sklearn") for each in requirements}
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    optional = modules(each for extra in EXTRAS for each in project["optional-dependencies"][extra])
+    used = {name[0] for _, _, name in imports} - {"factorcd", *sys.stdlib_module_names}
+    assert used - optional == modules(project["dependencies"])
+    assert optional <= used
