@@ -83,26 +83,33 @@ def resolve_repeats(entries: Entries, rule: str) -> Entries:
     "first" and "last" go by input order. "mean" is weighted and adds the weights up, which leaves a
     weighted least-squares fit as it was; "sum", "min" and "max" keep the last entry's weight.
     """
-    heads = np.flatnonzero(new_cells(entries))
-    if len(heads) == len(entries.values):
+    first = new_cells(entries)
+    if not len(later := np.flatnonzero(~first)):
         return entries
-    counts = np.diff(heads, append=len(entries.values))
-    kept = heads if rule == "first" else heads + counts - 1
-    weights, times = (None if column is None else column[kept] for column in entries[4:])
-    total = partial(np.add.reduceat, indices=heads, dtype=np.float64)
-    if rule in ("first", "last"):
-        values = entries.values[kept]
-    elif rule in ("min", "max"):
-        values = (np.minimum if rule == "min" else np.maximum).reduceat(entries.values, heads)
-    elif rule == "mean" and entries.weights is not None:
-        sums = total(entries.weights)
-        values = total(entries.values * entries.weights) / np.where(sums > 0, sums, 1)
-        weights = cast(sums, entries.weights.dtype)
-    else:
-        values = total(entries.values) / (counts if rule == "mean" else 1)
-    values = cast(values, entries.values.dtype)
-    starts = heads.searchsorted(entries.starts)
-    return Entries(entries.first, starts, entries.others.take(heads, axis=1), values, weights, times)
+    last = np.append(first[1:], True)
+    kept = first if rule == "first" else last
+    values, weights, times = (None if column is None else column[kept] for column in entries[3:])
+    assert values is not None
+    if rule not in ("first", "last"):  # only the cells with several entries are reduced, as most have one
+        among = np.flatnonzero(~(first & last))
+        heads = np.flatnonzero(first[among])
+        places, given = among[heads] - later.searchsorted(among[heads]), entries.values[among]
+        total = partial(np.add.reduceat, indices=heads, dtype=np.float64)
+        if rule in ("min", "max"):
+            reduced = (np.minimum if rule == "min" else np.maximum).reduceat(given, heads)
+        elif rule == "mean" and weights is not None and entries.weights is not None:
+            sums = total(entries.weights[among])
+            reduced = total(given * entries.weights[among]) / np.where(sums > 0, sums, 1)
+            weights[places] = cast(sums, weights.dtype)
+            values[weights == 0] = 0
+        else:
+            reduced = total(given) / (np.diff(heads, append=len(among)) if rule == "mean" else 1)
+        values[places] = cast(reduced, values.dtype)
+    starts, others = (
+        entries.starts - later.searchsorted(entries.starts),
+        [row[kept] for row in entries.others],
+    )
+    return Entries(entries.first, starts, np.array(others), values, weights, times)
 
 
 def without_repeats(cells: Sparse, rule: str, work: Workspace) -> Sparse:
