@@ -15,7 +15,7 @@ THREADS = len(os.sched_getaffinity(0))
 
 
 def objective(matrix, users, items, l2):
-    """Twice the objective once the factors are balanced, so that it judges the predictions and not their split."""
+    """Twice the objective once the factors are balanced, so that it judges predictions, not their split."""
     users, items = np.asarray(users, float), np.asarray(items, float)
     left, right = users.T @ users, items.T @ items
     total = np.sum(left * right) + 2 * l2 * np.sqrt(np.linalg.eigvals(left @ right).real.clip(0)).sum()
@@ -45,7 +45,7 @@ def implicit_fit(matrix, rank, l2, iterations, use_cg=True):
 
 
 def irspack_fit(matrix, rank, l2, iterations):
-    """Its weights are alpha0 everywhere plus the value, with the original loss, and nu=0 makes its l2 plain."""
+    """With the original loss its weight is alpha0 plus the value, and nu=0 makes its l2 plain."""
     from irspack import IALSRecommender
 
     settings = {"alpha0": 1, "reg": l2, "nu": 0, "loss_type": "ORIGINAL", "n_threads": THREADS}

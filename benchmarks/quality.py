@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 import factorcd as fcd
 
@@ -53,3 +55,55 @@ def with_defaults(name, table, seed):
     if name in RATINGS:
         return rmse(fcd.Completion(16, random_state=0).fit(train), test)
     return ndcg(fcd.ImplicitMF(64, random_state=0).fit(train).recommend(), test)
+
+
+def tuned_peer(name, table, seed):
+    """The best of a grid on the test set itself: cmfrec's λ, or implicit's confidence and regularization."""
+    from cmfrec import CMF
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    train, test = split(table, seed)
+    if name in RATINGS:
+        named = train.set_axis(["UserId", "ItemId", "Rating"], axis=1)
+        fits = (CMF(16, l2, use_float=True, verbose=False).fit(named) for l2 in (3, 7, 12, 20, 35))
+        predictions = (
+            peer.predict(test.user, test.item).clip(table.value.min(), table.value.max()) for peer in fits
+        )
+        return min(float(np.sqrt(np.mean((each - test.value) ** 2))) for each in predictions)
+    (rows, users), (columns, items), scores = pd.factorize(train.user), pd.factorize(train.item), []
+    strengths = np.log1p(train.value.to_numpy(np.float32))
+    for extra, l2 in [(1, 8), (1, 16), (4, 20), (4, 40), (16, 40), (16, 80)]:
+        matrix = sp.csr_matrix((1 + extra * strengths / strengths.mean(), (rows, columns)))
+        with threadpool_limits(1, "blas"):
+            peer = AlternatingLeastSquares(64, l2, random_state=0)
+            peer.fit(matrix, show_progress=False)
+            top, _ = peer.recommend(np.arange(len(users)), matrix)
+        lists = pd.DataFrame(
+            {
+                "user": users.repeat(10),
+                "item": items[top.ravel()],
+                "rank": np.tile(np.arange(1, 11), len(users)),
+            }
+        )
+        scores.append(ndcg(lists, test))
+    return max(scores)
+
+
+def run(report):
+    for name, table in tables().items() if DATA.is_dir() else ():
+        metric, sign = ("RMSE", -1) if name in RATINGS else ("NDCG@10", 1)
+        ours, theirs = (
+            np.array([score(name, table, seed) for seed in range(5)]) for score in (with_defaults, tuned_peer)
+        )
+        target = f"{'≥' if sign > 0 else '≤'} {TARGETS[name]}"
+        report.figure(
+            f"{name}: {metric} with defaults",
+            f"{ours[0]:.4f}; tuned peer {theirs[0]:.4f}",
+            target,
+            sign * (ours[0] - TARGETS[name]) >= 0,
+        )
+        ahead = np.sum(sign * (ours - theirs)[1:] > 0)
+        report.figure(
+            f"{name}: the mean of four other splits",
+            f"{ours[1:].mean():.4f}; tuned peer {theirs[1:].mean():.4f}; ahead on {ahead}",
+        )

@@ -105,7 +105,8 @@ def swamps(report):
         ("collinear", collinear_tensor(), 5, 6),
     ):
         ours, plain = sweeps_to_exact(X, rank), sweeps_to_exact(X, rank, prox=0, extrapolate=False)
-        shown = f"{np.median(ours):g} ({np.sum(ours == 3000)} unfinished) against plain ALS's {np.median(plain):g} ({np.sum(plain == 3000)})"
+        counts = (f"{np.median(each):g} ({np.sum(each == 3000)} unfinished)" for each in (ours, plain))
+        shown = "{}; plain ALS {}".format(*counts)
         report.figure(
             f"Median sweeps on the {name} tensor",
             shown,

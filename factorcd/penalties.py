@@ -60,7 +60,8 @@ def _per_mode(name: str, value: object, modes: int, listed: bool) -> list[object
     values = list(value) if listed else [value] * modes  # type: ignore[call-overload]
     if len(values) != modes:
         raise InputError(
-            f"{name} has {len(values)} values, and the data has {modes} modes. Give one, or one for each mode."
+            f"{name} has {len(values)} values, and the data has {modes} modes. "
+            "Give one, or one for each mode."
         )
     return values
 

@@ -14,31 +14,48 @@ from .tiles import add_combination, add_products, gather, offsets_of, totals, ze
 from .vectors import at, lanes, larger, load, store, total, zeros
 
 Array = np.ndarray
-WORK_ROWS = 7
+RUN = 32  # entries whose rows stay in the fastest cache between their two uses
+WORK_ROWS = 7 + RUN // 8
 
 
 @helper
 def _pull(
-    span: tuple, others: Array, terms: tuple, table: Array, x: Array, with_targets: bool, out: Array
+    span: tuple,
+    others: Array,
+    terms: tuple,
+    table: Array,
+    x: Array,
+    with_targets: bool,
+    run: Array,
+    out: Array,
 ) -> tuple:
-    """out = Σⱼ (w y − c z·x) z, or without the targets' part. Returns the loss at x, and Σⱼ c."""
+    """out = Σⱼ (w y − c z·x) z, or without the targets' part. Returns the loss at x, and Σⱼ c.
+
+    A `run` of entries gets all its coefficients first: tiles then overlap, since none waits for its own sums.
+    """
     width, step, twice, mass = table.shape[1], lanes(table), 0.0, zeros(table)
+    cold = with_targets or (span[1] - span[0]) * width > 65536  # else the last pass left the rows in cache
     clear(out, 0, width)
-    for j in range(span[0], span[1], step):
-        first, y, w, c = tile_terms(others, terms[0], terms[1], terms[2], j, span[1])
-        if with_targets or (span[1] - span[0]) * width > 65536:  # else the last pass left them in cache
-            prefetch_tile(table, others, j + 2 * step)
-        offsets, sums = offsets_of(table, width, others, first), zero_tile(table)
-        for k in range(0, width, step):
-            sums = add_products(sums, gather(table, offsets, k), load(x, k))
-        m = totals(sums)
-        coefficients = 0 - c * m
-        if with_targets:
-            coefficients += w * y
-            twice += total(tile_loss(y, w, c, m))
-            mass += c
-        for k in range(0, width, step):
-            store(out, k, add_combination(load(out, k), gather(table, offsets, k), coefficients))
+    for low in range(span[0], span[1], RUN):
+        high, losses = min(low + RUN, span[1]), zeros(table)
+        for j in range(low, high, step):
+            first, y, w, c = tile_terms(others, terms[0], terms[1], terms[2], j, high)
+            offsets, sums = offsets_of(table, width, others, first), zero_tile(table)
+            for k in range(0, width, step):
+                sums = add_products(sums, gather(table, offsets, k), load(x, k))
+            m = totals(sums)
+            if with_targets:
+                losses += tile_loss(y, w, c, m)
+                mass += c
+            store(run, j - low, w * y - c * m if with_targets else 0 - c * m)
+        twice += total(losses)
+        for j in range(low, high, step):
+            if cold:
+                prefetch_tile(table, others, j + RUN)
+            offsets = offsets_of(table, width, others, min(j, others.shape[1] - step))
+            coefficients = load(run, j - low)
+            for k in range(0, width, step):
+                store(out, k, add_combination(load(out, k), gather(table, offsets, k), coefficients))
     return twice / 2, total(mass)
 
 
@@ -68,13 +85,13 @@ def conjugate_gradient(
     """
     width, step, rank, terms = table.shape[1], lanes(table), rows.shape[1], (targets, weights, background)
     x, pull, diagonal, scaling = work[0], work[1], work[2], work[3]
-    residual, direction, image = work[4], work[5], work[6]
+    residual, direction, image, run = work[4], work[5], work[6], work[7:]
     clear(x, 0, width)
     summed, tiny = 0.0, np.finfo(rows.dtype).tiny
     for i in range(len(rows)):
         span = at(starts, i), at(starts, i + 1)
         copy_row(rows, i * rank, x, 0, rank)
-        loss, mass = _pull(span, others, terms, table, x, True, pull)
+        loss, mass = _pull(span, others, terms, table, x, True, run, pull)
         sizes = zeros(table)
         for k in range(0, width, step):
             d = load(diagonals, min(i, len(diagonals) - 1) * width + k)
@@ -91,7 +108,7 @@ def conjugate_gradient(
         for _ in range(steps):
             if not size > negligible:
                 break
-            _pull(span, others, terms, table, direction, False, image)
+            _pull(span, others, terms, table, direction, False, run, image)
             slope, bend, more = zeros(table), zeros(table), zeros(table)
             for k in range(0, width, step):
                 p = load(direction, k)

@@ -19,11 +19,12 @@ from .tiles import (
     gather,
     keep_lanes,
     offsets_of,
+    prefetch_rows,
     times,
     totals,
     zero_tile,
 )
-from .vectors import TILE, add_outer, at, lanes, load, prefetch, put, store, total, zeros
+from .vectors import TILE, VECTOR_BYTES, add_outer, at, lanes, load, put, store, total, zeros
 
 MIN_ENTRIES = 16  # the most lanes of any vector
 _PANEL = 32  # entries whose zzᵀ are summed in registers at a time
@@ -53,9 +54,8 @@ def prefetch_tile(table: Array, others: Array, j: int) -> None:
     """Ask for the rows that the tile at entry j will gather from the first fixed factor."""
     width = table.shape[1]
     offsets = offsets_of(table, width, others, min(j, others.shape[1] - lanes(table)))
-    for k in range(0, width, 64 // table.itemsize):
-        for e in range(lanes(table)):
-            prefetch(table, offsets[e] + k)
+    for k in range(0, width, lanes(table) * 64 // VECTOR_BYTES):
+        prefetch_rows(table, offsets, k)
 
 
 @helper

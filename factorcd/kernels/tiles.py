@@ -46,6 +46,15 @@ def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
     return builder.fadd(builder.fmul(x, y, flags=FLAGS), z, flags=FLAGS)
 
 
+def _rolled(builder: Any, index: Any) -> Any:
+    """The same index, through an empty instruction that LLVM may not copy.
+
+    Loops along a row run a few times each. Unrolled, they would spend longer setting up than working.
+    """
+    nothing = ir.InlineAsm(ir.FunctionType(index.type, [index.type]), "", "=r,0")
+    return builder.call(nothing, [index], attrs=("convergent", "readnone", "nounwind"))
+
+
 @intrinsic
 def offsets_of(typer: Any, table: Any, width: Any, index: Any, start: Any) -> Any:
     """Where the rows `index.flat[start:]` of `table` begin, for one tile."""
@@ -64,11 +73,31 @@ def gather(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
     """The tile of the vectors at `table.flat[offset + shift]`."""
 
     def emit(builder: Any, table: Any, offsets: Any, shift: Any) -> Any:
-        vector, first = ir.VectorType(table.type.pointee, len(offsets)), builder.gep(table, [shift])
+        vector, first = (
+            ir.VectorType(table.type.pointee, len(offsets)),
+            builder.gep(table, [_rolled(builder, shift)]),
+        )
         addresses = (builder.bitcast(builder.gep(first, [each]), vector.as_pointer()) for each in offsets)
         return [builder.load(address, align=4) for address in addresses]
 
     return _plain(_tile_of(table)(table, offsets, types.intp), emit)
+
+
+@intrinsic
+def prefetch_rows(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
+    """Ask for the cache lines of `table.flat[offset + shift]`."""
+
+    def emit(builder: Any, table: Any, offsets: Any, shift: Any) -> None:
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        prefetch = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        first = builder.gep(table, [_rolled(builder, shift)])
+        for each in offsets:
+            builder.call(
+                prefetch,
+                [builder.bitcast(builder.gep(first, [each]), cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)],
+            )
+
+    return _plain(types.none(table, offsets, types.intp), emit)
 
 
 @intrinsic

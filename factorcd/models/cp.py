@@ -54,7 +54,10 @@ class CP(Decomposition):
         return self._expand(X, self._mode(mode))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of the sum of squares of X that is explained. X of another length is transformed first."""
+        """The share of the sum of squares of X that is explained.
+
+        X of another length is transformed first.
+        """
         fitted = self._fitted
         with workspace(self.n_jobs) as work:
             cells = self._read(X, work, dtype=fitted.facts["chosen"]["dtype"])

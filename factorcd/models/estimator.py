@@ -74,7 +74,9 @@ class Estimator(Settings, BaseEstimator):
             raise InputError(f"callback is {callback!r}. Give a function of one argument, or None.")
         with contextlib.ExitStack() as stack:
             writer = None if store is None else stack.enter_context(Writer(store, "model"))
-            work = stack.enter_context(workspace(self.n_jobs, memory, client, writer and writer.scratch))
+            work = stack.enter_context(
+                workspace(self.n_jobs, memory, client, writer.scratch if writer else None)
+            )
             cells = self._read(self._with_values(X, y), work, weights, self.dtype)
             self._result = Training(self, cells, work, validation, writer, callback).run()
         return self
@@ -84,7 +86,10 @@ class Estimator(Settings, BaseEstimator):
         return impute(self, X)
 
     def save(self, path: Path, overwrite: bool = False, *, entries: bool = True) -> None:
-        """Write the model to Zarr, for `factorcd.load`. `entries=False` leaves out a recommender's training entries."""
+        """Write the model to Zarr, for `factorcd.load`.
+
+        `entries=False` leaves out a recommender's training entries.
+        """
         fitted = self._fitted if checks.flag("entries", entries) else replace(self._fitted, entries=None)
         with (
             Writer(path, "model", checks.flag("overwrite", overwrite)) as writer,
@@ -92,7 +97,8 @@ class Estimator(Settings, BaseEstimator):
         ):
             if writer.last:
                 raise InputError(
-                    f"{writer.location} holds a model already. Give overwrite=True to replace it, or another path."
+                    f"{writer.location} holds a model already. "
+                    "Give overwrite=True to replace it, or another path."
                 )
             commit_model(writer, fitted, self._about(), {}, work.runner)
 
@@ -219,7 +225,10 @@ class Estimator(Settings, BaseEstimator):
         return as_cells(X, work, layout=self._layout, dtype=dtype, weights=weights, keep_missing=zeros)
 
     def _arranged(self, cells: Cells, work: Workspace) -> Cells:
-        """A few missing cells are taken off the dense products. More would cost more than the observed ones do."""
+        """A few missing cells are taken off the dense products.
+
+        More would cost more than the observed ones do.
+        """
         if isinstance(cells, Dense) and (3 * cells.missing > cells.nnz or cells.thinnest < 0.5):
             return observed_entries(cells, work)
         return cells

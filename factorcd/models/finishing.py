@@ -1,5 +1,6 @@
 """From the engine's last state to a fitted model."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -60,7 +61,7 @@ def finish(problem: Factorization, progress: Progress[State], chosen: dict[str, 
 
 def _warnings(problem: Factorization, factors: Sequence[Blocks]) -> list[str]:
     """From fresh Gram matrices: those that were carried through a change of basis blur small components."""
-    grams = [sum(problem.shards.runner.map(_gram, zip(factor.parts))) for factor in factors]
+    grams: list[Any] = [sum(problem.shards.runner.map(_gram, zip(factor.parts))) for factor in factors]
     return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.goal.penalties))
 
 
@@ -103,8 +104,5 @@ def _call(part: Callable[[], np.ndarray]) -> np.ndarray:
 def own_entries(cells: Sparse) -> Sparse:
     """Mode 0's shards in memory of their own, where no later change to the caller's array reaches them."""
     layout = cells.layouts[0]
-    shards = tuple(
-        partial(Entries, first, *(None if each is None else each.copy() for each in columns))
-        for first, *columns in (shard() for shard in layout.shards)
-    )
+    shards = tuple(partial(Entries._make, list(map(copy.copy, shard()))) for shard in layout.shards)
     return replace(cells, layouts=(replace(layout, shards=shards, resident=True),))

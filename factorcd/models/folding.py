@@ -1,4 +1,4 @@
-"""Fold-in: new rows of one mode, against the others as they were fitted. It is one exact sweep of the same loop."""
+"""Fold-in: new rows of one mode against the fitted others, by one exact sweep of the same loop."""
 
 from __future__ import annotations
 
@@ -55,13 +55,19 @@ def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple
     def put(own: tuple, new: object) -> tuple:
         return (*own[:mode], new, *own[mode + 1 :]) if own else ()
 
-    parts = {"ids": cells.ids[mode], "factors": rows, "biases": bias}
-    changes = {name: put(getattr(fitted, name), new) for name, new in parts.items()}
-    return replace(fitted, entries=None, learned=None, **changes), cells
+    ids, factors, biases = (
+        put(fitted.ids, cells.ids[mode]),
+        put(fitted.factors, rows),
+        put(fitted.biases, bias),
+    )
+    return replace(fitted, ids=ids, factors=factors, biases=biases, entries=None, learned=None), cells
 
 
 def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = None) -> Cells:
-    """The cells on the model's ids, in every mode `but` one. A dense or wide array with no labels is in their order."""
+    """The cells on the model's ids, in every mode `but` one.
+
+    A dense or wide array with no labels is in their order.
+    """
     own = model._fitted.ids
     if len(cells.ids) != len(own):
         raise InputError(
@@ -74,7 +80,8 @@ def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = Non
             if len(ids[mode]) != len(ours):
                 what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
                 raise InputError(
-                    f"X has {len(ids[mode])} {what}, but {type(model).__name__} is expecting {len(ours)} {what} "
+                    f"X has {len(ids[mode])} {what}, but {type(model).__name__} is expecting {len(ours)} "
+                    f"{what} "
                     "as input. Give it the same ones as in the fit."
                 )
             ids[mode] = ours

@@ -98,7 +98,8 @@ class ImplicitMF(EntryModel):
     def _check_modes(self, modes: int) -> None:
         if modes != 2:
             raise InputError(
-                f"ImplicitMF needs users and items, and the data has {modes} modes. Name two columns with ids=."
+                f"ImplicitMF needs users and items, and the data has {modes} modes. "
+                "Name two columns with ids=."
             )
 
     def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
@@ -151,4 +152,4 @@ def _occupied(layout: Layout, work: Workspace) -> int:
 
 
 def _count_occupied(shard: Callable[[], Entries]) -> int:
-    return np.count_nonzero(np.diff(load_column(shard, "starts")))
+    return int(np.count_nonzero(np.diff(load_column(shard, "starts"))))

@@ -23,7 +23,8 @@ def impute(model: Estimator, X: Any) -> Any:
     given = X if np.ma.isMaskedArray(X) else np.asarray(X)
     if given.dtype.kind not in "fiub" or given.ndim != len(fitted.ids):
         raise InputError(
-            f"impute needs a dense array of numbers with {len(fitted.ids)} modes, or a pandas table, and got a "
+            f"impute needs a dense array of numbers with {len(fitted.ids)} modes, or a pandas table, and got "
+            "a "
             f"{type(X).__name__} of shape {given.shape}. For other cells use predict."
         )
     filled = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)

@@ -22,7 +22,8 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
         fitted: Fitted = init._fitted
         if (len(fitted.ids), fitted.columns.rank) != (len(ids), rank):
             raise InputError(
-                f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, and this fit has "
+                f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, and this fit "
+                "has "
                 f"{len(ids)} modes and rank {rank}. Give a model of the same kind."
             )
         return fitted
@@ -77,7 +78,8 @@ def given_rows(fitted: Fitted, mode: int, ids: Ids, objective: Objective) -> Giv
         and (mode in objective.fixed or unknown == len(ids))
     ):
         raise InputError(
-            f"init lacks {unknown:,} of the {len(ids):,} ids of mode {mode}, such as {ids.take([places.argmin()]).tolist()[0]!r}. "
+            f"init lacks {unknown:,} of the {len(ids):,} ids of mode {mode}, such as "
+            f"{ids.take([places.argmin()]).tolist()[0]!r}. "
             "Give a model of the same ids; a fixed mode needs all of them."
         )
     learned = fitted.learned if _same_engine(fitted, objective) else None

@@ -22,7 +22,8 @@ def load(path: Path) -> Estimator:
     if not snapshot.final:
         sweeps = len(snapshot.meta["descent"]["progress"]["history"])
         raise StoreError(
-            f"{snapshot.location} holds a fit that has not finished, at sweep {sweeps}. Run the same fit again to resume it."
+            f"{snapshot.location} holds a fit that has not finished, at sweep {sweeps}. "
+            "Run the same fit again to resume it."
         )
     model = MODELS[snapshot.meta["model"]](**restored(snapshot.meta["settings"]))
     model._result = read_model(snapshot)

@@ -19,7 +19,8 @@ from .decomposition import Decomposition
 class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Decomposition):
     """Minimizes ½ Σ w (x − u·v)² over the cells that count, plus any penalties.
 
-    With no penalty and no missing cell, the result is the truncated SVD. See docs/models.md for the parameters.
+    With no penalty and no missing cell, the result is the truncated SVD.
+    See docs/models.md for the parameters.
 
     Examples
     --------

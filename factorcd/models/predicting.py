@@ -22,7 +22,8 @@ def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool =
     columns = id_columns(fitted, ids[0]) if len(ids) == 1 else ids
     if len(columns) != len(fitted.ids):
         raise InputError(
-            f"predict got {len(columns)} arrays of ids for {len(fitted.ids)} modes. Give one for each, or a table."
+            f"predict got {len(columns)} arrays of ids for {len(fitted.ids)} modes. "
+            "Give one for each, or a table."
         )
     found = [own.positions(labels) for own, labels in zip(fitted.ids, columns, strict=True)]
     if len(set(map(len, found)) - {1}) > 1:
@@ -59,7 +60,8 @@ def id_columns(fitted: Fitted, table: Any) -> list[Any]:
         array = table if isinstance(table, np.ndarray) else np.array(table, object)
         if array.ndim != 2 or array.shape[1] != modes:
             raise InputError(
-                f"The cells have shape {array.shape}. Give {modes} arrays of ids, or a table with a column for each."
+                f"The cells have shape {array.shape}. "
+                f"Give {modes} arrays of ids, or a table with a column for each."
             )
         return list(array.T)
     folded = [str(name).casefold() for name in names]

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ class Recommender:
     """Serving, for estimators whose modes are users and items."""
 
     if TYPE_CHECKING:
-        _kind: str
+        _kind: ClassVar[str]
         _fold_in: Callable[..., Any]
 
         @property

@@ -68,7 +68,8 @@ class Settings:
             )
         if method.update == "coordinate" and any(penalty.group for penalty in moving):
             raise InputError(
-                'update="coordinate" can stall under the group penalty, which ties a row\'s coordinates together. '
+                'update="coordinate" can stall under the group penalty, which ties a row\'s coordinates '
+                "together. "
                 'Give update="block", "gradient" or "auto".'
             )
         self._schedule(modes, 0) if modes or isinstance(self.mode_order, str) else self._stopping()

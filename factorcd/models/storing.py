@@ -20,7 +20,8 @@ def commit_model(
     writer: Writer, fitted: Fitted, about: Mapping[str, Any], more: Mapping[str, Any], runner: Runner
 ) -> Snapshot:
     """`about` names the estimator and its settings; `more` are further arrays to keep."""
-    arrays, dims, ids = dict(more), {}, []
+    arrays, ids = dict(more), []
+    dims: dict[str, tuple[str, ...]] = {}
     for mode, each in enumerate(fitted.ids):
         meta, arrays[f"ids_{mode}"] = each.stored()
         arrays[f"factor_{mode}"], dims[f"factor_{mode}"] = fitted.factors[mode], (f"ids_{mode}", "component")

@@ -71,7 +71,7 @@ class Training:
         with journal.guarding() if journal else contextlib.nullcontext():
             if journal:
                 journal.about["chosen"] = self.chosen
-            resumed = journal and journal.standing(problem.shards)
+            resumed = journal.standing(problem.shards) if journal else None
             standing = best_of_starts(problem, schedule, start, model.n_init, watch, resumed)
             fitted = self._finish(problem, standing, init, watch.stopped)
             fitted = model._complete(fitted, given, problem.survey, self.work)
@@ -205,8 +205,10 @@ def _warn_of_escape(objective: Objective) -> None:
     loose = [mode for mode, penalty in moving.items() if not penalty.confines]
     if penalized and loose and not objective.learned:
         warn(
-            f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, so the fit can escape the penalty by "
-            f"shrinking one and growing the other, without end. Give mode {loose[0]} some l2, or two-sided bounds."
+            f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, so the fit can escape the penalty "
+            "by "
+            "shrinking one and growing the other, without end. "
+            f"Give mode {loose[0]} some l2, or two-sided bounds."
         )
 
 

@@ -65,7 +65,7 @@ def singular_bases(
 
 
 def component_scales(objective: Objective, factors: Sequence[Factor]) -> np.ndarray:
-    """(modes, rank) scales s with Πs = 1 that minimize Σ ½ q s² + a s: those for which q s² + a s is level."""
+    """(modes, rank) scales s with Πs = 1 that minimize Σ ½ q s² + a s, by making q s² + a s level."""
     rank = objective.columns.rank
     squares = np.array([gram.diagonal() for gram in _penalized_grams(objective, factors)])
     absolute = np.zeros_like(squares)

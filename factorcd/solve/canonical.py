@@ -1,6 +1,7 @@
 """The form in which a finished model is returned, so that equal models look equal."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,8 +26,10 @@ def canonical_bases(objective: Objective, state: State, runner: Runner) -> tuple
     def turned() -> list[Factor]:
         return [factor.turned(basis) for factor, basis in zip(factors, bases, strict=True)]
 
-    if state.priors and biases and modes == 2 and all(penalty.smooth for penalty in objective.penalties):
-        bases, shift = _centred(objective, state.priors)
+    if state.priors and modes == 2 and all(penalty.smooth for penalty in objective.penalties):
+        bases, shift = _centred(objective, state.priors) if biases else (bases, shift)
+        if rotations := singular_bases(objective, [_thickened(each, rank) for each in turned()], whole=True):
+            bases = [basis @ rotation for basis, rotation in zip(bases, rotations, strict=True)]
     elif can_rotate(objective):
         bases = singular_bases(objective, factors) or bases
     elif can_rescale(objective):
@@ -50,6 +53,15 @@ def _centred(objective: Objective, priors: Priors) -> tuple[list[np.ndarray], fl
         basis[pinned, bias] = -(own[bias] + own[:rank] @ other[:rank] / pin) / pin
         bases.append(basis)
     return bases, float(priors.means[0] @ priors.means[1])
+
+
+def _thickened(factor: Factor, rank: int) -> Factor:
+    """With no direction empty, so that the basis can be undone: the covariances stay in the old one."""
+    gram = factor.sums.gram
+    return replace(
+        factor,
+        sums=factor.sums._replace(gram=gram + 1e-3 * gram.diagonal()[:rank].mean() * np.eye(len(gram))),
+    )
 
 
 def _signs(objective: Objective, factors: Sequence[Factor], runner: Runner) -> np.ndarray:

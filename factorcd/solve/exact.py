@@ -64,7 +64,7 @@ class Inverse(NamedTuple):
 
 
 def violations(found: Quadratics, limits: np.ndarray) -> np.ndarray:
-    """For each coordinate, the distance of its negative gradient to the subdifferential of l1 and the bounds."""
+    """Each coordinate's distance from its negative gradient to the subdifferential of l1 and bounds."""
     (l1, lower, upper), pulls, rows = limits, found.pulls, found.rows
     rise = (pulls - np.where(rows >= 0, l1, -l1)) * (rows < upper)
     fall = (-pulls - np.where(rows <= 0, l1, -l1)) * (rows > lower)
@@ -98,7 +98,10 @@ def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
 
 
 def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics, np.ndarray]:
-    """Newton steps on the coordinates that are off every kink. A step stops at the first kink that it meets."""
+    """Newton steps on the coordinates that are off every kink.
+
+    A step stops at the first kink that it meets.
+    """
     l1, lower, upper = limits
     hessians = found.hessians.copy()
     diagonals(hessians)[:] *= 1 + 4 * np.finfo(l1.dtype).eps * np.sqrt(
@@ -125,7 +128,10 @@ def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics
 
 
 def minimize_grouped(found: Quadratics, penalty: RowPenalty) -> np.ndarray:
-    """Under the group penalty too. A row is zero, or solves the problem with the ridge τ for which τ ‖a‖ = group."""
+    """Under the group penalty too.
+
+    A row is zero, or solves the problem with the ridge τ for which τ ‖a‖ = group.
+    """
     from scipy.optimize.elementwise import bracket_root, find_root
 
     rank, dtype = penalty.rank, found.rows.dtype

@@ -115,7 +115,7 @@ class Factorization(Problem[State]):
         if self.judge:
             name, columns[name], held_out = self.judge(state.model)
         if state.priors:  # the free energy is a sum of logarithms, so a change per cell is a relative one
-            scale = self.survey.count / 2 if state.priors.learned else 0.0
+            scale = 3 * self.survey.count if state.priors.learned else 0.0
             return Assessment(objective, scale, held_out=held_out, columns=columns)
         exact = objective <= max(self.tol, 8 * self._eps) ** 2 * self._null
         rounding = self._eps * math.sqrt(state.loss * self._null)
@@ -190,7 +190,7 @@ class Factorization(Problem[State]):
         return problem._replace(typical=typical.diagonal().clip(0)), turn
 
     def _whole_loss(self, of_rows: float, state: State) -> float:
-        """Add what the rows' own sums leave out: the squares of the model and, with a shared H, of the data."""
+        """Add what the rows' sums leave out: the squares of the model and, with a shared H, of the data."""
         if not self.goal.weighting.background:
             return max(of_rows, 0.0) if of_rows == of_rows else of_rows
         loss = of_rows + float(np.sum(math.prod(factor.sums.gram for factor in state.model))) / 2

@@ -49,13 +49,9 @@ class Factor:
 
     @classmethod
     def of(cls, cuts: np.ndarray, pieces: Sequence[Piece]) -> "Factor":
-        sums = (
-            pieces[0].sums
-            if len(pieces) == 1
-            else Sums(*map(sum, zip(*(p.sums for p in pieces), strict=True)))
-        )  # type: ignore[arg-type]
+        totals: list[Any] = [sum(field) for field in zip(*(piece.sums for piece in pieces), strict=True)]
         spreads = tuple(piece.spread for piece in pieces if piece.spread is not None)
-        return cls(cuts, tuple(piece.rows for piece in pieces), sums, spreads)
+        return cls(cuts, tuple(piece.rows for piece in pieces), Sums(*totals), spreads)
 
     def __len__(self) -> int:
         return int(self.cuts[-1])

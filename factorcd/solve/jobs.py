@@ -1,5 +1,6 @@
 """What a task does with its block of rows."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ class Outcome(NamedTuple):
     blur: float = 0.0
 
 
-class Update(NamedTuple):
+@dataclass(frozen=True)
+class Update:
     """Solve the rows, extrapolate them, and shelve the result."""
 
     problem: RowProblem

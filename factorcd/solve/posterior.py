@@ -45,7 +45,11 @@ def update_diagonal(problem: RowProblem, block: RowBlock, temperature: float) ->
 def update_full(problem: RowProblem, block: RowBlock, temperature: float) -> Posterior:
     assert block.terms is not None and block.tables is not None and block.tables.moments is not None
     (count, width), dtype, penalty = block.rows.shape, block.rows.dtype, problem.penalty
-    (table, bases, moments), unit_terms = block.tables, block.terms.with_unit_targets()
+    (table, bases, _), moments, unit_terms = (
+        block.tables,
+        block.tables.moments,
+        block.terms.with_unit_targets(),
+    )
     linear, rng = product(block.terms, table, bases)[:, :width], generator(problem, block)
     damped = frozen((penalty.precision + problem.prox * np.eye(width)).astype(dtype))
     prior = (

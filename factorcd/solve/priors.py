@@ -15,7 +15,8 @@ from .objective import Objective, RowPenalty
 # It keeps spare components from creeping toward zero for hundreds of sweeps.
 GUESS_SHARE = 0.02
 # The likelihood's power. Real noise is neither Gaussian nor the same for all rows, and a posterior that
-# trusts it fully spends components on the noisiest rows. Diagonal covariances are cautious enough as they are.
+# trusts it fully spends components on the noisiest rows. Diagonal covariances are cautious enough as they
+# are.
 TRUST = {"full": 0.9, "diagonal": 1.0}
 
 

@@ -6,10 +6,10 @@ Memory, disk and cluster differ only in what the runner and the shelf do with th
 import math
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,7 +33,8 @@ Nodes = Mapping[Group, np.ndarray]  # of the dimension tree, while the factors t
 _DENSE_ROWS = 4096  # in a block of a dense array's other modes
 
 
-class Visit(NamedTuple):
+@dataclass(frozen=True)
+class Visit:
     """What the tasks of one map have in common."""
 
     job: Callable[[RowBlock], Any]
@@ -99,7 +100,10 @@ class Shards:
     def map(
         self, job: Callable[[RowBlock], T], mode: int, factors: Sequence[Factor], nodes: Nodes
     ) -> tuple[list[T], Nodes]:
-        """`job` on each block of `mode`, against the other factors. Also the nodes that stay valid if it moves."""
+        """`job` on each block of `mode`, against the other factors.
+
+        Also the nodes that stay valid if it moves.
+        """
         visit, moving = self._visit(job, mode), factors[mode]
         fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors)
         tasks = [
@@ -131,7 +135,10 @@ class Shards:
         return sum(self.runner.map(_count_empty, zip(self._terms[mode])))
 
     def assemble(self, mode: int, *versions: Sequence[Piece]) -> list[Factor]:
-        """A factor from each list of pieces. A piece's files are deleted when nothing refers to it any more."""
+        """A factor from each list of pieces.
+
+        A piece's files are deleted when nothing refers to it any more.
+        """
         if not self.shelf.in_memory:
             parcels = {
                 parcel for pieces in versions for piece in pieces for parcel in (piece.rows, piece.spread)
@@ -145,7 +152,7 @@ class Shards:
         return Streamed(others) if self._streams[mode] else self.runner.share(build_tables, others)
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
-        """The loss where every cell counts, free of the cancellation that Gram identities suffer near an exact fit."""
+        """The loss where every cell counts, free of the cancellation in Gram identities."""
         if isinstance(self.cells, Dense):
             sides, lead = self._sides(factors), factors[self._tree.lead]
             slabs = ((slab, lead.piece(number), sides) for number, slab in enumerate(self.cells.slabs))
@@ -155,7 +162,9 @@ class Shards:
             (number, factors[0].piece(number), terms, fixed) for number, terms in enumerate(self._terms[0])
         )
         loss = sum(self.runner.map(visit, tasks))
-        grams = [sum(self.runner.map(_precise_gram, zip(factor.blocks().parts))) for factor in factors]
+        grams: list[Any] = [
+            sum(self.runner.map(_precise_gram, zip(factor.blocks().parts))) for factor in factors
+        ]
         return loss + float(np.prod(grams, axis=0).sum()) / 2
 
     def _visit(self, job: Callable[[RowBlock], Any], mode: int) -> Visit:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,7 +21,8 @@ from .rows import RowBlock, product
 from .shards import Shards
 from .survey import Survey
 
-# Rows `low` to `high` in the engine's columns, NaN where they are to be drawn, with any covariances after them.
+# Rows `low` to `high` in the engine's columns, NaN where they are to be drawn, with any covariances after
+# them.
 Given = Callable[[int, int], Callable[[], np.ndarray]]
 
 _POWER_SWEEPS = 3
@@ -32,7 +34,8 @@ class Start(NamedTuple):
     priors: Priors | None = None
 
 
-class _Begin(NamedTuple):
+@dataclass(frozen=True)
+class _Begin:
     """The job that draws what a block lacks, and puts it within its bounds."""
 
     objective: Objective

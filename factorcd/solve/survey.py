@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from ..runners.base import Runner
 from .terms import Weighting, resolved
 
 
-class Survey(NamedTuple):
+@dataclass(frozen=True)
+class Survey:
     """Of the observed cells' targets y and weights w."""
 
     count: int = 0
@@ -32,10 +33,18 @@ class Survey(NamedTuple):
         return math.sqrt(self.deviations / self.weight) if self.weight else 0.0
 
     def joined(self, other: "Survey") -> "Survey":
-        count, weight, total, squares, deviations = (a + b for a, b in zip(self[:5], other[:5], strict=True))
-        deviations += (self.mean - other.mean) ** 2 * self.weight * other.weight / (weight or 1)
-        ends = min(self.low, other.low), max(self.high, other.high)
-        return Survey(int(count), weight, total, squares, deviations, *ends, self.negative + other.negative)
+        weight = self.weight + other.weight
+        between = (self.mean - other.mean) ** 2 * self.weight * other.weight / (weight or 1)
+        return Survey(
+            self.count + other.count,
+            weight,
+            self.total + other.total,
+            self.squares + other.squares,
+            self.deviations + other.deviations + between,
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.negative + other.negative,
+        )
 
 
 def survey(cells: Cells, weighting: Weighting, runner: Runner) -> Survey:
