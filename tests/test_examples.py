@@ -1,0 +1,123 @@
+"""Each script in examples/ runs, and shows what it says that it shows."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from matplotlib.image import imread
+
+import factorcd as fcd
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SCRIPTS = sorted({file.stem for file in EXAMPLES.glob("*.py")} - {"public_data"})
+
+
+def launch(name, folder, data):
+    return subprocess.run(
+        [sys.executable, EXAMPLES / f"{name}.py"],
+        cwd=folder,
+        env=os.environ | {"FACTORCD_DATA": str(data), "PYTHONUTF8": "1"},
+        capture_output=True,
+        encoding="utf-8",
+        timeout=300,
+    )
+
+
+def output(name, folder, data="", draws=True):
+    ran = launch(name, folder, data)
+    assert ran.returncode == 0, ran.stderr
+    assert "Warning:" not in ran.stderr
+    if draws:
+        colors = imread(folder / f"{name}.png")[..., :3]
+        assert np.mean(np.ptp(colors, axis=2) > 0.2) > 0.001  # more than empty axes
+    return ran.stdout
+
+
+def numbers(before, text):
+    return [float(each) for each in re.findall(rf"{before} +(\d[\d.]*(?:e[-+]\d+)?)", text)]
+
+
+def test_default_cp_finds_the_amino_acids(real_data):
+    data = scipy.io.loadmat(real_data / "amino/amino.mat")
+    scores = fcd.CP(3, random_state=0).fit(data["X"]).factors_[0]
+    correlations = np.corrcoef(scores.T, data["Y"].T)[:3, 3:]
+    assert sorted(correlations.argmax(axis=1)) == [0, 1, 2]
+    assert correlations.max(axis=1).min() > 0.99
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_script_is_listed_and_tested(name):
+    assert f"({name}.py)" in (EXAMPLES / "README.md").read_text(encoding="utf-8")
+    assert f"test_{name}" in globals()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("data", ["", "elsewhere"])
+def test_missing_data_is_named(data, tmp_path):
+    ran = launch("spectra", tmp_path, data)
+    assert ran.returncode == 1
+    assert re.match(r"This example needs amino/amino.mat .*FACTORCD_DATA", ran.stderr, re.DOTALL)
+
+
+@pytest.mark.slow
+def test_topics(tmp_path, real_data):
+    text = output("topics", tmp_path, real_data, draws=False)
+    topics = {section: words for section, *words in map(str.split, text.splitlines()[:-1])}
+    assert len(topics) == 5
+    assert "film" in topics["entertainment"]
+    assert numbers("their topic:", text)[0] > 0.85
+
+
+@pytest.mark.slow
+def test_faces(tmp_path, real_data):
+    text = output("faces", tmp_path, real_data)
+    (free, nonnegative), zeros = numbers("error", text), numbers("at zero", text)
+    assert free <= nonnegative < 1.1 * free
+    assert zeros[0] < 0.1 < zeros[1]
+
+
+@pytest.mark.slow
+def test_spectra(tmp_path, real_data):
+    text = output("spectra", tmp_path, real_data)
+    assert {"tryptophan", "tyrosine", "phenylalanine"} <= set(text.split())
+    assert min(numbers("correlation", text)) > 0.99
+
+
+@pytest.mark.slow
+def test_traffic(tmp_path, real_data):
+    ours, baseline = numbers("RMSE", output("traffic", tmp_path, real_data))
+    assert ours < 0.85 * baseline
+
+
+@pytest.mark.slow
+def test_swamp(tmp_path):
+    plain, proximal, default = numbers("median", output("swamp", tmp_path))
+    assert default < proximal < plain
+    assert 4 * default < plain
+
+
+@pytest.mark.slow
+def test_ratings(tmp_path, real_data):
+    text = output("ratings", tmp_path, real_data, draws=False)
+    assert numbers("RMSE", text)[0] < numbers("biases alone", text)[0]
+
+    ratings, films = (
+        pd.read_csv(real_data / f"ml-latest-small/{name}.csv") for name in ("ratings", "movies")
+    )
+    rated = set(ratings.query("userId == 7").merge(films)["title"])
+    offered = set(re.findall(r"± [\d.]+  (.*)", text))
+    assert len(offered) == 5
+    assert offered <= set(films["title"]) - rated
+
+
+@pytest.mark.slow
+def test_orders(tmp_path):
+    gradient_descent, *orders = map(float, re.findall(r"(\S+) after 10 passes", output("orders", tmp_path)))
+    assert len(orders) == 7
+    assert max(orders) < gradient_descent
