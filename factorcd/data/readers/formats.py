@@ -105,7 +105,7 @@ def _not_found(location: Location, name: str) -> InputError:
         )
         return InputError(f"{name} is {kind}. Give a file, or a folder of files.")
     beside = [] if location.remote else location.at(os.path.dirname(location.address)).names()
-    nearest = difflib.get_close_matches(location.name, beside[:10_000], n=1)
+    nearest = difflib.get_close_matches(location.name, beside[:10_000], n=1, cutoff=0.75)
     return InputError(
         f"{name} does not exist. " + (f"Did you mean {nearest[0]}?" if nearest else "Check the path.")
     )
