@@ -52,6 +52,7 @@ def run(report):
     quality = f"{rmse(model, test):.4f} in {model.n_iter_} sweeps"
     report.add(f"Ratings, rank {RANK}: to RMSE {GOAL}", "cmfrec", theirs, seconds, f"{error:.4f}", quality, 5)
 
+    fcd.Completion(RANK, max_iter=1, tol=0).fit(train[:10_000])  # so that neither time includes compiling
     given_seconds, given = timed(lambda: ours().fit(train))
     seconds, learned = timed(lambda: fcd.Completion(RANK, random_state=0).fit(train))
     qualities = (f"{rmse(model, test):.4f}" for model in (given, learned))

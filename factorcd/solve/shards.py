@@ -65,10 +65,7 @@ class Visit:
 class Shards:
     def __init__(self, cells: Cells, objective: Objective, work: Workspace) -> None:
         self.cells, self.shape, self.runner = cells, cells.shape, work.runner
-        entries = (
-            cells if isinstance(cells, Sparse) else missing_entries(cells, work) if cells.missing else None
-        )
-        self._entries = entries  # any files of theirs last only as long as this does
+        self._entries = entries = _entries_of(cells, work)  # their files last only while they are referred to
         weighting, dtype = objective.weighting, objective.dtype
         plain = entries is cells and not (weighting.confidence or (entries and entries.weighted))
         self.shared = entries is None or bool(plain and weighting.background)
@@ -100,10 +97,7 @@ class Shards:
     def map(
         self, job: Callable[[RowBlock], T], mode: int, factors: Sequence[Factor], nodes: Nodes
     ) -> tuple[list[T], Nodes]:
-        """`job` on each block of `mode`, against the other factors.
-
-        Also the nodes that stay valid if it moves.
-        """
+        """`job` on each block of `mode` against the other factors, and the nodes that outlast its move."""
         visit, moving = self._visit(job, mode), factors[mode]
         fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors)
         tasks = [
@@ -185,6 +179,13 @@ class Shards:
             node = _added(node, part)
         assert node is not None
         return node
+
+
+def _entries_of(cells: Cells, work: Workspace) -> Sparse | None:
+    """Of a dense array, its missing cells if it has any."""
+    if isinstance(cells, Sparse):
+        return cells
+    return missing_entries(cells, work) if cells.missing else None
 
 
 def _dense_cuts(cells: Cells) -> list[np.ndarray]:
