@@ -22,6 +22,7 @@ MODULES = [
     "linear",
     "quality",
     "cluster",
+    "footprint",
     "ingest",
     "judging",
     "startup",

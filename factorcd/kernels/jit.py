@@ -60,15 +60,15 @@ def _compile_alone(dispatcher: Any, compile_or_load: Callable[..., Any], folder:
         with contextlib.suppress(OSError):
             stack.enter_context(lock)
         stack.enter_context(event.install_listener("numba:compile", _NOTICE))
-        try:
-            return compile_or_load(signature)
-        except numba.core.errors.NumbaError:
-            raise
-        except Exception:  # a damaged or unwritable cache file
-            with contextlib.suppress(OSError):
-                dispatcher._cache.flush()
-            dispatcher._cache.disable()
-            return compile_or_load(signature)
+        for remedy in (dispatcher._cache.flush, dispatcher._cache.disable):  # for a damaged, or a full, cache
+            try:
+                return compile_or_load(signature)
+            except numba.core.errors.NumbaError:
+                raise
+            except Exception:
+                with contextlib.suppress(OSError):
+                    remedy()
+        return compile_or_load(signature)
 
 
 class _Notice(event.Listener):

@@ -55,7 +55,9 @@ class Settings:
         checks.one_of("l2_scale", self.l2_scale, ("none", "count"))
         if isinstance(self.init, str):
             checks.one_of("init", self.init, ("auto", "random", "svd"))
-        method = self._method()
+        if not isinstance(self.verbose, bool):
+            checks.whole("verbose", self.verbose, 0)
+        method, _ = self._method(), self._stopping()
         listed = [len(each) for each in (self.l2, self.l1, self.group) if isinstance(each, list | tuple)]
         nested = isinstance(self.bounds, list | tuple) and any(np.ndim(each) for each in self.bounds)
         penalties = self._penalties(modes or (len(self.bounds) if nested else max(listed, default=2)), 0.0)
@@ -72,7 +74,8 @@ class Settings:
                 "together. "
                 'Give update="block", "gradient" or "auto".'
             )
-        self._schedule(modes, 0) if modes or isinstance(self.mode_order, str) else self._stopping()
+        if modes or isinstance(self.mode_order, str):
+            self._schedule(modes, 0)
 
     def _penalties(self, modes: int, automatic: float | Sequence[float]) -> tuple[Penalty, ...]:
         """`automatic` stands in for l2="auto", in the models that offer it."""

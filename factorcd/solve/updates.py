@@ -5,6 +5,7 @@ import numpy as np
 from ..kernels import conjugate, coordinates
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned
+from ..orders import Order
 from .exact import minimize_grouped, minimize_separable, minimize_smooth
 from .rows import Quadratics, RowBlock, RowProblem, as_wide_as, diagonals, quadratics, times
 
@@ -100,7 +101,7 @@ def _sequence(problem: RowProblem, curvatures: np.ndarray, rng: np.random.Genera
     free, rank = np.flatnonzero(problem.penalty.free), problem.penalty.rank
     order = problem.order
     if order.rule == "given":
-        order = type(order)("given", sequence=(*order.sequence, *free[rank:]))
+        order = Order("given", sequence=(*order.sequence, *free[rank:]))
     return np.concatenate([order.draw(free, rng, curvatures[free]) for _ in range(problem.inner)])
 
 

@@ -14,8 +14,9 @@ from ..runners.base import Runner
 from ..storage.arrays import Blocks
 from .factors import Factor, between
 from .rows import RowBlock, entries_loss
-from .shards import Shards, Visit
-from .terms import Weighting, load_terms
+from .shards import Shards
+from .tables import Streamed, Tables
+from .terms import Terms, Weighting, load_terms
 
 TOP = 10
 
@@ -32,11 +33,10 @@ def held_out_rmse(
     return "validation_rmse", rmse, rmse
 
 
-def _loss(rows: Callable[[], np.ndarray], terms: Callable[[], object], fixed: object) -> float:
-    def job(block: RowBlock) -> float:
-        return entries_loss(0, block, block.rows)
-
-    return Visit(job, False, 0)(0, rows, terms(), fixed)  # type: ignore[arg-type]
+def _loss(rows: Callable[[], np.ndarray], load: Callable[[], Terms], fixed: Tables | Streamed) -> float:
+    tables, terms = fixed.for_shard(load())
+    block = RowBlock(0, rows(), terms.counts, terms, tables)
+    return entries_loss(0, block, block.rows)
 
 
 def held_out_ranking(shards: Shards, test: Sparse, model: Sequence[Factor]) -> tuple[str, float, float]:
