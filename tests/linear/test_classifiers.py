@@ -39,13 +39,10 @@ def test_logistic_regression_matches_scikit_learn(classification, form, classes,
     assert_allclose(ours.predict_proba(X), peer.predict_proba(X), atol=2e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*penalty")
 @pytest.mark.parametrize("classes", [2, 3])
 def test_l1_logistic_regression_matches_scikit_learn(classification, form, classes):
     X, y, _ = classification(classes)
-    peer = linear_model.LogisticRegression(
-        "elasticnet", l1_ratio=1, C=0.3, solver="saga", tol=1e-9, max_iter=9999
-    )
+    peer = linear_model.LogisticRegression(l1_ratio=1, C=0.3, solver="saga", tol=1e-9, max_iter=9999)
     ours = LogisticRegression("l1", C=0.3).fit(form(X), y)
     best, found = (0.3 * log_loss(model, X, y) + abs(model.coef_).sum() for model in (peer.fit(X, y), ours))
     assert found == pytest.approx(best, rel=1e-6)
