@@ -62,7 +62,19 @@ class Courier:
             with _losses():
                 return await future
 
-        return asyncio.run_coroutine_threadsafe(result(), self._client.loop.asyncio_loop)
+        async def guarded() -> Any:
+            # A client's fetches share one gather, and cancelling that would break the client for good.
+            fetching = asyncio.ensure_future(result())
+            fetching.add_done_callback(lambda done: done.cancelled() or done.exception())
+            try:
+                await asyncio.wait([fetching])
+            except asyncio.CancelledError:
+                if not future.done():
+                    await self._client.cancel([future], asynchronous=True)
+                raise
+            return fetching.result()
+
+        return asyncio.run_coroutine_threadsafe(guarded(), self._client.loop.asyncio_loop)
 
 
 def is_alive(future: Future | None) -> bool:

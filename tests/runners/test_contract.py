@@ -63,6 +63,12 @@ def test_an_endless_map_runs_only_a_little_ahead(runner):
     assert next(drawn) <= 40 + 32
 
 
+def test_abandoning_maps_leaves_the_runner_working(runner):
+    for _ in range(12):
+        assert next(runner.map(abs, ((n,) for n in itertools.count(-1)))) == 1
+    assert list(runner.map(abs, [(-2,), (-3,)])) == [2, 3]
+
+
 def test_an_error_arrives_as_it_is_after_the_results_before_it(runner):
     def check(n):
         if n == 3:
