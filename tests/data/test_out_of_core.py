@@ -58,7 +58,8 @@ def test_ingest_and_split_keep_the_budget(tmp_path, form):
 
 @pytest.mark.parametrize("stage", ["scratch", "arrays"])
 def test_a_killed_ingest_is_run_again(tmp_path, stage):
-    source, store = events(tmp_path / "source.parquet", 3_000_000), tmp_path / "data.zarr"
+    rows = 10_000_000 if stage == "scratch" else 3_000_000  # only the larger needs scratch files
+    source, store = events(tmp_path / "source.parquet", rows), tmp_path / "data.zarr"
     with start(source, tmp_path) as process:
         while process.poll() is None and not os.path.isdir(store / "_factorcd" / stage):
             time.sleep(0.002)
