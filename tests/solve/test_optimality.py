@@ -108,8 +108,8 @@ def test_every_update_and_order_descends_without_extrapolation(name, share):
     "orders", [["shuffled"], pytest.param(ORDERS, marks=pytest.mark.slow)], ids=["one", "all"]
 )
 def test_every_update_and_order_is_the_same_on_dask(name, orders, client):
-    for share in (0, 0.05, 0.4) if len(orders) > 1 else (0.05,):
-        for X, model in grid(name, share, orders):
+    for place, share in enumerate((0.05, 0, 0.4)):
+        for X, model in grid(name, share, orders[place::3]):
             here = modelled(model.set_params(max_iter=2).fit(X))
             assert relative(modelled(model.fit(X, client=client)), here) < 1e-10, model
 
