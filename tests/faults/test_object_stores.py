@@ -58,9 +58,10 @@ def test_an_object_reads_as_a_seekable_file(s3):
 
 
 def test_one_of_many_racing_creators_wins(s3):
+    racers = 4  # SeaweedFS serves them in turn with growing pauses: eight would outlast the client's timeout
     for race in range(5):
         file = Location(s3) / str(race)
-        won = list(Threads(8).map(file.create, [(b"%d" % n,) for n in range(8)]))
+        won = list(Threads(racers).map(file.create, [(b"%d" % n,) for n in range(racers)]))
         assert won.count(True) == 1
         assert bytes(file.read()) == b"%d" % won.index(True)
 
