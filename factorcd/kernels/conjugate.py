@@ -16,6 +16,16 @@ from .vectors import at, lanes, larger, load, store, total, zeros
 Array = np.ndarray
 RUN = 32  # entries whose rows stay in the fastest cache between their two uses
 WORK_ROWS = 7 + RUN // 8
+_CACHED = 2**16  # numbers of gathered rows that one pass leaves in cache for the next
+
+
+@helper
+def _dots(table: Array, others: Array, first: int, x: Array) -> Array:
+    """z·x, for the tile of entries that starts at `first`."""
+    offsets, sums = offsets_of(table, table.shape[1], others, first), zero_tile(table)
+    for k in range(0, table.shape[1], lanes(table)):
+        sums = add_products(sums, gather(table, offsets, k), load(x, k))
+    return totals(sums)
 
 
 @helper
@@ -34,29 +44,39 @@ def _pull(
     A `run` of entries gets all its coefficients first: tiles then overlap, since none waits for its own sums.
     """
     width, step, twice, mass = table.shape[1], lanes(table), 0.0, zeros(table)
-    cold = with_targets or (span[1] - span[0]) * width > 65536  # else the last pass left the rows in cache
+    cold = with_targets or (span[1] - span[0]) * width > _CACHED
     clear(out, 0, width)
     for low in range(span[0], span[1], RUN):
         high, losses = min(low + RUN, span[1]), zeros(table)
         for j in range(low, high, step):
             first, y, w, c = tile_terms(others, terms[0], terms[1], terms[2], j, high)
-            offsets, sums = offsets_of(table, width, others, first), zero_tile(table)
-            for k in range(0, width, step):
-                sums = add_products(sums, gather(table, offsets, k), load(x, k))
-            m = totals(sums)
+            if cold:
+                prefetch_tile(table, others, j + RUN)
+            m = _dots(table, others, first, x)
             if with_targets:
                 losses += tile_loss(y, w, c, m)
                 mass += c
             store(run, j - low, w * y - c * m if with_targets else 0 - c * m)
         twice += total(losses)
         for j in range(low, high, step):
-            if cold:
-                prefetch_tile(table, others, j + RUN)
             offsets = offsets_of(table, width, others, min(j, others.shape[1] - step))
             coefficients = load(run, j - low)
             for k in range(0, width, step):
                 store(out, k, add_combination(load(out, k), gather(table, offsets, k), coefficients))
     return twice / 2, total(mass)
+
+
+@helper
+def _bend(span: tuple, others: Array, terms: tuple, table: Array, p: Array) -> Array:
+    """Σⱼ c (z·p)², across the lanes. The last step needs no more of the entries, which saves half a pass."""
+    cold, bend = (span[1] - span[0]) * table.shape[1] > _CACHED, zeros(table)
+    for j in range(span[0], span[1], lanes(table)):
+        first, _, _, c = tile_terms(others, terms[0], terms[1], terms[2], j, span[1])
+        if cold or j + RUN >= span[1]:  # the latter for the next row
+            prefetch_tile(table, others, j + RUN)
+        m = _dots(table, others, first, p)
+        bend += c * m * m
+    return bend
 
 
 @kernel
@@ -105,11 +125,15 @@ def conjugate_gradient(
             sizes += inverse * r * r
         size = total(sizes)
         negligible = size * np.finfo(rows.dtype).eps ** 2
-        for _ in range(steps):
+        for left in range(steps - 1, -1, -1):
             if not size > negligible:
                 break
-            _pull(span, others, terms, table, direction, False, run, image)
             slope, bend, more = zeros(table), zeros(table), zeros(table)
+            if left:
+                _pull(span, others, terms, table, direction, False, run, image)
+            else:
+                clear(image, 0, width)
+                bend = _bend(span, others, terms, table, direction)
             for k in range(0, width, step):
                 p = load(direction, k)
                 slope += p * load(pull, k)

@@ -8,11 +8,12 @@
 import numpy as np
 
 from .jit import helper, kernel
-from .vectors import at, lanes, larger, load, put, smaller, store, zeros
+from .tiles import add_products
+from .vectors import TILE, at, lanes, larger, load, load_like, put, smaller, store, zeros
 
 Array = np.ndarray
 AS_LISTED, GREEDY, MAX_IMPROVEMENT = range(3)
-SIDE_BY_SIDE = 64  # the most rows that `side_by_side` holds at once
+SIDE_BY_SIDE = 16 * TILE  # the most rows that `side_by_side` holds at once
 
 
 @helper
@@ -82,12 +83,12 @@ def side_by_side(
     work: Array,
     new: Array,
 ) -> None:
-    """The same for a shared H, with a row in each lane of four vectors: HALS, when the bounds are 0 and ∞.
+    """The same for a shared H, with a row in each lane of a register tile: HALS, when the bounds are 0 and ∞.
 
     b = linear + prox × old. `linear` may be padded. `work` holds 2 × rank × `SIDE_BY_SIDE` numbers.
     """
     (count, rank), step, stride = old.shape, lanes(old), linear.shape[1]
-    line = 4 * step
+    line, zero = TILE * step, zeros(old)
     sides = rank * line
     for low in range(0, count, line):
         for lane in range(line):
@@ -100,15 +101,12 @@ def side_by_side(
             bend = at(hessian, k * rank + k)
             if not bend > 0:
                 continue
-            a, b, c, d = zeros(old), zeros(old), zeros(old), zeros(old)
+            sums = (zero, zero, zero, zero, zero, zero, zero, zero)
             for other in range(rank):
-                coupling = at(hessian, k * rank + other)
-                a += coupling * load(work, other * line)
-                b += coupling * load(work, other * line + step)
-                c += coupling * load(work, other * line + 2 * step)
-                d += coupling * load(work, other * line + 3 * step)
-            sums, l1, inverse = (a, b, c, d), at(limits, k), 1 / bend
-            for part in range(4):
+                coupling = zero + at(hessian, k * rank + other)
+                sums = add_products(sums, load_like(sums, work, other * line, step), coupling)
+            l1, inverse = at(limits, k), 1 / bend
+            for part in range(TILE):
                 cell = k * line + part * step
                 aim = load(work, cell) * bend + (load(work, sides + cell) - sums[part])
                 best = (aim - smaller(larger(aim, -l1), l1)) * inverse

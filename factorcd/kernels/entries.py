@@ -14,7 +14,6 @@ import numpy as np
 
 from .jit import helper, kernel
 from .tiles import (
-    add_combination,
     add_products,
     gather,
     keep_lanes,
@@ -50,16 +49,16 @@ def tile_loss(y: Array, w: Array, c: Array, m: Array) -> Array:
 
 
 @helper
-def prefetch_tile(table: Array, others: Array, j: int) -> None:
-    """Ask for the rows that the tile at entry j will gather from the first fixed factor."""
-    width = table.shape[1]
-    offsets = offsets_of(table, width, others, min(j, others.shape[1] - lanes(table)))
+def prefetch_tile(table: Array, others: Array, j: int, mode: int = 0, base: int = 0) -> None:
+    """Ask for the rows that the tile at entry j will gather from one fixed factor."""
+    width, count = table.shape[1], others.shape[1]
+    offsets = offsets_of(table, width, others, mode * count + min(j, count - lanes(table)))
     for k in range(0, width, lanes(table) * 64 // VECTOR_BYTES):
-        prefetch_rows(table, offsets, k)
+        prefetch_rows(table, offsets, base * width + k)
 
 
 @helper
-def _z(table: Array, bases: Array, others: Array, first: int, k: int) -> tuple:
+def tile_of_z(table: Array, bases: Array, others: Array, first: int, k: int) -> tuple:
     """Columns k… of z for the tile of entries that starts at `first`."""
     width, count = table.shape[1], others.shape[1]
     tile = gather(table, offsets_of(table, width, others, first), k)
@@ -82,33 +81,6 @@ def clear(array: Array, start: int, count: int) -> None:
 
 
 @kernel
-def product(
-    starts: Array, others: Array, targets: Array, weights: Array, table: Array, bases: Array, out: Array
-) -> None:
-    """out[i] = Σⱼ w y z: the sparse MTTKRP, with no Khatri–Rao matrix. `out` is padded like `table`."""
-    width, step, count = table.shape[1], lanes(table), others.shape[1]
-    for i in range(len(out)):
-        end, row = at(starts, i + 1), i * width
-        clear(out, row, width)
-        for j in range(at(starts, i), end, step):
-            first, y, w, _ = tile_terms(others, targets, weights, 0, j, end)
-            offsets = offsets_of(table, width, others, first)
-            # Matrices and three-way tensors keep their offsets in registers across the row.
-            if len(others) == 1:
-                for k in range(0, width, step):
-                    store(out, row + k, add_combination(load(out, row + k), gather(table, offsets, k), w * y))
-            elif len(others) == 2:
-                more, base = offsets_of(table, width, others, count + first), at(bases, 1) * width
-                for k in range(0, width, step):
-                    z = times(gather(table, offsets, k), gather(table, more, base + k))
-                    store(out, row + k, add_combination(load(out, row + k), z, w * y))
-            else:
-                for k in range(0, width, step):
-                    z = _z(table, bases, others, first, k)
-                    store(out, row + k, add_combination(load(out, row + k), z, w * y))
-
-
-@kernel
 def loss(
     starts: Array,
     others: Array,
@@ -127,7 +99,9 @@ def loss(
             first, y, w, c = tile_terms(others, targets, weights, background, j, end)
             sums = zero_tile(table)
             for k in range(0, width, step):
-                sums = add_products(sums, _z(table, bases, others, first, k), load(rows, i * width + k))
+                sums = add_products(
+                    sums, tile_of_z(table, bases, others, first, k), load(rows, i * width + k)
+                )
             twice += total(tile_loss(y, w, c, totals(sums)))
     return twice / 2
 
@@ -141,7 +115,7 @@ def _add_panel(plain: Array, scaled: Array, count: int, rank: int, upper: Array)
             zero = zeros(upper)
             tile = (zero, zero, zero, zero, zero, zero, zero, zero)
             for e in range(count):
-                tile = add_outer(scaled, e * width + top, load(plain, e * width + k), tile)
+                tile = add_outer(scaled, e * width + top, 1, load(plain, e * width + k), tile)
             for r in range(TILE):
                 cell = (top + r) * width + k
                 store(upper, cell, load(upper, cell) + tile[r])
@@ -179,7 +153,7 @@ def normal_equations(
             store(spare, 0, c)
             sums = zero_tile(table)
             for k in range(0, width, step):
-                z = _z(table, bases, others, first, k)
+                z = tile_of_z(table, bases, others, first, k)
                 sums = add_products(sums, z, load(rows, row + k))
                 for e in range(step):
                     store(plain, (filled + e) * width + k, z[e])

@@ -18,7 +18,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-from .jit import FLAGS, intrinsic
+from .jit import FLAGS, frozen, intrinsic
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
@@ -46,6 +46,12 @@ def padded(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
     copy[..., :columns] = array
     copy[..., columns:] = 0
     return copy
+
+
+def widened(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Read-only and padded to whole vectors, as kernels take it. Copied only if it must be."""
+    fits = array.dtype == dtype and array.shape[-1] == padded_width(array.shape[-1], dtype)
+    return frozen(array if fits else padded(array, dtype))
 
 
 class Vector(types.Type):
@@ -196,16 +202,28 @@ def total(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def add_outer(typer: Any, array: Any, offset: Any, vector: Any, tile: Any) -> Any:
-    """A register tile, a tuple of vectors, with `array.flat[offset + k] * vector` added to its kth."""
+def load_like(typer: Any, tile: Any, array: Any, offset: Any, stride: Any) -> Any:
+    """As many vectors as `tile` has, of which the kth starts at `array.flat[offset + k × stride]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first, sums = _element(context, builder, signature, args), []
-        for k, row in enumerate(cgutils.unpack_tuple(builder, args[3])):
-            factor = _spread(
-                context, builder, builder.load(builder.gep(first, [_INT(k)])), array.dtype, vector
-            )
-            sums.append(builder.fadd(builder.fmul(factor, args[2], flags=FLAGS), row, flags=FLAGS))
+        first, kind = context.make_array(array)(context, builder, args[1]).data, args[0].type.element
+        offsets = (builder.add(args[2], builder.mul(args[3], args[3].type(k))) for k in range(len(tile)))
+        addresses = (builder.bitcast(builder.gep(first, [each]), kind.as_pointer()) for each in offsets)
+        return context.make_tuple(builder, tile, [builder.load(each, align=4) for each in addresses])
+
+    return tile(tile, array, types.intp, types.intp), emit
+
+
+@intrinsic
+def add_outer(typer: Any, array: Any, offset: Any, stride: Any, vector: Any, tile: Any) -> Any:
+    """The register tile with `array.flat[offset + k × stride] * vector` added to its kth vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, sums = _element(context, builder, signature, args), []
+        for row in cgutils.unpack_tuple(builder, args[4]):
+            factor = _spread(context, builder, builder.load(address), array.dtype, vector)
+            sums.append(builder.fadd(builder.fmul(factor, args[3], flags=FLAGS), row, flags=FLAGS))
+            address = builder.gep(address, [args[2]])
         return context.make_tuple(builder, tile, sums)
 
-    return tile(array, types.intp, vector, tile), emit
+    return tile(array, types.intp, types.intp, vector, tile), emit

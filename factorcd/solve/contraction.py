@@ -13,7 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels import dense
+from ..kernels.jit import frozen
+from ..kernels.vectors import TILE, aligned, widened
+
 Group = tuple[int, ...]
+_THIN = 32  # the most columns at which our kernel beats BLAS
 
 
 class Tree(NamedTuple):
@@ -52,7 +57,7 @@ def khatri_rao(factors: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def load_slab(slab: Callable[[], np.ndarray], holed: bool) -> np.ndarray:
-    """With zeros in its missing cells, and laid out so that BLAS can read it in place."""
+    """With zeros in its missing cells, and laid out so that products can read it in place."""
     array = slab()
     if holed:
         return np.nan_to_num(np.array(array, order="C"), copy=False)
@@ -67,7 +72,9 @@ def is_ready(slab: np.ndarray) -> bool:
 
 def contract_right(slab: np.ndarray, sides: Sides) -> np.ndarray:
     """(rows, cells of the left group, rank)."""
-    return (slab.reshape(-1, len(sides.right)) @ sides.right).reshape(len(slab), -1, sides.right.shape[1])
+    return _times(slab.reshape(-1, len(sides.right)), sides.right).reshape(
+        len(slab), -1, sides.right.shape[1]
+    )
 
 
 def lead_product(partial: np.ndarray, sides: Sides) -> np.ndarray:
@@ -79,7 +86,7 @@ def left_node(partial: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def right_node(slab: np.ndarray, rows: np.ndarray, sides: Sides) -> np.ndarray:
-    return (_outer(rows, sides).T @ slab.reshape(-1, len(sides.right))).T
+    return _times(slab.reshape(-1, len(sides.right)).T, _outer(rows, sides))
 
 
 def mode_product(node: np.ndarray, factors: Sequence[np.ndarray], place: int) -> np.ndarray:
@@ -102,3 +109,14 @@ def residual_loss(slab: Callable[[], np.ndarray], rows: Callable[[], np.ndarray]
 
 def _outer(rows: np.ndarray, sides: Sides) -> np.ndarray:
     return rows if sides.left is None else khatri_rao([rows, sides.left])
+
+
+def _times(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """matrix @ factor, for a matrix that `is_ready`."""
+    if factor.shape[1] > _THIN or min(matrix.shape) < TILE:
+        return matrix @ factor
+    table, (down, across) = widened(factor, matrix.dtype), matrix.strides
+    out = aligned((len(matrix), table.shape[1]), matrix.dtype)
+    out.fill(0)
+    dense.add_product(frozen(matrix[0, :1]), down // matrix.itemsize, across // matrix.itemsize, table, out)
+    return out[:, : factor.shape[1]]

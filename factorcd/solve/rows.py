@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import entries
+from ..kernels import entries, products
 from ..kernels.jit import frozen
-from ..kernels.vectors import aligned, padded
+from ..kernels.vectors import aligned, widened
 from ..orders import Order
 from .objective import RowPenalty
 from .tables import Tables
@@ -114,7 +114,10 @@ def quadratics(problem: RowProblem, block: RowBlock) -> Iterator[tuple[slice, Qu
 def product(terms: Terms, table: np.ndarray, bases: np.ndarray) -> np.ndarray:
     """Σⱼ w y z for each row, padded like the table."""
     out = aligned((len(terms.starts) - 1, table.shape[1]), table.dtype)
-    entries.product(*terms, table, bases, out)
+    if len(bases) == 1:
+        products.matrix_product(*terms, table, out)
+    else:
+        products.tensor_product(*terms, table, bases, out)
     return out
 
 
@@ -130,12 +133,7 @@ def entries_loss(background: float, block: RowBlock, rows: np.ndarray) -> float:
     if block.terms is None or block.tables is None:
         return 0.0
     table, bases, _ = block.tables
-    return entries.loss(*block.terms, table.dtype.type(background), table, bases, as_wide_as(table, rows))
-
-
-def as_wide_as(table: np.ndarray, array: np.ndarray) -> np.ndarray:
-    fits = array.shape[-1] == table.shape[1] and array.dtype == table.dtype
-    return frozen(array if fits else padded(array, table.dtype))
+    return entries.loss(*block.terms, table.dtype.type(background), table, bases, widened(rows, table.dtype))
 
 
 def _normal_equations(
@@ -143,7 +141,7 @@ def _normal_equations(
 ) -> tuple[np.ndarray, np.ndarray]:
     assert block.terms is not None and block.tables is not None
     (table, bases, _), width = block.tables, len(shared)
-    rows = as_wide_as(table, block.rows[span])
+    rows = widened(block.rows[span], table.dtype)
     work = aligned((entries.work_rows(table.shape[1]), table.shape[1]), table.dtype)
     hessians, pulls = np.empty((len(rows), width, width), table.dtype), np.empty(rows.shape, table.dtype)
     background = table.dtype.type(problem.background)

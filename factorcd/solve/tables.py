@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels.covariances import second_moments
 from ..kernels.jit import frozen
-from ..kernels.vectors import aligned, padded, padded_width
+from ..kernels.vectors import aligned, padded_width, widened
 from .factors import Factor
 from .terms import Terms
 
@@ -18,8 +18,9 @@ class Tables(NamedTuple):
     moments: np.ndarray | None = None  # under learned priors: see `_moments`
 
     def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
-        moments = None if self.moments is None else _native(self.moments)
-        return Tables(_native(self.rows), frozen(self.bases), moments), terms
+        """A table that was built on a processor with narrower vectors needs more padding."""
+        moments = None if self.moments is None else widened(self.moments, self.rows.dtype)
+        return Tables(widened(self.rows, self.rows.dtype), frozen(self.bases), moments), terms
 
 
 class Streamed(NamedTuple):
@@ -76,9 +77,3 @@ def _blank(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
     table = aligned((rows, padded_width(columns, dtype)), dtype)
     table[:, columns:] = 0
     return table
-
-
-def _native(table: np.ndarray) -> np.ndarray:
-    """A table that was built on a processor with narrower vectors needs more padding."""
-    fits = table.shape[1] == padded_width(table.shape[1], table.dtype)
-    return frozen(table if fits else padded(table, table.dtype))

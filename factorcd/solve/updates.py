@@ -4,10 +4,10 @@ import numpy as np
 
 from ..kernels import conjugate, coordinates
 from ..kernels.jit import frozen
-from ..kernels.vectors import aligned
+from ..kernels.vectors import aligned, widened
 from ..orders import Order
 from .exact import minimize_grouped, minimize_separable, minimize_smooth
-from .rows import Quadratics, RowBlock, RowProblem, as_wide_as, diagonals, quadratics, times
+from .rows import Quadratics, RowBlock, RowProblem, diagonals, quadratics, times
 
 _RULES = {"greedy": coordinates.GREEDY, "max_improvement": coordinates.MAX_IMPROVEMENT}
 
@@ -122,7 +122,7 @@ def _conjugate_without_hessians(problem: RowProblem, block: RowBlock) -> tuple[n
     diagonal = problem.shared.diagonal().astype(table.dtype)[None] + (0 if block.blur is None else block.blur)
     ridge = penalty.precision.diagonal() * penalty.by_count
     diagonal, ridge, pull, typical, free = (
-        as_wide_as(table, each)
+        widened(each, table.dtype)
         for each in (diagonal, ridge, penalty.pull, np.atleast_2d(problem.typical), penalty.free)
     )
     work, rows = aligned((conjugate.WORK_ROWS, table.shape[1]), table.dtype), block.rows.copy()
