@@ -58,7 +58,7 @@ def _checked(mode: int, factor: Any, shape: tuple[int, int]) -> Rows:
 
 def as_start(init: Fitted | str, ids: tuple[Ids, ...], objective: Objective) -> Start:
     if isinstance(init, str):
-        return Start("svd" if init == "svd" else "random")
+        return Start(init)
     given = tuple(given_rows(init, mode, each, objective) for mode, each in enumerate(ids))
     return Start(
         given=given, priors=init.learned.priors if init.learned and _same_engine(init, objective) else None

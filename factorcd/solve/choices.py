@@ -1,4 +1,4 @@
-"""The fixed rules behind `update="auto"`, `inner_iter="auto"` and `prox="auto"`."""
+"""The fixed rules behind `init="auto"`, `update="auto"`, `inner_iter="auto"` and `prox="auto"`."""
 
 import numpy as np
 
@@ -7,8 +7,20 @@ from .objective import Method, Objective
 _EXACT_WORK = 2**27  # entries × width²: below it, exact solves cost too little to be worth saving
 
 
+def is_costly(objective: Objective, shared: bool, entries: int) -> bool:
+    """Whether this is a matrix whose rows have so many Hs that forming them would take most of the time."""
+    width = objective.columns.width
+    return objective.columns.modes == 2 and not shared and width > 8 and entries * width**2 > _EXACT_WORK
+
+
+def choose_start(objective: Objective, shared: bool, entries: int) -> str:
+    """A sketch costs a third of a costly sweep, and saves one or two."""
+    smooth = all(penalty.smooth for penalty in objective.penalties)
+    return "sketch" if smooth and is_costly(objective, shared, entries) else "random"
+
+
 def choose_update(method: Method, objective: Objective, mode: int, shared: bool, entries: int) -> str:
-    penalty, width = objective.penalties[mode], objective.columns.width
+    penalty = objective.penalties[mode]
     if method.update != "auto":
         return method.update
     if penalty.group:
@@ -17,8 +29,7 @@ def choose_update(method: Method, objective: Objective, mode: int, shared: bool,
         return "coordinate"
     if len(objective.fixed) == len(objective.penalties) - 1:
         return "block"  # a single sweep is then the whole answer
-    large = len(objective.penalties) == 2 and width > 8 and entries * width**2 > _EXACT_WORK
-    return "cg" if large and not shared and objective.learned != "full" else "block"
+    return "cg" if is_costly(objective, shared, entries) and objective.learned != "full" else "block"
 
 
 def choose_inner(method: Method, update: str, shared: bool, cells_per_row: float, width: int) -> int:

@@ -135,8 +135,7 @@ class Factorization(Problem[State]):
 
     def _row_problem(self, state: State, mode: int, step: Step) -> RowProblem:
         problem, method, shared = self._plain_problem(state, mode), self.method, self.shards.shared
-        entries = self.survey.count if isinstance(self.shards.cells, Sparse) else 0
-        update = choices.choose_update(method, self.goal, mode, shared, entries)
+        update = choices.choose_update(method, self.goal, mode, shared, self.shards.entries)
         inner = choices.choose_inner(
             method, update, shared, self.survey.count / self.shards.shape[mode], len(problem.gram)
         )

@@ -65,7 +65,8 @@ class Visit:
 class Shards:
     def __init__(self, cells: Cells, objective: Objective, work: Workspace) -> None:
         self.cells, self.shape, self.runner = cells, cells.shape, work.runner
-        self._entries = entries = _entries_of(cells, work)  # their files last only while they are referred to
+        self._kept = entries = _entries_of(cells, work)  # their files last only while they are referred to
+        self.entries = cells.nnz if isinstance(cells, Sparse) else 0
         weighting, dtype = objective.weighting, objective.dtype
         plain = entries is cells and not (weighting.confidence or (entries and entries.weighted))
         self.shared = entries is None or bool(plain and weighting.background)

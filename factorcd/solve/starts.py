@@ -12,6 +12,7 @@ import numpy as np
 from ..penalties import Penalty
 from ..storage.shelf import Shelf
 from .balance import embedded, singular_bases
+from .choices import choose_start
 from .factorization import State
 from .factors import Factor, Piece, between
 from .jobs import row_sums
@@ -21,15 +22,16 @@ from .rows import RowBlock, product
 from .shards import Shards
 from .survey import Survey
 
-# Rows `low` to `high` in the engine's columns, NaN where they are to be drawn, with any covariances after
-# them.
+# Rows `low` to `high` in the engine's columns, then any covariances; NaN where they are to be drawn.
 Given = Callable[[int, int], Callable[[], np.ndarray]]
 
-_POWER_SWEEPS = 3
+_POWER_SWEEPS = {"svd": 3, "sketch": 1}
+# With weights or missing cells, singular values overstate the model. Too small a start does little harm.
+_CAUTION = 0.1
 
 
 class Start(NamedTuple):
-    kind: str = "random"  # or "svd", or "zero", for the modes that are not given
+    kind: str = "random"  # or "auto", "svd" or "zero", for the modes that are not given
     given: tuple[Given | None, ...] = ()
     priors: Priors | None = None
 
@@ -85,8 +87,9 @@ def begin(shards: Shards, objective: Objective, survey: Survey, start: Start, se
 
     given = start.given or (None,) * len(shards.shape)
     factors = [place(mode, each) for mode, each in enumerate(given)]
-    if start.kind == "svd":
-        leading = _leading_vectors(shards, objective, survey, factors)
+    kind = choose_start(objective, shards.shared, shards.entries) if start.kind == "auto" else start.kind
+    if kind in _POWER_SWEEPS:
+        leading = _leading_vectors(shards, objective, survey, factors, _POWER_SWEEPS[kind])
         factors = [place(mode, partial(between, each.blocks()), 1e-3) for mode, each in enumerate(leading)]
     priors = (start.priors or Priors.first(objective)) if objective.learned else None
     return State(tuple(factors), tuple(factors), priors)
@@ -116,7 +119,7 @@ def _span(objective: Objective, survey: Survey, shape: Sequence[int], mode: int)
 
 
 def _leading_vectors(
-    shards: Shards, objective: Objective, survey: Survey, factors: list[Factor]
+    shards: Shards, objective: Objective, survey: Survey, factors: list[Factor], sweeps: int
 ) -> list[Factor]:
     """Subspace iteration on the stored cells: the truncated SVD of a matrix, and its analogue for a tensor.
 
@@ -124,7 +127,7 @@ def _leading_vectors(
     """
     rank, modes = objective.columns.rank, objective.columns.modes
     plain = Objective(objective.columns, objective.weighting, (Penalty(),) * modes, objective.dtype)
-    for _ in range(_POWER_SWEEPS):
+    for _ in range(sweeps):
         for mode in range(modes):
             factors[mode - 1] = _orthonormal(factors[mode - 1], plain)
             pieces, _ = shards.map(partial(_product, shards.shelf, plain, mode), mode, factors, {})
@@ -132,9 +135,8 @@ def _leading_vectors(
     if modes == 2 and (bases := singular_bases(plain, factors)):
         factors = [factor.turned(basis) for factor, basis in zip(factors, bases, strict=True)]
     norms = np.sqrt([factor.sums.gram.diagonal()[:rank].clip(0) for factor in factors])
-    sizes = (
-        norms.prod(axis=0) * math.prod(shards.shape) / (_counted_cells(objective, survey, shards.shape) or 1)
-    )
+    density = (_counted_cells(objective, survey, shards.shape) or 1) / math.prod(shards.shape)
+    sizes = norms.prod(axis=0) / density * (1 if shards.shared else _CAUTION)
     scales = _signs(shards, objective, factors) * sizes ** (1 / modes) / np.where(norms > 0, norms, 1)
     return [
         factor.turned(embedded(np.diag(each), plain)) for factor, each in zip(factors, scales, strict=True)
