@@ -1,17 +1,13 @@
-"""A large matrix M times a narrow one, read where it lies.
-
-BLAS first copies M into a layout of its own, which costs more than so thin a product does.
-Each sum runs in the same order however M is laid out, so memory and disk give the same bits.
-"""
+"""Products of dense data with thin factors."""
 
 import numpy as np
 
-from .jit import helper, kernel
-from .vectors import TILE, add_outer, lanes, load, load_like, prefetch, store, zeros
+from .jit import frozen, helper, kernel
+from .vectors import TILE, add_outer, at, lanes, load, load_like, prefetch, put, store, zeros
 
 Array = np.ndarray
-_ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where M's rows are contiguous, and its columns
-_NEAR = 2**15  # numbers of M that may be asked for ahead, and still be in cache when they are used
+_ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where the matrix's rows are contiguous, and its columns
+_NEAR = 2**15  # numbers that may be asked for ahead, and still be in cache when they are used
 
 
 @helper
@@ -22,7 +18,9 @@ def _add_tile(
     (down, across), width, top = strides, table.shape[1], min(row, len(out) - TILE)
     zero = zeros(out)
     for k in range(0, width, lanes(table)):
-        tile = load_like((zero, zero, zero, zero, zero, zero, zero, zero), out, top * width + k, width)
+        tile = (zero, zero, zero, zero, zero, zero, zero, zero)
+        if span[0]:
+            tile = load_like(tile, out, top * width + k, width)
         for j in range(span[0], span[1]):
             tile = add_outer(cells, top * down + j * across, down, load(table, j * width + k), tile)
             prefetch(cells, top * down + ahead + ((j & 7) * down + (j & ~7) if across == 1 else j * across))
@@ -31,12 +29,24 @@ def _add_tile(
                 store(out, (top + r) * width + k, tile[r])
 
 
-@kernel
-def add_product(cells: Array, down: int, across: int, table: Array, out: Array) -> None:
-    """out += M @ table, where M[i, j] lies `down` × i + `across` × j numbers after the first of `cells`.
+def multiply(matrix: Array, table: Array, out: Array) -> None:
+    """out = matrix @ table, for a matrix with contiguous rows or columns. `out` is padded like `table`.
 
-    One of the two strides is 1. `out` has at least `TILE` rows, and is padded like `table`.
+    The matrix is read where it lies: BLAS would first repack it, which costs more than a thin product.
+    And unlike BLAS, this gives a row the same bits in any layout, and among any other rows.
     """
+    if len(matrix) < TILE:
+        taller = np.empty((TILE, out.shape[1]), out.dtype)
+        multiply(np.pad(matrix, ((0, TILE - len(matrix)), (0, 0))), table, taller)
+        out[:] = taller[: len(out)]
+        return
+    down, across = (stride // matrix.itemsize for stride in matrix.strides)
+    _multiply(frozen(matrix[0, :1]), down, across if matrix.shape[1] > 1 else 1, table, out)
+
+
+@kernel
+def _multiply(cells: Array, down: int, across: int, table: Array, out: Array) -> None:
+    """The matrix's cell (i, j) lies `down` × i + `across` × j numbers after the first of `cells`."""
     depth = _ALONG if across == 1 else _ACROSS
     for low in range(0, len(table), depth):
         span = low, min(low + depth, len(table))
@@ -46,3 +56,29 @@ def add_product(cells: Array, down: int, across: int, table: Array, out: Array) 
             else:
                 ahead = depth * across if depth * across < _NEAR else 2 * lanes(table)
                 _add_tile(cells, (1, across), table, span, row, ahead, out)
+
+
+@kernel
+def contract(node: Array, factor: Array, first: bool, out: Array) -> None:
+    """out[j] += Σᵢ node[i, j] factor[i] over the `first` axis; else out[i] += Σⱼ node[i, j] factor[j]."""
+    (height, length, rank), step = node.shape, lanes(node)
+    for i in range(height):
+        for j in range(length):
+            cell, (by, to) = (i * length + j) * rank, (i * rank, j * rank) if first else (j * rank, i * rank)
+            for k in range(0, rank - step + 1, step):
+                store(out, to + k, load(out, to + k) + load(node, cell + k) * load(factor, by + k))
+            for k in range(rank // step * step, rank):
+                put(out, to + k, at(out, to + k) + at(node, cell + k) * at(factor, by + k))
+
+
+@kernel
+def khatri_rao(left: Array, right: Array, out: Array) -> None:
+    """out[i × len(right) + j] = left[i] × right[j]."""
+    rank, step = out.shape[1], lanes(out)
+    for i in range(len(left)):
+        for j in range(len(right)):
+            to = (i * len(right) + j) * rank
+            for k in range(0, rank - step + 1, step):
+                store(out, to + k, load(left, i * rank + k) * load(right, j * rank + k))
+            for k in range(rank // step * step, rank):
+                put(out, to + k, at(left, i * rank + k) * at(right, j * rank + k))

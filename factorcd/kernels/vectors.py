@@ -5,6 +5,7 @@ Rows are padded with zeros to whole vectors: see `padded`.
 """
 # Lends code to other kernel files.
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -27,16 +28,14 @@ _INT = ir.IntType(32)
 
 
 def padded_width(columns: int, dtype: np.dtype) -> int:
-    step = max(TILE, VECTOR_BYTES // np.dtype(dtype).itemsize)
+    step = max(TILE, VECTOR_BYTES // dtype.itemsize)
     return -(-columns // step) * step
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Uninitialized memory that starts on a cache line."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.__array_interface__["data"][0] % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64)
 
 
 def padded(array: np.ndarray, dtype: np.dtype) -> np.ndarray:

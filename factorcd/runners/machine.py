@@ -77,9 +77,10 @@ def default_budget() -> int:
 
 def taken(budget: int) -> int:
     """The part of a budget that this process needs before any data."""
-    if resident() > budget / 2:
+    if (used := resident()) > budget / 2:
         give_back()
-    return resident() + HEADROOM
+        used = resident()
+    return used + HEADROOM
 
 
 def give_back() -> None:

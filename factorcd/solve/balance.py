@@ -13,30 +13,15 @@ from .objective import Objective
 
 def balancing(objective: Objective, factors: Sequence[Factor]) -> list[np.ndarray] | None:
     """None where it is forbidden or, with no penalty to lower, while the scales are near enough."""
-    if not can_rescale(objective):
+    if not objective.rescalable:
         return None
-    if (
-        can_rotate(objective)
-        and objective.penalties[0].l2
-        and (bases := singular_bases(objective, factors, whole=True))
-    ):
+    rotates = objective.rotatable and objective.penalties[0].l2
+    if rotates and (bases := singular_bases(objective, factors, whole=True)):
         return bases
     scales = component_scales(objective, factors)
     if not objective.penalties[0].shrinks and scales.max() < 2:
         return None
     return [embedded(np.diag(each), objective) for each in scales]
-
-
-def can_rescale(objective: Objective) -> bool:
-    penalties = objective.penalties
-    alike = len({penalty.shrinks for penalty in penalties}) == 1
-    allowed = all(penalty.scalable and not penalty.group for penalty in penalties)
-    return alike and allowed and not (objective.fixed or objective.learned)
-
-
-def can_rotate(objective: Objective) -> bool:
-    penalties = objective.penalties
-    return len(penalties) == 2 and can_rescale(objective) and all(penalty.smooth for penalty in penalties)
 
 
 def singular_bases(
@@ -68,14 +53,18 @@ def component_scales(objective: Objective, factors: Sequence[Factor]) -> np.ndar
     """(modes, rank) scales s with Πs = 1 that minimize Σ ½ q s² + a s, by making q s² + a s level."""
     rank = objective.columns.rank
     squares = np.array([gram.diagonal() for gram in _penalized_grams(objective, factors)])
-    absolute = np.zeros_like(squares)
+    absolute = np.zeros(squares.shape)
     for mode, penalty in enumerate(objective.penalties):
         if penalty.l1:
             absolute[mode] = penalty.l1 * factors[mode].sums.absolute[:rank]
             squares[mode] *= penalty.l2 > 0
     dead = (squares + absolute <= np.finfo(objective.dtype).tiny ** 0.5).any(axis=0)
-    squares[:, dead], absolute[:, dead], logs = 1, 0, np.zeros_like(squares)
-    for _ in range(8 if absolute.any() else 1):  # Newton's method on the logarithms, exact at once without l1
+    squares[:, dead], absolute[:, dead] = 1, 0
+    if not absolute.any():
+        logs = np.log(squares) / 2
+        return np.exp(logs.sum(axis=0) / len(logs) - logs)
+    logs = np.zeros(squares.shape)
+    for _ in range(8):  # Newton's method on the logarithms
         quadratic, linear = squares * np.exp(2 * logs), absolute * np.exp(logs)
         levels, slack = np.log(quadratic + linear), (quadratic + linear) / (2 * quadratic + linear)
         logs += slack * ((slack * levels).sum(axis=0) / slack.sum(axis=0) - levels)

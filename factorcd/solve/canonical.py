@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..runners.base import Runner
-from .balance import can_rescale, can_rotate, component_scales, embedded, singular_bases
+from .balance import component_scales, embedded, singular_bases
 from .factorization import State
 from .factors import Factor
 from .objective import Objective
@@ -26,13 +26,13 @@ def canonical_bases(objective: Objective, state: State, runner: Runner) -> tuple
     def turned() -> list[Factor]:
         return [factor.turned(basis) for factor, basis in zip(factors, bases, strict=True)]
 
-    if state.priors and modes == 2 and all(penalty.smooth for penalty in objective.penalties):
+    if state.priors and modes == 2 and objective.smooth:
         bases, shift = _centred(objective, state.priors) if biases else (bases, shift)
         if rotations := singular_bases(objective, [_thickened(each, rank) for each in turned()], whole=True):
             bases = [basis @ rotation for basis, rotation in zip(bases, rotations, strict=True)]
-    elif can_rotate(objective):
+    elif objective.rotatable:
         bases = singular_bases(objective, factors) or bases
-    elif can_rescale(objective):
+    elif objective.rescalable:
         bases = [embedded(np.diag(each), objective) for each in component_scales(objective, factors)]
     sizes = np.prod([factor.sums.gram.diagonal()[:rank] for factor in turned()], axis=0)
     order = embedded(np.eye(rank)[:, np.argsort(-sizes, kind="stable")], objective)

@@ -15,8 +15,7 @@ def is_costly(objective: Objective, shared: bool, entries: int) -> bool:
 
 def choose_start(objective: Objective, shared: bool, entries: int) -> str:
     """A sketch costs a third of a costly sweep, and saves one or two."""
-    smooth = all(penalty.smooth for penalty in objective.penalties)
-    return "sketch" if smooth and is_costly(objective, shared, entries) else "random"
+    return "sketch" if objective.smooth and is_costly(objective, shared, entries) else "random"
 
 
 def choose_update(method: Method, objective: Objective, mode: int, shared: bool, entries: int) -> str:
@@ -37,14 +36,20 @@ def choose_inner(method: Method, update: str, shared: bool, cells_per_row: float
     if method.inner is not None:
         return method.inner
     if update == "coordinate":
-        return int(np.clip(1 + cells_per_row / width, 2, 8)) if shared else 4
+        return min(max(int(1 + cells_per_row / width), 2), 8) if shared else 4
     return 2 if update == "cg" else 1
 
 
 def choose_prox(
-    method: Method, objective: Objective, curvature: float, overlaps: np.ndarray, need: float, sweep: int
+    method: Method,
+    objective: Objective,
+    curvature: float,
+    parts: float,
+    whole: float,
+    need: float,
+    sweep: int,
 ) -> float:
-    """λ, given the mean diagonal of H, the components' inner products, and a `need` from 0 to 1.
+    """λ, given the mean diagonal of H, the components' and the model's squares, and a `need` from 0 to 1.
 
     The need fades with the error. λ fades with time as well, since on noisy data the error does not.
     Swamps come from components that cancel, so it is weaker while they add up, and the model outweighs
@@ -56,7 +61,6 @@ def choose_prox(
     if held and len(objective.penalties) == 2:
         share = 1e-3 * 0.5**sweep
     else:
-        parts, whole = float(overlaps.trace()), float(overlaps.sum())
         share = (parts / whole if whole > parts else 1) ** 2 * 0.95**sweep
     precision = np.finfo(objective.dtype)
     floor = 4 * float(precision.eps) * objective.columns.width**0.5

@@ -15,10 +15,10 @@ import numpy as np
 
 from ..kernels import dense
 from ..kernels.jit import frozen
-from ..kernels.vectors import TILE, aligned, widened
+from ..kernels.vectors import aligned, widened
 
 Group = tuple[int, ...]
-_THIN = 32  # the most columns at which our kernel beats BLAS
+_THIN, _LARGE = 32, 2**14  # the most columns, and the fewest cells, at which our kernel beats BLAS
 
 
 class Tree(NamedTuple):
@@ -78,11 +78,11 @@ def contract_right(slab: np.ndarray, sides: Sides) -> np.ndarray:
 
 
 def lead_product(partial: np.ndarray, sides: Sides) -> np.ndarray:
-    return partial[:, 0] if sides.left is None else np.einsum("ilr,lr->ir", partial, sides.left)
+    return partial[:, 0] if sides.left is None else _sum_second(partial, sides.left)
 
 
 def left_node(partial: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ilr,ir->lr", partial, rows)
+    return _sum_first(partial, rows)
 
 
 def right_node(slab: np.ndarray, rows: np.ndarray, sides: Sides) -> np.ndarray:
@@ -93,11 +93,9 @@ def mode_product(node: np.ndarray, factors: Sequence[np.ndarray], place: int) ->
     """The product for the mode at `place` in a group, from the group's node and factors."""
     size, rank = factors[place].shape
     if before := factors[:place]:
-        node = np.einsum(
-            "bsr,br->sr", node.reshape(math.prod(map(len, before)), -1, rank), khatri_rao(before)
-        )
+        node = _sum_first(node.reshape(math.prod(map(len, before)), -1, rank), khatri_rao(before))
     if after := factors[place + 1 :]:
-        node = np.einsum("sar,ar->sr", node.reshape(size, -1, rank), khatri_rao(after))
+        node = _sum_second(node.reshape(size, -1, rank), khatri_rao(after))
     return node
 
 
@@ -108,15 +106,29 @@ def residual_loss(slab: Callable[[], np.ndarray], rows: Callable[[], np.ndarray]
 
 
 def _outer(rows: np.ndarray, sides: Sides) -> np.ndarray:
-    return rows if sides.left is None else khatri_rao([rows, sides.left])
+    if sides.left is None:
+        return rows
+    out = aligned((len(rows) * len(sides.left), rows.shape[1]), rows.dtype)
+    dense.khatri_rao(frozen(rows), frozen(sides.left), out)
+    return out
+
+
+def _sum_first(node: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Σᵢ node[i, j] × factor[i]."""
+    dense.contract(frozen(node), frozen(factor), True, out := np.zeros(node.shape[1:], node.dtype))
+    return out
+
+
+def _sum_second(node: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Σⱼ node[i, j] × factor[j]."""
+    dense.contract(frozen(node), frozen(factor), False, out := np.zeros(node.shape[::2], node.dtype))
+    return out
 
 
 def _times(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """matrix @ factor, for a matrix that `is_ready`."""
-    if factor.shape[1] > _THIN or min(matrix.shape) < TILE:
+    if factor.shape[1] > _THIN or matrix.size < _LARGE:
         return matrix @ factor
-    table, (down, across) = widened(factor, matrix.dtype), matrix.strides
-    out = aligned((len(matrix), table.shape[1]), matrix.dtype)
-    out.fill(0)
-    dense.add_product(frozen(matrix[0, :1]), down // matrix.itemsize, across // matrix.itemsize, table, out)
+    table = widened(factor, matrix.dtype)
+    dense.multiply(matrix, table, out := aligned((len(matrix), table.shape[1]), matrix.dtype))
     return out[:, : factor.shape[1]]

@@ -1,5 +1,6 @@
 """The exact minimizer of each row's problem: by Cholesky if it is smooth, else by an active set."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +38,17 @@ class Inverse(NamedTuple):
     """The pseudo-inverse of each H, or of one for all, on the free coordinates."""
 
     matrices: np.ndarray
-    flat: (
-        np.ndarray | None
-    )  # projections on the directions in which H is zero, if rows are to have least norm
+    flat: np.ndarray | None = None  # projections on the null spaces, if rows are to have least norm
 
     @classmethod
     def of(cls, hessians: np.ndarray, free: np.ndarray, damped: bool, dtype: np.dtype) -> "Inverse":
         if not np.isfinite(hessians).all():
-            return cls(np.full(hessians.shape, np.nan, dtype), None)  # which the loop reports
+            return cls(np.full(hessians.shape, np.nan, dtype))  # which the loop reports
+        if len(hessians) == 1 and free.all():  # far from singular, a plain inverse is the same and quicker
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                inverse = np.linalg.inv(hessians)
+                if np.abs(hessians).sum() * np.abs(inverse).sum() * np.finfo(dtype).eps * len(free) < 1:
+                    return cls(inverse.astype(dtype))
         mask = np.outer(free, free).astype(float)
         values, vectors = np.linalg.eigh(hessians * mask)
         kept = values > np.finfo(dtype).eps * values[:, -1:] * (1 if damped else np.sqrt(len(free)))
@@ -104,9 +108,8 @@ def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics
     """
     l1, lower, upper = limits
     hessians = found.hessians.copy()
-    diagonals(hessians)[:] *= 1 + 4 * np.finfo(l1.dtype).eps * np.sqrt(
-        len(l1)
-    )  # so that a singular H gives a long step
+    stiffening = 4 * np.finfo(l1.dtype).eps * np.sqrt(len(l1))  # so that a singular H gives a long step
+    diagonals(hessians)[:] *= 1 + stiffening
     going, pulls, rows = np.arange(len(found.rows)), found.pulls, found.rows
 
     def inside(rows: np.ndarray) -> np.ndarray:
@@ -114,9 +117,8 @@ def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics
 
     while len(going):
         part, damped = found.take(going), found._replace(hessians=hessians).take(going).hessians
-        steps = solve_systems(damped, inside(part.rows), (part.pulls - l1 * np.sign(part.rows))[:, None])[0][
-            :, 0
-        ]
+        pressures = part.pulls - l1 * np.sign(part.rows)
+        steps = solve_systems(damped, inside(part.rows), pressures[:, None])[0][:, 0]
         floor = np.where((l1 > 0) & (part.rows > 0), lower.clip(0), lower)
         ceiling = np.where((l1 > 0) & (part.rows < 0), upper.clip(max=0), upper)
         kinks = np.where(steps < 0, floor, ceiling)

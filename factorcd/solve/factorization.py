@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, reduce
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +26,7 @@ from .survey import Survey
 Judge = Callable[[Sequence[Factor]], tuple[str, float, float]]  # a held-out metric's name, value and loss
 
 
-@dataclass(frozen=True)
-class State:
+class State(NamedTuple):
     """`factors` are extrapolated. `model`, which `loss` is of, has the last one to move as it was solved."""
 
     factors: tuple[Factor, ...]
@@ -33,7 +34,7 @@ class State:
     priors: Priors | None = None
     loss: float = math.inf
     blur: float = 0.0  # what the rows' covariances add to the expected loss
-    nodes: Nodes = field(default_factory=dict)
+    nodes: Nodes = MappingProxyType({})
 
 
 @dataclass
@@ -53,6 +54,9 @@ class Factorization(Problem[State]):
         self._warm_up = priors.warm_up(goal.columns.modes)
         self._eps = float(np.finfo(goal.dtype).eps)
         self._null = (self.survey.deviations if goal.weighting.offset else self.survey.squares) / 2
+        background, cells = goal.weighting.background, math.prod(self.shards.shape)
+        # The mean weight of a cell, so that the mean of H is about this times G.
+        self._density = background + (self.survey.weight - background * self.survey.count) / cells
 
     def propose(self, state: State, block: int, step: Step) -> State:
         goal, factors = self.goal, state.factors
@@ -70,21 +74,18 @@ class Factorization(Problem[State]):
         made = [factor.turned(None if turn is None else turn.T) for factor in made]
         ahead, solved = made[0], made[-1]
         before, after = state.factors[:block], state.factors[block + 1 :]
-        state = replace(state, factors=(*before, ahead, *after), model=(*before, solved, *after), nodes=nodes)
+        state = state._replace(factors=(*before, ahead, *after), model=(*before, solved, *after), nodes=nodes)
         if not step.judged:
             return state
         loss = self._whole_loss(sum(each.loss for each in outcomes), state)
-        return replace(state, loss=loss, blur=sum(each.blur for each in outcomes))
+        return state._replace(loss=loss, blur=sum(each.blur for each in outcomes))
 
     def settle(self, state: State, step: Step) -> State:
         if state.priors and self.learns and (state.priors.learned or step.sweep >= self._warm_up):
             learned = priors.learn(self.goal, state.model, state.priors, self._cost(state), self.survey.count)
-            return replace(state, priors=learned)
-        if (
-            self.method.textbook
-            or not np.isfinite(state.loss)
-            or not (bases := balancing(self.goal, state.model))
-        ):
+            return state._replace(priors=learned)
+        balances = not self.method.textbook and math.isfinite(state.loss)
+        if not (balances and (bases := balancing(self.goal, state.model))):
             return state
         turned = {
             id(factor): factor.turned(basis)
@@ -98,17 +99,16 @@ class Factorization(Problem[State]):
         for group, node in state.nodes.items():
             outside = [basis for mode, basis in enumerate(bases) if mode not in group]
             nodes[group] = node @ np.prod(outside, axis=0).astype(node.dtype)
-        return replace(state, factors=factors, model=model, nodes=nodes)
+        return state._replace(factors=factors, model=model, nodes=nodes)
 
     def restart(self, state: State) -> State:
-        return replace(state, factors=state.model, nodes={})
+        return state._replace(factors=state.model, nodes={})
 
     def objective(self, state: State) -> float:
+        cost = self._cost(state)
         if state.priors:
-            return priors.free_energy(
-                self.goal, state.model, state.priors, self._cost(state), self.survey.count
-            )
-        return self._cost(state)
+            return priors.free_energy(self.goal, state.model, state.priors, cost, self.survey.count)
+        return cost
 
     def assess(self, state: State) -> Assessment:
         objective, columns, held_out = self.objective(state), {"error": self.error(state)}, None
@@ -123,45 +123,43 @@ class Factorization(Problem[State]):
 
     def lipschitz(self, state: State) -> np.ndarray:
         problems = (self._plain_problem(state, int(mode)) for mode in self.blocks)
-        return np.array([np.linalg.norm(self._density() * p.gram + p.penalty.precision, 2) for p in problems])
+        return np.array([np.linalg.norm(self._density * p.gram + p.penalty.precision, 2) for p in problems])
 
     def violation(self, state: State, block: int) -> float:
         job = partial(squared_violation, self._plain_problem(state, block))
         return math.sqrt(sum(self.shards.map(job, block, state.factors, state.nodes)[0]))
 
     def _plain_problem(self, state: State, mode: int) -> RowProblem:
-        gram = math.prod(factor.sums.gram for other, factor in enumerate(state.factors) if other != mode)
-        return RowProblem(self.goal.weighting.background, gram, self._penalty(state, mode))  # type: ignore[arg-type]
+        gram = reduce(
+            np.multiply, (each.sums.gram for other, each in enumerate(state.factors) if other != mode)
+        )
+        return RowProblem(self.goal.weighting.background, gram, self._penalty(state, mode))
 
     def _row_problem(self, state: State, mode: int, step: Step) -> RowProblem:
         problem, method, shared = self._plain_problem(state, mode), self.method, self.shards.shared
         update = choices.choose_update(method, self.goal, mode, shared, self.shards.entries)
-        inner = choices.choose_inner(
-            method, update, shared, self.survey.count / self.shards.shape[mode], len(problem.gram)
-        )
-        curvature = self._density() * float(
-            problem.gram.diagonal() @ problem.penalty.free / problem.penalty.free.sum()
-        )
-        rank = problem.penalty.rank
+        cells_per_row = self.survey.count / self.shards.shape[mode]
+        inner = choices.choose_inner(method, update, shared, cells_per_row, len(problem.gram))
+        free, rank = problem.penalty.free, problem.penalty.rank
+        curvature = self._density * float(problem.gram.diagonal() @ free) / np.count_nonzero(free)
         overlaps = (problem.gram * state.factors[mode].sums.gram)[:rank, :rank]
+        parts, whole = float(overlaps.trace()), float(overlaps.sum())
         prox = choices.choose_prox(
-            method, self.goal, curvature, overlaps, self._need(state, overlaps), step.sweep
+            method, self.goal, curvature, parts, whole, self._need(state, whole), step.sweep
         )
-        if shared and update == "block" and problem.penalty.smooth and not problem.penalty.by_count:
-            hessian = problem.shared + prox * np.eye(rank)
-            problem = problem._replace(
-                inverse=Inverse.of(hessian[None], problem.penalty.free, prox > 0, self.goal.dtype)
-            )
         seed = self.seed, step.sweep, step.visit, mode
-        return problem._replace(prox=prox, update=update, order=method.order, inner=inner, seed=seed)
+        problem = problem._replace(prox=prox, update=update, order=method.order, inner=inner, seed=seed)
+        if shared and update == "block" and problem.penalty.smooth and not problem.penalty.by_count:
+            return problem._replace(inverse=Inverse.of(problem.damped[None], free, prox > 0, self.goal.dtype))
+        return problem
 
-    def _need(self, state: State, overlaps: np.ndarray) -> float:
+    def _need(self, state: State, squares: float) -> float:
         """How much the last iterate is worth holding on to: the relative error, with two exceptions.
 
         A start much larger than the data is worth nothing. And the error on data that is mostly zeros
         stays near 1 however good the fit.
         """
-        if self._density() * overlaps.sum() > 8 * self._null:
+        if self._density * squares > 8 * self._null:
             return 0.0
         filled = self.survey.count / math.prod(self.shards.shape) if self.goal.weighting.background else 1
         return filled * min(math.sqrt(state.loss / (self._null or 1)), 1)
@@ -192,7 +190,7 @@ class Factorization(Problem[State]):
         """Add what the rows' sums leave out: the squares of the model and, with a shared H, of the data."""
         if not self.goal.weighting.background:
             return max(of_rows, 0.0) if of_rows == of_rows else of_rows
-        loss = of_rows + float(np.sum(math.prod(factor.sums.gram for factor in state.model))) / 2
+        loss = of_rows + float(reduce(np.multiply, (each.sums.gram for each in state.model)).sum()) / 2
         if self.shards.shared or not isinstance(self.shards.cells, Sparse):
             loss += self._null
         # That difference is only good to `noise`. Where the fit or its stopping turns on less, use residuals.
@@ -205,21 +203,11 @@ class Factorization(Problem[State]):
         cost = state.loss + state.blur
         for factor, penalty in zip(state.model, self.goal.row_penalties, strict=True):
             sums = factor.sums
-            cost += (
-                penalty.precision.diagonal()
-                @ (sums.counted if penalty.by_count else sums.gram).diagonal()
-                / 2
-            )
+            squares = (sums.counted if penalty.by_count else sums.gram).diagonal()
+            cost += penalty.precision.diagonal() @ squares / 2
             if penalty.sparse:
                 cost += penalty.limits[0] @ sums.absolute + penalty.group * sums.norms
         return float(cost)
 
     def error(self, state: State) -> float:
         return math.sqrt(2 * state.loss / self.survey.squares) if self.survey.squares else 0.0
-
-    def _density(self) -> float:
-        """The mean weight of a cell, so that the mean of H is about this times G."""
-        background = self.goal.weighting.background
-        return background + (self.survey.weight - background * self.survey.count) / math.prod(
-            self.shards.shape
-        )

@@ -1,8 +1,9 @@
 """A factor during a fit: pieces on a shelf, and the small sums through which the client knows it."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ class Sums(NamedTuple):
     total: Any = 0.0  # Σ a
     covariance: Any = 0.0  # Σ of the rows' covariances
     entropy: Any = 0.0  # Σ of their log determinants
+
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(*map(operator.add, self, other))
 
     def turned(self, basis: np.ndarray) -> "Sums":
         """The sums of the rows a @ basis. Only a diagonal basis may meet `absolute`, and none the rest."""
@@ -49,9 +53,9 @@ class Factor:
 
     @classmethod
     def of(cls, cuts: np.ndarray, pieces: Sequence[Piece]) -> "Factor":
-        totals: list[Any] = [sum(field) for field in zip(*(piece.sums for piece in pieces), strict=True)]
+        sums = reduce(Sums.plus, (piece.sums for piece in pieces))
         spreads = tuple(piece.spread for piece in pieces if piece.spread is not None)
-        return cls(cuts, tuple(piece.rows for piece in pieces), Sums(*totals), spreads)
+        return cls(cuts, tuple(piece.rows for piece in pieces), sums, spreads)
 
     def __len__(self) -> int:
         return int(self.cuts[-1])
@@ -63,21 +67,19 @@ class Factor:
     def turned(self, basis: np.ndarray | None) -> "Factor":
         if basis is None:
             return self
-        return replace(
-            self, sums=self.sums.turned(basis), basis=basis if self.basis is None else self.basis @ basis
-        )
+        joint = basis if self.basis is None else self.basis @ basis
+        return Factor(self.cuts, self.pieces, self.sums.turned(basis), self.spreads, joint)
 
     def piece(self, number: int) -> Callable[[], np.ndarray]:
-        return (
-            self.pieces[number] if self.basis is None else partial(_turned, self.pieces[number], self.basis)
-        )
+        parcel = self.pieces[number]
+        return parcel if self.basis is None else partial(_turned, parcel, self.basis)
 
     def blocks(self) -> Blocks:
         parts = [self.piece(number) for number in range(len(self.pieces))]
         return Blocks(self.cuts, parts, (len(self), self.width), self.pieces[0].dtype)
 
     def whole(self) -> np.ndarray:
-        return joined(self.blocks().parts)
+        return joined(map(self.piece, range(len(self.pieces))))
 
 
 def joined(parts: Iterable[Callable[[], np.ndarray]]) -> np.ndarray:

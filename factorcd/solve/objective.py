@@ -61,9 +61,7 @@ class Objective:
     penalties: tuple[Penalty, ...]
     dtype: np.dtype
     by_count: bool = False
-    learned: str | None = (
-        None  # "full" or "diagonal": the covariance kept for each row, if priors are learned
-    )
+    learned: str | None = None  # under learned priors, each row's covariance: "full" or "diagonal"
     fixed: tuple[int, ...] = ()
 
     @property
@@ -71,6 +69,22 @@ class Objective:
         """How many numbers a row's covariance takes."""
         width = self.columns.width
         return {"full": width * (width + 1) // 2, "diagonal": width}.get(self.learned or "", 0)
+
+    @cached_property
+    def rescalable(self) -> bool:
+        """Whether a component's scale may move from one mode to another."""
+        alike = len({penalty.shrinks for penalty in self.penalties}) == 1
+        allowed = all(penalty.scalable and not penalty.group for penalty in self.penalties)
+        return alike and allowed and not (self.fixed or self.learned)
+
+    @cached_property
+    def rotatable(self) -> bool:
+        """Whether the components may also be mixed."""
+        return self.columns.modes == 2 and self.rescalable and self.smooth
+
+    @property
+    def smooth(self) -> bool:
+        return all(penalty.smooth for penalty in self.penalties)
 
     @cached_property
     def row_penalties(self) -> tuple[RowPenalty, ...]:

@@ -38,6 +38,13 @@ class RowProblem(NamedTuple):
         """The part of H that is the same for all rows, but for λ."""
         return self.background * self.gram + (0 if self.penalty.by_count else self.penalty.precision)
 
+    @property
+    def damped(self) -> np.ndarray:
+        """The same, with λ."""
+        hessian = self.shared
+        hessian.flat[:: len(hessian) + 1] += self.prox
+        return hessian
+
 
 class RowBlock(NamedTuple):
     number: int
@@ -94,8 +101,7 @@ def batches(block: RowBlock) -> Iterator[slice]:
 def quadratics(problem: RowProblem, block: RowBlock) -> Iterator[tuple[slice, Quadratics]]:
     """Each row's H, written out, and its gradient: a batch of rows at a time."""
     dtype, width, penalty = block.rows.dtype, block.rows.shape[1], problem.penalty
-    shared = problem.shared.astype(dtype)
-    damped = frozen(shared + np.eye(width, dtype=dtype) * dtype.type(problem.prox))
+    shared, damped = problem.shared.astype(dtype), frozen(problem.damped.astype(dtype))
     for span in batches(block):
         rows = block.rows[span]
         found = Quadratics(damped[None], penalty.pull.astype(dtype) - rows @ shared, rows)
@@ -105,9 +111,8 @@ def quadratics(problem: RowProblem, block: RowBlock) -> Iterator[tuple[slice, Qu
             hessians, pulls = _normal_equations(problem, block, span, damped)
             found = Quadratics(hessians, found.pulls + pulls, rows)
         if penalty.by_count:
-            found = found.with_ridge(
-                np.outer(block.counts[span].clip(1), penalty.precision.diagonal()).astype(dtype)
-            )
+            ridge = np.outer(block.counts[span].clip(1), penalty.precision.diagonal())
+            found = found.with_ridge(ridge.astype(dtype))
         yield span, found if block.blur is None else found.with_ridge(block.blur[span])
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.covariances import second_moments
+from ..kernels.dense import multiply
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned, padded_width, widened
 from .factors import Factor
@@ -44,14 +45,15 @@ def build_tables(factors: Sequence[Factor], wanted: Sequence[np.ndarray] | None 
         moments = _blank(bases[-1], columns, dtype)
     for mode, factor in enumerate(factors):
         cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
+        basis = None if factor.basis is None else widened(factor.basis, dtype)
         for number in np.flatnonzero(np.diff(cuts)):
             low, high = cuts[number : number + 2]
             chosen = slice(None) if wanted is None else wanted[mode][low:high] - factor.cuts[number]
             span, piece = slice(bases[mode] + low, bases[mode] + high), factor.pieces[number]()[chosen]
-            if factor.basis is None:
+            if basis is None:
                 rows[span, :width] = piece
             else:
-                np.matmul(piece, factor.basis.astype(dtype), out=rows[span, :width])
+                multiply(piece, basis, rows[span])
             if moments is not None:
                 _moments(rows[span, :width], factor.spreads[number]()[chosen], moments[span])
     return Tables(rows, bases[:-1], moments)

@@ -18,9 +18,8 @@ def update_rows(problem: RowProblem, block: RowBlock) -> tuple[np.ndarray, float
         return _conjugate_without_hessians(problem, block)
     if problem.inverse is not None and block.linear is not None:
         pulls = block.rows @ problem.shared.astype(block.rows.dtype)
-        return problem.inverse.solve(
-            block.rows, np.subtract(block.linear[:, : pulls.shape[1]], pulls, out=pulls)
-        ), None
+        np.subtract(block.linear[:, : pulls.shape[1]], pulls, out=pulls)
+        return problem.inverse.solve(block.rows, pulls), None
     rng = generator(problem, block)
     shared = block.terms is None and not problem.penalty.by_count
     if shared and problem.update == "coordinate" and not problem.order.adaptive:
@@ -98,8 +97,9 @@ UPDATES = {"block": _block, "coordinate": _coordinate, "gradient": _gradient, "c
 
 def _sequence(problem: RowProblem, curvatures: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The coordinates of all inner passes. A user's sequence covers the components; the bias follows it."""
-    free, rank = np.flatnonzero(problem.penalty.free), problem.penalty.rank
-    order = problem.order
+    [free], rank, order = problem.penalty.free.nonzero(), problem.penalty.rank, problem.order
+    if order.rule == "cyclic":
+        return np.concatenate([free] * problem.inner)
     if order.rule == "given":
         order = Order("given", sequence=(*order.sequence, *free[rank:]))
     return np.concatenate([order.draw(free, rng, curvatures[free]) for _ in range(problem.inner)])
@@ -108,7 +108,7 @@ def _sequence(problem: RowProblem, curvatures: np.ndarray, rng: np.random.Genera
 def _coordinates_side_by_side(problem: RowProblem, block: RowBlock, rng: np.random.Generator) -> np.ndarray:
     assert block.linear is not None
     dtype, width = block.rows.dtype, block.rows.shape[1]
-    hessian = (problem.shared + problem.prox * np.eye(width)).astype(dtype)
+    hessian = problem.damped.astype(dtype)
     sequence, rows = _sequence(problem, hessian.diagonal(), rng), np.empty(block.rows.shape, dtype)
     work = aligned((2 * width * coordinates.SIDE_BY_SIDE,), dtype)
     inputs = map(frozen, (problem.penalty.limits, sequence, block.linear, block.rows))

@@ -8,8 +8,9 @@ from factorcd.solve import contraction
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("rank", [1, 8, 17, 32, 33])
-@pytest.mark.parametrize("shape", [(7, 20), (8, 8), (13, 70), (601, 9), (21, 4100), (4100, 21)])
-def test_a_thin_product_is_the_same_in_any_layout(shape, rank, dtype):
+@pytest.mark.parametrize("shape", [(7, 20), (30, 1), (1, 30), (8, 8), (13, 70), (601, 9), (21, 4100), (4100, 21)])
+def test_a_thin_product_is_the_same_in_any_layout(shape, rank, dtype, monkeypatch):
+    monkeypatch.setattr(contraction, "_LARGE", 0)
     rng = np.random.default_rng(rank)
     matrix, factor = (
         rng.standard_normal(shape).astype(dtype),
@@ -17,7 +18,21 @@ def test_a_thin_product_is_the_same_in_any_layout(shape, rank, dtype):
     )
     wanted, found = matrix.astype(float) @ factor, contraction._times(matrix, factor)
     assert np.abs(found - wanted).max() < 100 * np.finfo(dtype).eps * np.abs(wanted).max()
-    if rank <= 32 and min(shape) >= 8:
+    if rank <= 32:
         among_nan = np.pad(matrix, 3, constant_values=np.nan)
         for layout in (among_nan, np.asfortranarray(among_nan)):
             np.testing.assert_array_equal(contraction._times(layout[3:-3, 3:-3], factor), found)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rank", [1, 4, 16, 19, 40])
+def test_contractions_of_a_node(rank, dtype):
+    rng = np.random.default_rng(rank)
+    node, first, second = (rng.random((*shape, rank)).astype(dtype) for shape in ((5, 7), (5,), (7,)))
+    sides = contraction.Sides(second, first)
+    for found, wanted in (
+        (contraction.left_node(node, first), np.einsum("ijr,ir->jr", node, first)),
+        (contraction.lead_product(node, sides), np.einsum("ijr,jr->ir", node, second)),
+        (contraction._outer(first, sides), np.einsum("ir,jr->ijr", first, second).reshape(-1, rank)),
+    ):
+        np.testing.assert_allclose(found, wanted, rtol=20 * np.finfo(dtype).eps)
