@@ -14,6 +14,7 @@ from llvmlite.binding import get_host_cpu_name
 from .report import Report
 
 MODULES = [
+    "peak",
     "clicks",
     "ratings",
     "serving",

@@ -1,17 +1,16 @@
 """Implicit feedback on 10M clicks, beside implicit and irspack."""
 
-import os
-
 import numpy as np
+import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import factorcd as fcd
 
-from .report import timed
+from .timing import THREADS, timed
 from .workloads import clicks
 
 CONFIDENCE = 5
-THREADS = len(os.sched_getaffinity(0))
+JUDGED = 5000  # users of whose clicks a tenth is held out
 
 
 def objective(matrix, users, items, l2):
@@ -55,36 +54,51 @@ def irspack_fit(matrix, rank, l2, iterations):
     return seconds + sum(sweeps), np.median(sweeps), (peer.get_user_embedding(), peer.get_item_embedding())
 
 
-def race(report, matrix, rank, l2, peer, peer_fit, target):
+def hold_out(matrix):
+    cells = matrix.tocoo()
+    held = (cells.row < JUDGED) & (np.random.default_rng(0).random(cells.nnz) < 0.1)
+    return [
+        sp.csr_matrix((cells.data[part], (cells.row[part], cells.col[part])), cells.shape)
+        for part in (~held, held)
+    ]
+
+
+def ndcg(train, test, users, items):
+    """NDCG@10, by brute force."""
+    scores, wanted = users[:JUDGED] @ items.T, test[:JUDGED].toarray()
+    scores[train[:JUDGED].nonzero()] = -np.inf
+    discounts, counts = 1 / np.log2(np.arange(2, 12)), test[:JUDGED].getnnz(1).clip(max=10)
+    gains = np.take_along_axis(wanted, np.argsort(-scores)[:, :10], 1) @ discounts
+    return np.mean(gains[counts > 0] / discounts.cumsum()[counts[counts > 0] - 1])
+
+
+def race(report, train, test, rank, l2, peer, target):
     """Returns the peer's time for a sweep."""
-    seconds, sweep, factors = peer_fit(matrix, rank, l2, 15)
-    goal = objective(matrix, *factors, l2)
-    model = ours(rank, l2, max_iter=40, tol=0).fit(matrix, callback=lambda row: 2 * row["objective"] <= goal)
-    our_seconds, _ = timed(lambda: model.set_params(max_iter=model.n_iter_).fit(matrix), 3)
+    seconds, sweep, factors = {"implicit": implicit_fit, "irspack": irspack_fit}[peer](train, rank, l2, 15)
+    goal = objective(train, *factors, l2)
+    model = ours(rank, l2, max_iter=40, tol=0).fit(train, callback=lambda row: 2 * row["objective"] <= goal)
+    our_seconds, _ = timed(lambda: model.set_params(max_iter=model.n_iter_).fit(train), 3)
+    theirs, found = (
+        f"{objective(train, *each, l2):.6g}, NDCG {ndcg(train, test, *each):.4f}"
+        for each in (factors, model.factors_)
+    )
     work = f"Clicks, rank {rank}, l2 = {l2}: to the objective of 15 iterations"
-    quality = f"{objective(matrix, *model.factors_, l2):.6g} in {model.n_iter_} sweeps"
-    report.add(work, peer, seconds, our_seconds, goal, quality, target)
+    report.add(work, peer, seconds, our_seconds, theirs, f"{found} in {model.n_iter_} sweeps", target)
     return sweep
 
 
 def run(report):
-    matrix = clicks()
-    sweep = ours(64, 10, max_iter=10, tol=0).fit(matrix).history_["seconds"].median()
-    for peer, peer_fit, whole, each in (
-        ("implicit", implicit_fit, 10, 4),
-        ("irspack", irspack_fit, None, 2.5),
-    ):
-        theirs = race(report, matrix, 64, 10, peer, peer_fit, whole)
-        report.add("Clicks, rank 64: a sweep", peer, theirs, sweep, target=each)
+    train, test = hold_out(clicks())
+    for peer, whole, each in (("implicit", 20, 4), ("irspack", 10, 2.5)):
+        theirs = race(report, train, test, 64, 10, peer, whole)
+        sweep = ours(64, 10, max_iter=10, tol=0).fit(train).history_["seconds"].median()
+        flops = 2 * train.nnz * 5 * 2 * 64, "float32"  # five products with each entry's row, in each mode
+        report.add("Clicks, rank 64: a sweep", peer, theirs, sweep, target=each, flops=flops)
+    for rank, l2 in ((32, 10), (128, 10), (256, 10), (64, 100)):
+        race(report, train, test, rank, l2, "implicit", 10)
 
-    _, theirs, factors = implicit_fit(matrix, 64, 10, 2, use_cg=False)
-    exact = ours(64, 10, update="block", max_iter=1, tol=0).fit(matrix).set_params(max_iter=2).fit(matrix)
-    qualities = objective(matrix, *factors, 10), objective(matrix, *exact.factors_, 10)
-    report.add(
-        "Clicks, rank 64: a sweep of exact solves",
-        "implicit",
-        theirs,
-        exact.history_["seconds"].median(),
-        *qualities,
-        5,
-    )
+    _, theirs, factors = implicit_fit(train, 64, 10, 2, use_cg=False)
+    exact = ours(64, 10, update="block", max_iter=1, tol=0).fit(train).set_params(max_iter=2).fit(train)
+    qualities = objective(train, *factors, 10), objective(train, *exact.factors_, 10)
+    sweep, flops = exact.history_["seconds"].median(), (2 * train.nnz * 64 * (64 + 5), "float32")
+    report.add("Clicks, rank 64: a sweep of exact solves", "implicit", theirs, sweep, *qualities, 5, flops)

@@ -10,7 +10,7 @@ import pandas as pd
 
 import factorcd as fcd
 
-from .report import timed
+from .timing import timed
 
 
 def run(report):

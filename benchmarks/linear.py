@@ -13,7 +13,7 @@ from sklearn.preprocessing import normalize
 
 from factorcd import linear
 
-from .report import timed
+from .timing import timed
 
 
 def correlated(samples=1_000, features=10_000, seed=0):

@@ -8,7 +8,7 @@ import scipy.io
 
 import factorcd as fcd
 
-from .report import timed
+from .timing import at_its_best, timed
 from .workloads import DATA, clicks
 
 
@@ -25,17 +25,12 @@ def workloads():
     """Name, matrix, rank, the peer's iterations, and the target ratio."""
     from tensorly.datasets import load_indian_pines
 
-    yield (
-        "Indian Pines",
-        np.ascontiguousarray(load_indian_pines().tensor, np.float32).reshape(-1, 200),
-        16,
-        200,
-        5,
-    )
+    pines = np.ascontiguousarray(load_indian_pines().tensor, np.float32).reshape(-1, 200)
+    yield "Indian Pines", pines, 16, 200, 10
     if DATA.is_dir():
-        yield "ORL faces", faces(), 32, 200, 5
-        yield "BBC", scipy.io.mmread(DATA / "bbc/bbc.mtx.gz").tocsr().astype(np.float32), 32, 200, 10
-    yield "clicks", clicks(), 32, 60, 10
+        yield "ORL faces", faces(), 32, 200, 10
+        yield "BBC", scipy.io.mmread(DATA / "bbc/bbc.mtx.gz").tocsr().astype(np.float32), 32, 200, 30
+    yield "clicks", clicks(), 32, 60, 30
 
 
 def start(X, rank):
@@ -54,17 +49,18 @@ def race(report, name, X, rank, iterations, target, repeats=2):
 
     (W, H), peer = start(X, rank), NMF(rank, init="custom", max_iter=iterations)
     with warnings.catch_warnings(action="ignore"):
-        seconds, scores = timed(lambda: peer.fit_transform(X, W=W.copy(), H=H.T.copy()), repeats)
+        seconds, scores = at_its_best(lambda: peer.fit_transform(X, W=W.copy(), H=H.T.copy()), repeats)
         goal = error(X, scores, peer.components_)
         model = fcd.NMF(rank, init=[W, H], max_iter=1000, tol=0).fit(
             X, callback=lambda row: row["error"] <= 1.001 * goal
         )
         ours, _ = timed(lambda: model.set_params(max_iter=model.n_iter_).fit(X), 2 * repeats + 1)
+    flops = model.n_iter_ * 4 * X.size * rank, "float32"
     quality = f"{error(X, model.factors_[0], model.components_):.6g} in {model.n_iter_} sweeps"
-    report.add(f"NMF of {name}, rank {rank}", "scikit-learn", seconds, ours, goal, quality, target)
+    report.add(f"NMF of {name}, rank {rank}", "scikit-learn", seconds, ours, goal, quality, target, flops)
 
 
 def run(report):
     for name, *settings in workloads():
         race(report, name, *settings, repeats=1 if name == "clicks" else 2)
-    race(report, "100 × 50", np.random.default_rng(0).random((100, 50), np.float32), 5, 200, None, 10)
+    race(report, "100 × 50", np.random.default_rng(0).random((100, 50), np.float32), 5, 200, 1, 20)

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import factorcd as fcd
 
+from . import workloads
 from .workloads import DATA
 
 RATINGS = {"ml-latest-small": 0.842, "MovieTweetings": 1.533}
@@ -29,6 +30,27 @@ def tables():
         "Last.fm": plays,
         "ml-latest-small as clicks": films.assign(value=1.0),
     }
+
+
+def planted():
+    """Name and table, at several densities, scales and noise levels. Activity is long-tailed in all."""
+    for users, items in ((4000, 600), (2000, 8000)):
+        cells = workloads.clicks(users, items).tocoo()
+        table, rng = (
+            pd.DataFrame({"user": cells.row, "item": cells.col, "value": 1.0}),
+            np.random.default_rng(0),
+        )
+        about = f"{cells.nnz / (users * items):.0%} dense"
+        yield f"Planted clicks, {about}", table
+        left, right = (rng.standard_normal((size, 8)) / 8**0.25 for size in cells.shape)
+        tastes = np.einsum("ij,ij->i", left[cells.row], right[cells.col])
+        for scale, noise in ((0.01, 0.2), (100, 1.5)):
+            values = scale * (3 + tastes + rng.normal(0, noise, cells.nnz))
+            yield f"Planted ratings, {about}, scale {scale:g}, noise {noise:g}", table.assign(value=values)
+
+
+def is_ratings(name):
+    return name in RATINGS or "ratings" in name
 
 
 def split(table, seed=0):
@@ -52,7 +74,7 @@ def ndcg(lists, test):
 
 def with_defaults(name, table, seed):
     train, test = split(table, seed)
-    if name in RATINGS:
+    if is_ratings(name):
         return rmse(fcd.Completion(16, random_state=0).fit(train), test)
     return ndcg(fcd.ImplicitMF(64, random_state=0).fit(train).recommend(), test)
 
@@ -63,16 +85,15 @@ def tuned_peer(name, table, seed):
     from implicit.cpu.als import AlternatingLeastSquares
 
     train, test = split(table, seed)
-    if name in RATINGS:
-        named = train.set_axis(["UserId", "ItemId", "Rating"], axis=1)
-        fits = (CMF(16, l2, use_float=True, verbose=False).fit(named) for l2 in (3, 7, 12, 20, 35))
-        predictions = (
-            peer.predict(test.user, test.item).clip(table.value.min(), table.value.max()) for peer in fits
-        )
+    if is_ratings(name):
+        unit, span = train.value.std(), (table.value.min(), table.value.max())  # so that one grid suits all
+        named = train.assign(value=train.value / unit).set_axis(["UserId", "ItemId", "Rating"], axis=1)
+        fits = (CMF(16, l2, use_float=True, verbose=False).fit(named) for l2 in (0.5, 1.5, 4, 7, 11, 18, 30))
+        predictions = ((unit * peer.predict(test.user, test.item)).clip(*span) for peer in fits)
         return min(float(np.sqrt(np.mean((each - test.value) ** 2))) for each in predictions)
     (rows, users), (columns, items), scores = pd.factorize(train.user), pd.factorize(train.item), []
     strengths = np.log1p(train.value.to_numpy(np.float32))
-    for extra, l2 in [(1, 8), (1, 16), (4, 20), (4, 40), (16, 40), (16, 80)]:
+    for extra, l2 in [(1, 8), (1, 16), (1, 32), (4, 20), (4, 40), (4, 80), (16, 40), (16, 80), (16, 160)]:
         matrix = sp.csr_matrix((1 + extra * strengths / strengths.mean(), (rows, columns)))
         with threadpool_limits(1, "blas"):
             peer = AlternatingLeastSquares(64, l2, random_state=0)
@@ -107,3 +128,7 @@ def run(report):
             f"{name}: the mean of four other splits",
             f"{ours[1:].mean():.4f}; tuned peer {theirs[1:].mean():.4f}; ahead on {ahead}",
         )
+    for name, table in planted():
+        metric, scores = "RMSE" if is_ratings(name) else "NDCG@10", (with_defaults, tuned_peer)
+        shown = "{:.4g}; tuned peer {:.4g}".format(*(score(name, table, 0) for score in scores))
+        report.figure(f"{name}: {metric}", shown)

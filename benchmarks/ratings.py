@@ -5,8 +5,7 @@ import scipy.sparse as sp
 
 import factorcd as fcd
 
-from .clicks import THREADS
-from .report import time_to, timed
+from .timing import THREADS, time_to, timed
 from .workloads import ratings
 
 RANK, L2, GOAL = 32, 0.05, 0.745
@@ -49,8 +48,11 @@ def run(report):
     train, test = split()
     seconds, model = time_to(ours(), train, lambda model: rmse(model, test) <= GOAL)
     theirs, error = cmfrec_fit(train, test)
+    flops = model.n_iter_ * 2 * train.nnz * 5 * 2 * (RANK + 2), "float32"
     quality = f"{rmse(model, test):.4f} in {model.n_iter_} sweeps"
-    report.add(f"Ratings, rank {RANK}: to RMSE {GOAL}", "cmfrec", theirs, seconds, f"{error:.4f}", quality, 5)
+    report.add(
+        f"Ratings, rank {RANK}: to RMSE {GOAL}", "cmfrec", theirs, seconds, f"{error:.4f}", quality, 10, flops
+    )
 
     fcd.Completion(RANK, max_iter=1, tol=0).fit(train[:10_000])  # so that neither time includes compiling
     given_seconds, given = timed(lambda: ours().fit(train))

@@ -7,9 +7,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import factorcd as fcd
-from factorcd.runners.machine import usable_cores
 
 from . import workloads
+from .timing import THREADS
 
 
 def _timed(call, repeats):
@@ -39,10 +39,10 @@ def run(report):
     everyone = np.arange(clicks.shape[0])
     some = np.random.default_rng(0).choice(everyone, 500).tolist()
     with threadpool_limits(1, "blas"):  # or it warns
-        peer = AlternatingLeastSquares(64, num_threads=usable_cores())
+        peer = AlternatingLeastSquares(64, num_threads=THREADS)
     peer.user_factors, peer.item_factors = map(np.array, model.factors_)
     theirs = their_one = np.inf
-    for threads in {1, usable_cores()}:  # it ranks by a BLAS product, so it gets the better of the two
+    for threads in {1, THREADS}:  # it ranks by a BLAS product, so it gets the better of the two
         with threadpool_limits(threads, "blas"):
             seconds, (their_lists, _) = _timed(lambda _: peer.recommend(everyone, clicks, N=10), 1)
             one, _ = _timed(lambda turn: peer.recommend(some[turn], clicks[some[turn]], N=10), len(some))

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from .report import timed
+from .timing import timed
 
 FIT = """
 import time, numpy as np, factorcd as fcd

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import factorcd as fcd
 
-from .report import timed
+from .timing import at_its_best, timed
 from .workloads import DATA, angle_tensor, collinear_tensor, events
 
 RANK = 16
@@ -19,13 +19,13 @@ def start(shape, rank=RANK, seed=0):
     return [rng.random((size, rank)) for size in shape]
 
 
-def pyttb_fit(tensor, factors, sweeps):
+def pyttb_fit(tensor, factors, sweeps, repeats):
     """Its time and its relative error."""
     import pyttb
 
     init = pyttb.ktensor([factor.copy() for factor in factors])
-    seconds, (*_, about) = timed(
-        lambda: pyttb.cp_als(tensor, RANK, stoptol=0, maxiters=sweeps, init=init, printitn=0)
+    seconds, (*_, about) = at_its_best(
+        lambda: pyttb.cp_als(tensor, RANK, stoptol=0, maxiters=sweeps, init=init, printitn=0), repeats
     )
     return seconds, 1 - about["fit"]
 
@@ -39,17 +39,15 @@ def dense(report):
     X = np.ascontiguousarray(load_indian_pines().tensor, float)
     factors = start(X.shape)
     init = CPTensor((np.ones(RANK), [factor.copy() for factor in factors]))
-    seconds, found = timed(lambda: parafac(X, RANK, 50, init=init, tol=0))
+    seconds, found = at_its_best(lambda: parafac(X, RANK, 50, init=init, tol=0), 2)
     goal = np.linalg.norm(found.to_tensor() - X) / np.linalg.norm(X)
     model = fcd.CP(RANK, init=factors, tol=0).fit(X, callback=lambda row: row["error"] <= goal)
     ours, _ = timed(lambda: model.set_params(max_iter=model.n_iter_).fit(X), 5)
-    work, quality = (
-        "CP of Indian Pines: to the error of 50 sweeps",
-        f"{model.history_.error.min():.6g} in {model.n_iter_} sweeps",
-    )
-    report.add(work, "TensorLy", seconds, ours, goal, quality, 10)
-    seconds, error = min(pyttb_fit(pyttb.tensor(X), factors, 50) for _ in range(2))
-    report.add(work, "pyttb", seconds, ours, error, quality, 3)
+    work, flops = "CP of Indian Pines: to the error of 50 sweeps", (model.n_iter_ * 4 * X.size * RANK, float)
+    quality = f"{model.history_.error.min():.6g} in {model.n_iter_} sweeps"
+    report.add(work, "TensorLy", seconds, ours, goal, quality, 10, flops)
+    seconds, error = pyttb_fit(pyttb.tensor(X), factors, 50, 2)
+    report.add(work, "pyttb", seconds, ours, error, quality, 3, flops)
 
 
 def tags():
@@ -60,21 +58,12 @@ def tags():
 def sparse(report, name, X, sweeps):
     import pyttb
 
-    factors, tensor = (
-        start(X.shape),
-        pyttb.sptensor(np.column_stack(X.coords), X.data.astype(float)[:, None], X.shape),
-    )
-    seconds, error = pyttb_fit(tensor, factors, sweeps)
+    factors = start(X.shape)
+    tensor = pyttb.sptensor(np.column_stack(X.coords), X.data.astype(float)[:, None], X.shape)
+    seconds, error = pyttb_fit(tensor, factors, sweeps, 1)
     history = fcd.CP(RANK, init=factors, dtype=float, max_iter=max(sweeps, 8), tol=0).fit(X).history_
-    report.add(
-        f"Sparse CP of {name}: a sweep",
-        "pyttb",
-        seconds / sweeps,
-        history.seconds.median(),
-        error,
-        history.error[sweeps - 1],
-        35,
-    )
+    times, errors = (seconds / sweeps, history.seconds.median()), (error, history.error[sweeps - 1])
+    report.add(f"Sparse CP of {name}: a sweep", "pyttb", *times, *errors, 70, (9 * X.nnz * RANK, float))
 
 
 def sweeps_to_exact(X, rank, **settings):
