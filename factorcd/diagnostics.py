@@ -121,10 +121,8 @@ def stationarity(
             int(mode) % len(cells.ids) for mode in np.ravel(model._stored_settings()["fixed_modes"] or [])
         )
         objective = model._objective(cells, fitted.facts["chosen"], fixed)
-        found, shards = (
-            survey(cells, objective.weighting._replace(offset=0.0), work.runner),
-            Shards(cells, objective, work),
-        )
+        found = survey(cells, objective.weighting._replace(offset=0.0), work.runner)
+        shards = Shards(cells, objective, work)
         problem = Factorization(shards, objective, model._method(), found, 0, 0.0, learns=False)
         state = begin(shards, objective, found, as_start(fitted, cells.ids, objective), 0)
         distances = (
@@ -176,7 +174,5 @@ def _reading(
         if X is None and fitted.entries:
             yield fitted.entries, work
         else:
-            yield (
-                folding.match(model, model._read(X, work, weights, fitted.facts["chosen"]["dtype"]), work),
-                work,
-            )
+            cells = model._read(X, work, weights, fitted.facts["chosen"]["dtype"])
+            yield folding.match(model, cells, work), work

@@ -78,9 +78,9 @@ def test_from_disk(case, tmp_path, monkeypatch):
 
 def test_with_streamed_fixed_factors(case, monkeypatch):
     estimator, data, expected = case
-    streamed, for_shard = [], tables.Streamed.for_shard
+    streamed, for_shard = [], tables.Fixed.for_shard
     monkeypatch.setattr(budget, "_should_stream", lambda *sizes: True)
-    monkeypatch.setattr(tables.Streamed, "for_shard", lambda *args: streamed.append(1) or for_shard(*args))
+    monkeypatch.setattr(tables.Fixed, "for_shard", lambda *args: streamed.append(1) or for_shard(*args))
     assert_same(clone(estimator).fit(data), expected)
     assert streamed or not np.isnan(data).any()  # a whole dense array gathers no rows
 

@@ -69,11 +69,8 @@ def _bias_pass(load: Load, mean: float, biases: tuple[np.ndarray, ...], mode: in
     """A shard's own biases given the others, then its part of the (sums, counts) that make `mode`'s."""
     entries = load()
     counts = np.diff(entries.starts)
-    rows, index, size = (
-        np.repeat(np.arange(len(counts)), counts),
-        entries.others[mode - 1],
-        len(biases[mode - 1]),
-    )
+    rows = np.repeat(np.arange(len(counts)), counts)
+    index, size = entries.others[mode - 1], len(biases[mode - 1])
     residuals = entries.values - np.float64(mean)
     for bias, positions in zip(biases, entries.others, strict=True):
         residuals -= bias[positions]

@@ -16,12 +16,12 @@ from ..data.reshaping import observed_entries, resolve_repeats, slab_parts
 from ..errors import InputError
 from ..measures.metrics import error_means, error_sums, ranking_means, ranking_sums
 from ..models.audience import PAGE, Audience, Users, filter_lists, read_ids, take_lists
-from ..models.estimator import Estimator
 from ..models.fitted import Fitted
 from ..models.ranker import PICKS, Runs, Stock, best_items
 from ..models.serving import Recommender
 from ..storage.arrays import StoredArray
 from ..storage.workspace import Workspace, workspace
+from .arguments import fitted_of
 from .baselines import biases_only, entry_counts
 
 _GATHERED = 2**25  # bytes of factor rows while cells are scored
@@ -59,9 +59,7 @@ def evaluate(
     threshold : the least held-out value that makes an item relevant. By default every held-out
         item is, but for a zero in implicit feedback.
     """
-    if not isinstance(model, Estimator):
-        raise InputError(f"model is a {type(model).__name__}. Give a fitted factor model, or `load(path)`.")
-    fitted, implicit = model._fitted, model._kind == "implicit"
+    fitted, implicit = fitted_of(model), model._kind == "implicit"
     k = None if k is None else whole("k", k, 1)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise InputError(f"threshold is {threshold!r}. Give a finite number, such as 4.")

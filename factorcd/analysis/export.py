@@ -24,6 +24,7 @@ from ..errors import InputError
 from ..models.audience import PAGE, read_ids, spans
 from ..models.fitted import Fitted
 from ..storage.workspace import Workspace, workspace
+from .arguments import fitted_of
 
 _EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")
 
@@ -37,7 +38,7 @@ def export(
     As "npy", `factor_N` and `bias_N` are arrays whose rows `ids_N.csv` names. `model.json` holds the
     offset and the range to which predictions are clipped.
     """
-    fitted, format = model._fitted, one_of("format", format, ("parquet", "csv", "npy"))
+    fitted, format = fitted_of(model), one_of("format", format, ("parquet", "csv", "npy"))
     if "://" in str(out):
         raise InputError(f"An export goes to a local folder, and {out} is a URL. Give a path.")
     folder = Path(out).expanduser()
@@ -53,10 +54,8 @@ def export(
             pieces = list(spans(factor, 0, len(factor)))
             labels = (fitted.ids[mode].take(np.arange(span.start, span.stop)) for span in pieces)
             write_table((pd.DataFrame({"id": each}) for each in labels), draft / f"ids_{mode}.csv")
-            for name, array in {
-                "factor": factor,
-                **({"bias": fitted.biases[mode]} if fitted.biases else {}),
-            }.items():
+            arrays = {"factor": factor} | ({"bias": fitted.biases[mode]} if fitted.biases else {})
+            for name, array in arrays.items():
                 with _npy(draft / f"{name}_{mode}.npy", array.shape, array.dtype) as file:
                     file.writelines(array[span].tobytes() for span in pieces)
         facts = {

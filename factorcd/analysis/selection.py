@@ -55,9 +55,8 @@ class Selection:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return (
-            f"best_rank: {self.best_rank}\n{self.table.to_string(index=False, float_format='{:.4g}'.format)}"
-        )
+        table = self.table.to_string(index=False, float_format="{:.4g}".format)
+        return f"best_rank: {self.best_rank}\n{table}"
 
 
 def select_rank(
@@ -204,13 +203,11 @@ def _conclude(trials: Sequence[Trial], kind: str, tolerance: float) -> Selection
             "No rank predicts the held-out cells better than a constant does, so best_rank means little. "
             "Add some l2, or give more data."
         ]
-    if len(flawed := [each for each in trials if each.rank == best and each.warnings]) * 2 > len(rows) / len(
-        table
-    ):
+    flawed = [each for each in trials if each.rank == best and each.warnings]
+    if 2 * len(flawed) > len(rows) / len(table):
         said.append(f"Most fits of rank {best} gave a warning, such as: {flawed[0].warnings[0]}")
-    return Selection(
-        best, table[[name for name in _COLUMNS if name in table]].reset_index(), rows, tuple(said)
-    )
+    columns = [name for name in _COLUMNS if name in table]
+    return Selection(best, table[columns].reset_index(), rows, tuple(said))
 
 
 def _edge_warnings(best: int, ranks: Sequence[int]) -> list[str]:
@@ -230,10 +227,8 @@ class _Search:
         self.trials: dict[tuple[int, int], Trial] = {}
         if writer and (last := writer.last):
             _refuse_other_call(last, about)
-            self.seed, self.trials = (
-                last.meta["seed"],
-                {(each.rank, each.start): each for each in _stored(last)},
-            )
+            self.seed = last.meta["seed"]
+            self.trials = {(each.rank, each.start): each for each in _stored(last)}
             log.info("%s holds %d trials of this search.", writer.location, len(self.trials))
 
     def add(self, trial: Trial) -> None:

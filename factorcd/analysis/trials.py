@@ -61,9 +61,8 @@ class Means:
 class _HoldOut(NamedTuple):
     train: Cells
     test: Sparse
-    borders: Sequence[
-        tuple[int, Sparse, np.ndarray]
-    ] = ()  # of a block: a mode, its cells to fold in, its mask
+    # Of a held-out block: each mode with the cells to fold in, and its mask.
+    borders: Sequence[tuple[int, Sparse, np.ndarray]] = ()
 
 
 def check_template(estimator: Any) -> None:

@@ -45,10 +45,7 @@ def run(args: Namespace) -> dict[str, Any]:
             return {**describe_model(_fit(model, data, args, keywords)), "out": args.out}
 
         warn_of_zeros(model, data)
-        settings = {
-            "random_state": 0,
-            **settings,
-        }  # a rerun must hold out the same cells, or it could not resume
+        settings.setdefault("random_state", 0)  # a rerun must hold out the same cells, to resume
         train, test = split(
             data, args.holdout, by=args.holdout_by, random_state=settings["random_state"], **compute
         )
@@ -80,9 +77,7 @@ def _fit(model: Any, data: Any, args: Namespace, keywords: dict[str, Any]) -> An
         return model.fit(data, store=args.out, **keywords)
     draft = _store_beside(args, data, keywords)
     model.fit(data, store=draft, **keywords)
-    done = open_store(
-        draft
-    )  # copied as it is, not saved, so that a larger --max-iter can still go on from it
+    done = open_store(draft)  # copied, not saved, so that a larger --max-iter can still go on from it
     with Writer(args.out, "model", overwrite=True) as writer:
         dims = {name: array.dims for name, array in done.arrays.items()}
         writer.commit(done.meta, done.arrays, Threads(), dims=dims, final=True)

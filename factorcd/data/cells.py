@@ -120,7 +120,8 @@ class Dense:
     cuts: np.ndarray
     slabs: tuple[Callable[[], np.ndarray], ...]  # read-only; a view need not be contiguous
     resident: bool = False  # the slabs are in this process's memory, so keeping them here costs nothing
-    squares: float = 0.0  # the sum of squares of the observed cells
+    total: float = 0.0  # the sum of the observed cells
+    squares: float = 0.0  # and of their squares
     missing: int = 0  # cells that are NaN
     negative: int = 0  # cells below zero
     thinnest: float = 1.0  # the least observed share of any row of any mode

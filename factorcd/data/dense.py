@@ -22,6 +22,7 @@ Slab = Callable[[], np.ndarray]
 
 _SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
 _CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
+_ONES = np.ones(_CACHED_CELLS)  # BLAS sums faster than NumPy
 
 
 def cut_slabs(shape: Sequence[int]) -> tuple[int, np.ndarray]:
@@ -121,6 +122,7 @@ def _join(pieces: Sequence[tuple[Box, Slab]], shape: tuple[int, ...], dtype: np.
 
 
 class _Survey(NamedTuple):
+    total: float
     squares: float
     negative: int
     gaps: list[np.ndarray] | None  # the missing cells in each row of each of the slab's axes, if any
@@ -129,25 +131,25 @@ class _Survey(NamedTuple):
 def survey(cells: Dense, work: Workspace) -> Dense:
     """`cells` with the sums and counts that the engine needs. Infinite values are refused."""
     work.reserve(slab_cells(cells) * (2 * cells.dtype.itemsize + 2))
-    squares, negative, missing, thinnest = 0.0, 0, 0, 1.0
-    total, across = math.prod(cells.shape), None
+    total, squares, negative, missing, thinnest = 0.0, 0.0, 0, 0, 1.0
+    size, across = math.prod(cells.shape), None
     for found in work.runner.map(_survey, ((slab,) for slab in cells.slabs)):
-        squares, negative = squares + found.squares, negative + found.negative
+        total, squares, negative = total + found.total, squares + found.squares, negative + found.negative
         if found.gaps:
             missing += int(found.gaps[0].sum())
-            thinnest = min(thinnest, 1 - int(found.gaps[0].max()) * cells.shape[cells.lead] / total)
+            thinnest = min(thinnest, 1 - int(found.gaps[0].max()) * cells.shape[cells.lead] / size)
             across = found.gaps[1:] if across is None else list(map(np.add, across, found.gaps[1:]))
     if squares == math.inf:
         refuse_infinite(find_in_slabs(cells, np.isinf, work), cells)
         raise InputError("The values are so large that their squares overflow. Divide them by a constant.")
-    thinnest = min([thinnest, *(1 - int(gaps.max()) * len(gaps) / total for gaps in across or ())])
-    return replace(cells, squares=squares, negative=negative, missing=missing, thinnest=thinnest)
+    thinnest = min([thinnest, *(1 - int(gaps.max()) * len(gaps) / size for gaps in across or ())])
+    return replace(cells, total=total, squares=squares, negative=negative, missing=missing, thinnest=thinnest)
 
 
 def _survey(load: Slab) -> _Survey:
     slab = load()
     flat = slab.ravel("K")
-    squares, negative, gapped = 0.0, 0, False
+    total, squares, negative, gapped = 0.0, 0.0, 0, False
     for low in range(0, flat.size, _CACHED_CELLS):
         block = flat[low : low + _CACHED_CELLS]
         least = block.min()
@@ -156,8 +158,9 @@ def _survey(load: Slab) -> _Survey:
         if math.isnan(least):
             block, gapped = np.fmax(block, 0) + np.fmin(block, 0), True  # NaN becomes 0, with no branch
         wide = block.astype(np.float64, copy=False)
-        squares += float(np.vdot(wide, wide))
+        with np.errstate(invalid="ignore", over="ignore"):  # infinite values are refused by name
+            total, squares = total + float(wide @ _ONES[: len(wide)]), squares + float(wide @ wide)
     if not gapped:
-        return _Survey(squares, negative, None)
+        return _Survey(total, squares, negative, None)
     gaps, axes = np.isnan(slab), set(range(slab.ndim))
-    return _Survey(squares, negative, [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)])
+    return _Survey(total, squares, negative, [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)])

@@ -71,13 +71,9 @@ def ingest(
         one_of("An option of ingest", name, _OPTION_NAMES)
     reading = ReadOptions(ids=ids, value=value, time=time, layout=layout, **options)
     rule, dtype = one_of("duplicates", duplicates, DUPLICATES), _precision(dtype)
-    opened = _open(source, reading, "long")
+    overwrite, opened = flag("overwrite", overwrite), _open(source, reading, "long")
     with contextlib.ExitStack() as stack:
-        writer = (
-            None
-            if store is None
-            else stack.enter_context(Writer(store, "dataset", flag("overwrite", overwrite)))
-        )
+        writer = None if store is None else stack.enter_context(Writer(store, "dataset", overwrite))
         work = stack.enter_context(workspace(None, memory, client, writer.scratch if writer else None))
         data = _dataset(opened, _Wanted(dtype, _is_file(source)), work)
         if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:

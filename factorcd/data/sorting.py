@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def transpose(layout: Layout, source: int, mode: int, cells: Sparse, work: Works
     entries = int(layout.sizes.sum())
     final = _final_shelf(cells, mode, entries, work)
     if final.in_memory and not work.runner.remote and size * len(parts) <= max(entries, _LEAST_COST):
-        return _in_shared_memory(parts, along, mode, cells, final, work)
+        return _in_shared_memory(parts, along, mode, cells, _only_value(layout, work), final, work)
     return _shuffle(parts, mode, _plan(along, size, work), cells, final, work, in_order=True)[0]
 
 
@@ -214,31 +214,47 @@ def _in_shared_memory(
     along: Sequence[Callable[[], np.ndarray]],
     mode: int,
     cells: Sparse,
+    value: np.generic | None,
     shelf: Shelf,
     work: Workspace,
 ) -> Layout:
     """What `_shuffle` makes of cells in order, without the dealing: touching fresh memory costs the most.
 
-    Threads share the finished arrays, and each part fills slots of its own.
+    Threads share the finished arrays, and each part fills slots of its own. If all cells hold one `value`,
+    as clicks do, it is neither moved nor stored.
     """
     before = list(work.runner.map(lambda load: _starts([load()], 0, cells.shape[mode]), zip(along)))
     starts = np.sum(before, axis=0)
     cuts = cut_rows(np.diff(starts))
     others = np.empty((len(cells.ids) - 1, starts[-1]), np.int32)
-    payload = [np.empty(starts[-1], cells.dtype) for _ in range(1 + cells.weighted)]
+    payload = [np.empty(starts[-1], cells.dtype) for _ in range((value is None) + cells.weighted)]
 
     def fill(part: Part, cursors: np.ndarray) -> None:
         columns = _columns(part(), timed=False)
+        if value is not None:
+            del columns[len(cells.ids)]
         _counting_sort([columns.pop(mode)], 0, cursors, [columns], [*others, *payload])
 
     cursors = accumulate(map(np.diff, before), initial=starts[:-1])
     list(work.runner.map(fill, zip(parts, cursors, strict=False)))
-    shards = []
+    shards, payload = [], payload if value is None else [np.broadcast_to(value, starts[-1]), *payload]
     for low, high in pairwise(cuts.tolist()):
         span = slice(starts[low], starts[high])
         rows, positions = starts[low : high + 1] - starts[low], np.ascontiguousarray(others[:, span])
         shards.append(_shelve(Entries(low, rows, positions, *(column[span] for column in payload)), shelf))
     return Layout(cuts, np.diff(starts[cuts]), tuple(shards), resident=True)
+
+
+def _only_value(layout: Layout, work: Workspace) -> np.generic | None:
+    ends = [end for pair in work.runner.map(_ends, zip(layout.shards)) for end in pair]
+    return ends[0] if ends and min(ends) == max(ends) else None
+
+
+def _ends(shard: Callable[[], Entries]) -> tuple[Any, ...]:
+    """The least and the largest value, or sooner any two that differ."""
+    values = load_column(shard, "values")
+    values = values if (values[:64] == values[:1]).all() else values[:64]
+    return (values.min(), values.max()) if len(values) else ()
 
 
 def _columns(loose: Loose, timed: bool) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from .cells import Cells, Dense, Entries, Layout, Shard, Sparse, load_column
 from .ids import Ids
 from .keys import is_text, text_buffers
 
-_DENSE_FACTS = ("lead", "squares", "missing", "negative", "thinnest")
+_DENSE_FACTS = ("lead", "total", "squares", "missing", "negative", "thinnest")
 _SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed")
 
 
@@ -93,10 +93,8 @@ def _layout(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], prefix: 
     shards = []
     for (low, high), span in zip(pairwise(meta["cuts"]), pairwise([0, *np.cumsum(sizes)]), strict=True):
         weights, times = (None if array is None else array.loader(*span) for array in extras)
-        rows, cells = (
-            partial(_from_zero, starts.loader(low, high + 1)),
-            partial(_by_mode, others.loader(*span)),
-        )
+        rows = partial(_from_zero, starts.loader(low, high + 1))
+        cells = partial(_by_mode, others.loader(*span))
         shards.append(Shard(low, rows, cells, values.loader(*span), weights, times))
     return Layout(cuts, sizes, tuple(shards))
 

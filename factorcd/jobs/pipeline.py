@@ -122,11 +122,8 @@ class _Run:
         if not (job.warm_start and is_store(path)):
             return {}
         last = describe_model(load(path))
-        if (last["model"], last["rank"], len(last["shape"])) != (
-            job.kind,
-            job.settings["rank"],
-            len(data.shape),
-        ):
+        wanted = job.kind, job.settings["rank"], len(data.shape)
+        if (last["model"], last["rank"], len(last["shape"])) != wanted:
             log.info("The last model is of another kind, rank or order, so this fit starts afresh.")
             return {}
         log.info("Starting from the last model.")

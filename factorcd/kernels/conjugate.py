@@ -6,12 +6,14 @@ turned the basis so: the row a minimizes
     Σⱼ loss(zⱼ·a) + ½ Σₖ dₖ aₖ² − Σₖ bₖ aₖ + ½ λ ‖a − a_old‖²
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .entries import clear, copy_row, prefetch_tile, tile_loss, tile_terms
 from .jit import helper, kernel
-from .tiles import add_combination, add_products, gather, offsets_of, totals, zero_tile
-from .vectors import at, lanes, larger, load, store, total, zeros
+from .tiles import add_combination, add_products, gather, offsets_of, pick, totals, zero_tile
+from .vectors import at, lanes, larger, load, put, store, total, zeros
 
 Array = np.ndarray
 RUN = 32  # entries whose rows stay in the fastest cache between their two uses
@@ -19,62 +21,80 @@ WORK_ROWS = 7 + RUN // 8
 _CACHED = 2**16  # numbers of gathered rows that one pass leaves in cache for the next
 
 
+class Biases(NamedTuple):
+    """The last two columns of z, kept beside the table: in it, they would pad a rank of 32 to 48 lanes."""
+
+    fixed: Array  # the fixed factor's biases, which face a pinned column
+    pin: float  # what pinned columns hold
+    own: int  # the column of the moving rows' biases
+
+
 @helper
-def _dots(table: Array, others: Array, first: int, x: Array) -> Array:
-    """z·x, for the tile of entries that starts at `first`."""
+def _dots(table: Array, biases: Biases | None, others: Array, first: int, x: Array, is_row: bool) -> Array:
+    """z·x, for the tile of entries from `first`. Unlike a row, a direction is 0 in the pinned column."""
     offsets, sums = offsets_of(table, table.shape[1], others, first), zero_tile(table)
     for k in range(0, table.shape[1], lanes(table)):
         sums = add_products(sums, gather(table, offsets, k), load(x, k))
-    return totals(sums)
+    m = totals(sums)
+    if biases is not None:
+        m += biases.pin * at(x, biases.own)
+        if is_row:
+            m += biases.pin * pick(biases.fixed, offsets_of(table, 1, others, first))
+    return m
 
 
 @helper
 def _pull(
     span: tuple,
-    others: Array,
     terms: tuple,
     table: Array,
+    biases: Biases | None,
     x: Array,
-    with_targets: bool,
+    is_row: bool,
     run: Array,
     out: Array,
 ) -> tuple:
-    """out = Σⱼ (w y − c z·x) z, or without the targets' part. Returns the loss at x, and Σⱼ c.
+    """out = Σⱼ (w y − c z·x) z; for a direction, without the targets. Returns a row's loss, and Σⱼ c.
 
     A `run` of entries gets all its coefficients first: tiles then overlap, since none waits for its own sums.
     """
-    width, step, twice, mass = table.shape[1], lanes(table), 0.0, zeros(table)
-    cold = with_targets or (span[1] - span[0]) * width > _CACHED
-    clear(out, 0, width)
+    (others, targets, weights, background), width, step = terms, table.shape[1], lanes(table)
+    twice, mass, summed = 0.0, zeros(table), zeros(table)
+    cold = is_row or (span[1] - span[0]) * width > _CACHED
+    clear(out, 0, len(out))
     for low in range(span[0], span[1], RUN):
         high, losses = min(low + RUN, span[1]), zeros(table)
         for j in range(low, high, step):
-            first, y, w, c = tile_terms(others, terms[0], terms[1], terms[2], j, high)
+            first, y, w, c = tile_terms(others, targets, weights, background, j, high)
             if cold:
                 prefetch_tile(table, others, j + RUN)
-            m = _dots(table, others, first, x)
-            if with_targets:
+            m = _dots(table, biases, others, first, x, is_row)
+            if is_row:
                 losses += tile_loss(y, w, c, m)
                 mass += c
-            store(run, j - low, w * y - c * m if with_targets else 0 - c * m)
+            store(run, j - low, w * y - c * m if is_row else 0 - c * m)
         twice += total(losses)
         for j in range(low, high, step):
             offsets = offsets_of(table, width, others, min(j, others.shape[1] - step))
             coefficients = load(run, j - low)
+            summed += coefficients
             for k in range(0, width, step):
                 store(out, k, add_combination(load(out, k), gather(table, offsets, k), coefficients))
+    if biases is not None:
+        put(out, biases.own, biases.pin * total(summed))
     return twice / 2, total(mass)
 
 
 @helper
-def _bend(span: tuple, others: Array, terms: tuple, table: Array, p: Array) -> Array:
+def _bend(span: tuple, terms: tuple, table: Array, biases: Biases | None, p: Array) -> Array:
     """Σⱼ c (z·p)², across the lanes. The last step needs no more of the entries, which saves half a pass."""
+    others, targets, weights, background = terms
     cold, bend = (span[1] - span[0]) * table.shape[1] > _CACHED, zeros(table)
     for j in range(span[0], span[1], lanes(table)):
-        first, _, _, c = tile_terms(others, terms[0], terms[1], terms[2], j, span[1])
+        first, _, _, c = tile_terms(others, targets, weights, background, j, span[1])
         if cold or j + RUN >= span[1]:  # the latter for the next row
             prefetch_tile(table, others, j + RUN)
-        m = _dots(table, others, first, p)
+        m = _dots(table, biases, others, first, p, False)
         bend += c * m * m
     return bend
 
@@ -87,6 +107,7 @@ def conjugate_gradient(
     weights: Array,
     background: float,
     table: Array,
+    biases: Biases | None,
     diagonals: Array,
     ridge: Array,
     linear: Array,
@@ -101,9 +122,10 @@ def conjugate_gradient(
 
     d = diagonals[i] + ridge × the row's entries, and b = `linear`. The preconditioner is the diagonal
     d + λ + typical[i] × Σⱼ c, times `free`, which is 0 in pinned columns. `diagonals` and `typical`
-    may hold one row for all. All but `rows` are padded like `table`.
+    may hold one row for all. These and `work` are as wide as `rows`, padded to whole vectors.
     """
-    width, step, rank, terms = table.shape[1], lanes(table), rows.shape[1], (targets, weights, background)
+    width, step, rank = work.shape[1], lanes(table), rows.shape[1]
+    terms = others, targets, weights, background
     x, pull, diagonal, scaling = work[0], work[1], work[2], work[3]
     residual, direction, image, run = work[4], work[5], work[6], work[7:]
     clear(x, 0, width)
@@ -111,7 +133,7 @@ def conjugate_gradient(
     for i in range(len(rows)):
         span = at(starts, i), at(starts, i + 1)
         copy_row(rows, i * rank, x, 0, rank)
-        loss, mass = _pull(span, others, terms, table, x, True, run, pull)
+        loss, mass = _pull(span, terms, table, biases, x, True, run, pull)
         sizes = zeros(table)
         for k in range(0, width, step):
             d = load(diagonals, min(i, len(diagonals) - 1) * width + k)
@@ -130,10 +152,10 @@ def conjugate_gradient(
                 break
             slope, bend, more = zeros(table), zeros(table), zeros(table)
             if left:
-                _pull(span, others, terms, table, direction, False, run, image)
+                _pull(span, terms, table, biases, direction, False, run, image)
             else:
                 clear(image, 0, width)
-                bend = _bend(span, others, terms, table, direction)
+                bend = _bend(span, terms, table, biases, direction)
             for k in range(0, width, step):
                 p = load(direction, k)
                 slope += p * load(pull, k)

@@ -6,7 +6,7 @@ from .jit import frozen, helper, kernel
 from .vectors import TILE, add_outer, at, lanes, load, load_like, prefetch, put, store, zeros
 
 Array = np.ndarray
-_ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where the matrix's rows are contiguous, and its columns
+_ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where rows are contiguous and where columns are
 _NEAR = 2**15  # numbers that may be asked for ahead, and still be in cache when they are used
 
 

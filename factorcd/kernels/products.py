@@ -63,10 +63,8 @@ def tensor_product(
             for mode in range(len(others) if table.nbytes > _CACHED else 0):
                 prefetch_tile(table, others, j + _AHEAD, mode, at(bases, mode))
             if len(others) == 2:  # the offsets then stay in registers across the row
-                offsets, more = (
-                    offsets_of(table, width, others, first),
-                    offsets_of(table, width, others, count + first),
-                )
+                offsets = offsets_of(table, width, others, first)
+                more = offsets_of(table, width, others, count + first)
                 for k in range(0, width, step):
                     z = times(gather(table, offsets, k), gather(table, more, at(bases, 1) * width + k))
                     store(out, row + k, add_combination(load(out, row + k), z, w * y))

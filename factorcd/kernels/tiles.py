@@ -73,14 +73,25 @@ def gather(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
     """The tile of the vectors at `table.flat[offset + shift]`."""
 
     def emit(builder: Any, table: Any, offsets: Any, shift: Any) -> Any:
-        vector, first = (
-            ir.VectorType(table.type.pointee, len(offsets)),
-            builder.gep(table, [_rolled(builder, shift)]),
-        )
+        vector = ir.VectorType(table.type.pointee, len(offsets))
+        first = builder.gep(table, [_rolled(builder, shift)])
         addresses = (builder.bitcast(builder.gep(first, [each]), vector.as_pointer()) for each in offsets)
         return [builder.load(address, align=4) for address in addresses]
 
     return _plain(_tile_of(table)(table, offsets, types.intp), emit)
+
+
+@intrinsic
+def pick(typer: Any, array: Any, offsets: Any) -> Any:
+    """The vector of the numbers at `array.flat[offset]`."""
+
+    def emit(builder: Any, array: Any, offsets: Any) -> Any:
+        vector = ir.Constant(ir.VectorType(array.type.pointee, len(offsets)), None)
+        for lane, each in enumerate(offsets):
+            vector = builder.insert_element(vector, builder.load(builder.gep(array, [each])), _INT(lane))
+        return vector
+
+    return _plain(Vector(array.dtype)(array, offsets), emit)
 
 
 @intrinsic

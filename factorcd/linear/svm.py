@@ -33,21 +33,15 @@ class LinearSVC(LinearClassifier):
         warm_start: bool = False,
         random_state: Any = None,
     ) -> None:
-        self.loss, self.C, self.intercept_scaling, self.class_weight = (
-            loss,
-            C,
-            intercept_scaling,
-            class_weight,
-        )
+        self.loss, self.C = loss, C
+        self.intercept_scaling, self.class_weight = intercept_scaling, class_weight
         super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         X, members, weights = self._read(X, y, sample_weight, self.class_weight)
         hinge = one_of("loss", self.loss, ("hinge", "squared_hinge")) == "hinge"
-        costs, scaling = (
-            above_zero("C", self.C) * weights,
-            above_zero("intercept_scaling", self.intercept_scaling),
-        )
+        costs = above_zero("C", self.C) * weights
+        scaling = above_zero("intercept_scaling", self.intercept_scaling)
         settings, width = Settings.parse(self.get_params(), len(weights)), X.shape[1]
         starts = np.zeros_like(members)
         if flag("warm_start", self.warm_start) and hasattr(self, "dual_coef_"):

@@ -81,17 +81,3 @@ class Picks:
         """(items, scores), best first. A list that ran out of items ends in −1 and −inf."""
         sort_heaps(self._scores, self._items)
         return self._items, self._scores
-
-
-def top_n(
-    user_rows: np.ndarray,
-    item_factor: np.ndarray | Catalog,
-    n: int,
-    *,
-    item_bias: np.ndarray | None = None,
-    seen: Lists | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """`Picks.finish` for one run of items. Blocks of users should share a `Catalog`, which holds the bias."""
-    picks = Picks(user_rows, n, seen)
-    picks.offer(item_factor if isinstance(item_factor, Catalog) else Catalog.of(item_factor, item_bias))
-    return picks.finish()

@@ -53,10 +53,6 @@ class Completion(EntryModel):
         """
         return predict(self._fitted, ids, unknown, flag("return_std", return_std))
 
-    def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
-        """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
-        return self._folded(X, 0, memory, client)[0].factors[0]
-
     def score(self, X: Any, y: Any = None) -> float:
         """R² on the entries of X whose ids are known."""
         with workspace(self.n_jobs) as work:
@@ -125,6 +121,5 @@ class Completion(EntryModel):
         return super()._choose(cells, found, seed, work) | chosen
 
     def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
-        return replace(
-            super()._complete(fitted, cells, found, work), clip=(found.low, found.high) if self.clip else None
-        )
+        clip = (found.low, found.high) if self.clip else None
+        return replace(super()._complete(fitted, cells, found, work), clip=clip)

@@ -29,9 +29,8 @@ class Decomposition(Estimator):
     def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
         if isinstance(cells, Sparse) and cells.left_out and not cells.weighted and self._background(cells):
             raise InputError(
-                f"{cells.left_out:,} NaN entries were left out when this data set was ingested, so they "
-                "would now "
-                'count as zeros. Fit on the source itself, or give absent="missing".'
+                f"{cells.left_out:,} NaN entries were left out when this data set was ingested, "
+                'so they would now count as zeros. Fit on the source itself, or give absent="missing".'
             )
 
     def _expand(self, rows: Any, mode: int) -> np.ndarray:

@@ -13,10 +13,10 @@ from sklearn.exceptions import NotFittedError
 
 from .. import checks
 from ..data.cells import Cells, Dense
-from ..data.ids import Ids
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
 from ..errors import InputError
+from ..runners.threads import Threads
 from ..solve.objective import Columns, Objective
 from ..solve.survey import Survey
 from ..solve.terms import Weighting
@@ -169,7 +169,7 @@ class Estimator(Settings, BaseEstimator):
         fitted = state.get("_result")
         stored = fitted and isinstance(fitted.factors[0], StoredArray)
         if fitted and fitted.entries and not (stored or fitted.entries.layouts[0].resident):
-            state["_result"] = replace(fitted, entries=own_entries(fitted.entries))
+            state["_result"] = replace(fitted, entries=own_entries(fitted.entries, Threads()))
         return state
 
     @property
@@ -194,21 +194,13 @@ class Estimator(Settings, BaseEstimator):
         with workspace(self.n_jobs, memory, client) as work:
             return fold_in(self, self._read(X, work, weights, fitted.facts["chosen"]["dtype"]), mode, work)
 
-    def _fold_in(
-        self, X: Any, mode: int = 0, memory: Any = None, client: Any = None
-    ) -> tuple[Ids, Any, Any, Any]:
-        folded, cells = self._folded(X, mode, memory, client)
-        return folded.ids[mode], folded.factors[mode], folded.biases[mode] if folded.biases else None, cells
-
     def _objective(
         self, cells: Cells, chosen: dict[str, Any], fixed: tuple[int, ...] | None = None
     ) -> Objective:
         modes = len(cells.shape)
         fixed = self._fixed(modes) if fixed is None else fixed
-        penalties = tuple(
-            penalty._replace(lower=-np.inf, upper=np.inf)
-            if mode in fixed
-            else penalty  # which is left as given
+        penalties = tuple(  # a fixed mode is left as given, even out of bounds
+            penalty._replace(lower=-np.inf, upper=np.inf) if mode in fixed else penalty
             for mode, penalty in enumerate(self._penalties(modes, chosen.get("l2", 0.0)))
         )
         columns = Columns(self.rank, modes, chosen.get("biases", False), chosen.get("pin", 1.0))
@@ -225,10 +217,7 @@ class Estimator(Settings, BaseEstimator):
         return as_cells(X, work, layout=self._layout, dtype=dtype, weights=weights, keep_missing=zeros)
 
     def _arranged(self, cells: Cells, work: Workspace) -> Cells:
-        """A few missing cells are taken off the dense products.
-
-        More would cost more than the observed ones do.
-        """
+        """A few missing cells are taken off the dense products. With more, entries are cheaper."""
         if isinstance(cells, Dense) and (3 * cells.missing > cells.nnz or cells.thinnest < 0.5):
             return observed_entries(cells, work)
         return cells

@@ -21,8 +21,13 @@ from ..storage.arrays import Blocks
 from .fitted import Fitted, Learned
 
 
-def finish(problem: Factorization, progress: Progress[State], chosen: dict[str, Any]) -> Fitted:
-    """The model, with `Blocks` for arrays: the caller stores or gathers them."""
+def finish(
+    problem: Factorization, progress: Progress[State], chosen: dict[str, Any], automatic: bool
+) -> Fitted:
+    """The model, with `Blocks` for arrays: the caller stores or gathers them.
+
+    An `automatic` l2 is meant to empty the components that the data does not support, so none is warned of.
+    """
     goal, state, cells, found = problem.goal, progress.best, problem.shards.cells, problem.survey
     bases, shift = canonical_bases(goal, state, problem.shards.runner)
     model = [
@@ -38,6 +43,7 @@ def finish(problem: Factorization, progress: Progress[State], chosen: dict[str, 
     everywhere = goal.weighting.background and isinstance(cells, Sparse)
     weight = found.weight + everywhere * (math.prod(cells.shape) - found.count)  # of all the cells that count
     mean = found.total / (math.prod(cells.shape) if goal.weighting.confidence else weight)
+    explained = found.total**2 / (weight * found.squares) if found.squares else 1.0  # by that mean alone
     facts = {
         "shape": list(cells.shape),
         "rank": goal.columns.rank,
@@ -45,15 +51,11 @@ def finish(problem: Factorization, progress: Progress[State], chosen: dict[str, 
         "mean": float(mean),
         "fallback": 0.0 if goal.columns.biases or goal.weighting.confidence else float(mean),
         "error": problem.error(state),
-        "baseline_error": math.sqrt(max(1 - found.total**2 / (weight * found.squares), 0))
-        if found.squares
-        else 0.0,
+        "baseline_error": math.sqrt(max(1 - explained, 0)),
         "objective": problem.objective(state),
         "converged": progress.converged,
         "chosen": chosen,
-        "warnings": []
-        if learned
-        else _warnings(problem, factors),  # learned priors are meant to empty components
+        "warnings": [] if automatic else _warnings(problem, factors),
     }
     offset, biases = goal.weighting.offset + shift, biases if goal.columns.biases else ()
     return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned)
@@ -101,8 +103,12 @@ def _call(part: Callable[[], np.ndarray]) -> np.ndarray:
     return part()
 
 
-def own_entries(cells: Sparse) -> Sparse:
+def _copied(shard: Callable[[], Entries]) -> list[Any]:
+    return list(map(copy.copy, shard()))
+
+
+def own_entries(cells: Sparse, runner: Runner) -> Sparse:
     """Mode 0's shards in memory of their own, where no later change to the caller's array reaches them."""
     layout = cells.layouts[0]
-    shards = tuple(partial(Entries._make, list(map(copy.copy, shard()))) for shard in layout.shards)
+    shards = tuple(partial(Entries._make, each) for each in runner.map(_copied, zip(layout.shards)))
     return replace(cells, layouts=(replace(layout, shards=shards, resident=True),))

@@ -55,11 +55,8 @@ def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple
     def put(own: tuple, new: object) -> tuple:
         return (*own[:mode], new, *own[mode + 1 :]) if own else ()
 
-    ids, factors, biases = (
-        put(fitted.ids, cells.ids[mode]),
-        put(fitted.factors, rows),
-        put(fitted.biases, bias),
-    )
+    ids = put(fitted.ids, cells.ids[mode])
+    factors, biases = put(fitted.factors, rows), put(fitted.biases, bias)
     return replace(fitted, ids=ids, factors=factors, biases=biases, entries=None, learned=None), cells
 
 
@@ -80,9 +77,8 @@ def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = Non
             if len(ids[mode]) != len(ours):
                 what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
                 raise InputError(
-                    f"X has {len(ids[mode])} {what}, but {type(model).__name__} is expecting {len(ours)} "
-                    f"{what} "
-                    "as input. Give it the same ones as in the fit."
+                    f"X has {len(ids[mode])} {what}, but {type(model).__name__} is expecting "
+                    f"{len(ours)} {what} as input. Give it the same ones as in the fit."
                 )
             ids[mode] = ours
     cells = replace(cells, ids=tuple(ids))

@@ -55,27 +55,13 @@ class ImplicitMF(EntryModel):
         """
         return predict(self._fitted, ids, unknown)
 
-    def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
-        """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
-        return self._folded(X, 0, memory, client)[0].factors[0]
-
     def score(self, X: Any, y: Any = None) -> float:
         """NDCG@10 on the held-out entries X, with training entries left out of the lists."""
         fitted = self._fitted
-        users, items = (
-            each.blocks()
-            if isinstance(each, StoredArray)
-            else Blocks(np.array([0, len(each)]), [each.view], each.shape, each.dtype)
-            for each in fitted.factors
-        )
+        users, items = map(_as_blocks, fitted.factors)
         with workspace(self.n_jobs) as work:
-            return ndcg(
-                users,
-                items,
-                fitted.entries,
-                self._arranged(match(self, self._read(X, work), work), work),
-                work.runner,
-            )
+            test = self._arranged(match(self, self._read(X, work), work), work)
+            return ndcg(users, items, fitted.entries, test, work.runner)
 
     @property
     def confidence_(self) -> str:
@@ -144,6 +130,12 @@ class ImplicitMF(EntryModel):
         if any(map(is_auto, (self.confidence, self.alpha, self.l2))):
             log.info("Chose confidence=%r, alpha=%.4g and l2=%s.", confidence, alpha, np.round(l2, 4))
         return chosen
+
+
+def _as_blocks(factor: np.ndarray | StoredArray) -> Blocks:
+    if isinstance(factor, StoredArray):
+        return factor.blocks()
+    return Blocks(np.array([0, len(factor)]), [factor.view], factor.shape, factor.dtype)
 
 
 def _occupied(layout: Layout, work: Workspace) -> int:

@@ -23,9 +23,8 @@ def impute(model: Estimator, X: Any) -> Any:
     given = X if np.ma.isMaskedArray(X) else np.asarray(X)
     if given.dtype.kind not in "fiub" or given.ndim != len(fitted.ids):
         raise InputError(
-            f"impute needs a dense array of numbers with {len(fitted.ids)} modes, or a pandas table, and got "
-            "a "
-            f"{type(X).__name__} of shape {given.shape}. For other cells use predict."
+            f"impute needs a dense array of numbers with {len(fitted.ids)} modes, or a pandas table, "
+            f"and got a {type(X).__name__} of shape {given.shape}. For other cells use predict."
         )
     filled = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
     labels = getattr(X, "axes", None) or [
@@ -35,12 +34,9 @@ def impute(model: Estimator, X: Any) -> Any:
         _places(ids, each, size) for ids, each, size in zip(fitted.ids, labels, given.shape, strict=True)
     ]
     if model._layout == "wide" or places[0] is None:
-        fitted, places[0] = (
-            model._folded(filled if any(each is None for each in places[1:]) else _ordered(filled, places))[
-                0
-            ],
-            np.arange(len(filled)),
-        )
+        matched = all(each is not None for each in places[1:])
+        fitted, _ = model._folded(_ordered(filled, places) if matched else filled)
+        places[0] = np.arange(len(filled))
     if lacking := [mode for mode, each in enumerate(places) if each is None]:
         raise InputError(f"X has other ids in mode {lacking[0]} than the model. Give it those of the fit.")
     gaps = np.nonzero(np.isnan(filled))

@@ -22,9 +22,8 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
         fitted: Fitted = init._fitted
         if (len(fitted.ids), fitted.columns.rank) != (len(ids), rank):
             raise InputError(
-                f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, and this fit "
-                "has "
-                f"{len(ids)} modes and rank {rank}. Give a model of the same kind."
+                f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, "
+                f"and this fit has {len(ids)} modes and rank {rank}. Give a model of the same kind."
             )
         return fitted
     weights, factors = (init.weights, init.factors) if hasattr(init, "factors") else (None, init)
@@ -72,11 +71,8 @@ def _same_engine(fitted: Fitted, objective: Objective) -> bool:
 def given_rows(fitted: Fitted, mode: int, ids: Ids, objective: Objective) -> Given:
     """The model's rows for these ids. Those of new ids are NaN, and so will be drawn."""
     places = None if ids == fitted.ids[mode] else fitted.ids[mode].positions(ids)
-    if (
-        places is not None
-        and (unknown := int((places < 0).sum()))
-        and (mode in objective.fixed or unknown == len(ids))
-    ):
+    unknown = 0 if places is None else int((places < 0).sum())
+    if places is not None and unknown and (mode in objective.fixed or unknown == len(ids)):
         raise InputError(
             f"init lacks {unknown:,} of the {len(ids):,} ids of mode {mode}, such as "
             f"{ids.take([places.argmin()]).tolist()[0]!r}. "
@@ -101,11 +97,9 @@ def given_rows(fitted: Fitted, mode: int, ids: Ids, objective: Objective) -> Giv
 def _loader(array: Rows, chosen: slice | np.ndarray) -> Callable[[], np.ndarray]:
     if not isinstance(array, StoredArray):
         return partial(np.asarray, array[chosen])
-    return (
-        array.loader(chosen.start, chosen.stop)
-        if isinstance(chosen, slice)
-        else partial(array.__getitem__, chosen)
-    )
+    if isinstance(chosen, slice):
+        return array.loader(chosen.start, chosen.stop)
+    return partial(array.__getitem__, chosen)
 
 
 def _load(

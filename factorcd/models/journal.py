@@ -32,14 +32,14 @@ class Journal:
         if self._last:
             self._refuse_other_call(self._last.meta)
             self.about |= {name: self._last.meta[name] for name in ("seed", "chosen")}
+            self._longer = about["settings"]["max_iter"] > self._last.meta["settings"]["max_iter"]
 
     def finished(self) -> Fitted | None:
         """The stored model, unless this call asks for sweeps that it has not had."""
         if not (self._last and self._last.final):
             return None
         meta = self._last.meta
-        longer = self.about["settings"]["max_iter"] > meta["settings"]["max_iter"]
-        if longer and (not meta["facts"]["converged"] or meta["settings"]["n_init"] > 1):
+        if self._longer and (not meta["facts"]["converged"] or meta["settings"]["n_init"] > 1):
             return None
         log.info("%s holds the finished model of this call.", self._writer.location)
         return read_model(self._last)
@@ -47,10 +47,7 @@ class Journal:
     def standing(self, shards: Shards) -> Standing | None:
         if not (self._last and (descent := self._last.meta["descent"])):
             return None
-        if (
-            descent["restart"]
-            and self.about["settings"]["max_iter"] > self._last.meta["settings"]["max_iter"]
-        ):
+        if descent["restart"] and self._longer:
             return None  # the earlier starts had fewer sweeps than this call gives them
         log.info(
             "Resuming from %s after sweep %d.", self._writer.location, len(descent["progress"]["history"])
@@ -71,9 +68,8 @@ class Journal:
 
     def close(self, fitted: Fitted, standing: Standing) -> Fitted:
         """Commit the finished model. One that ran out of sweeps keeps what a larger `max_iter` needs."""
-        descent, arrays = (
-            (None, {}) if standing.progress.converged or standing.restart else checkpoint.pack(standing)
-        )
+        goes_on = not (standing.progress.converged or standing.restart)
+        descent, arrays = checkpoint.pack(standing) if goes_on else (None, {})
         self._pending = None
         return read_model(
             commit_model(self._writer, fitted, self.about | {"descent": descent}, arrays, self._runner)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from ..checks import is_auto
 from ..data.cells import Cells, Dense, Sparse
 from ..data.reshaping import merge, observed_entries
@@ -12,7 +14,6 @@ from ..errors import InputError
 from ..penalties import Penalty, parse_penalties
 from ..solve.survey import Survey
 from ..storage.workspace import Workspace, workspace
-from .estimator import Estimator
 from .fitted import Fitted
 from .serving import Recommender
 from .training import Training
@@ -20,7 +21,11 @@ from .training import Training
 _UPDATE_SWEEPS = 4
 
 
-class EntryModel(Recommender, Estimator):
+class EntryModel(Recommender):
+    def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
+        """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
+        return self._folded(X, 0, memory, client)[0].factors[0]
+
     def partial_fit(
         self, X: Any, y: Any = None, *, weights: Any = None, memory: Any = None, client: Any = None
     ) -> Self:

@@ -5,17 +5,19 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..checks import flag, one_of, whole
+from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..data.writers import write_table
 from ..errors import InputError, warn
 from ..storage.workspace import Workspace, workspace
 from .audience import Audience, Seen, all_entries, preferred_entries, read_ids
+from .estimator import Estimator
 from .fitted import Fitted
 from .ranker import Ranked, Ranker, Stock
 
@@ -24,15 +26,8 @@ Side = TypeVar("Side", Audience, Stock)
 _KEPT: dict[int, dict[str, Any]] = {}  # by the id of a Fitted, for as long as that lives
 
 
-class Recommender:
+class Recommender(Estimator):
     """Serving, for estimators whose modes are users and items."""
-
-    if TYPE_CHECKING:
-        _kind: ClassVar[str]
-        _fold_in: Callable[..., Any]
-
-        @property
-        def _fitted(self) -> Fitted: ...
 
     def recommend(
         self,
@@ -80,7 +75,7 @@ class Recommender:
                 "This model was saved without its entries, so it does not know what its users have seen. "
                 "Give exclude_seen=False or a history, or save it with entries=True."
             )
-        with workspace(getattr(self, "n_jobs", None), memory, client) as work:
+        with workspace(self.n_jobs, memory, client) as work:
             keep = _keeper(fitted, work if memory is None else None)
             audience = keep(f"users {bool(seen)}", lambda: Audience.of(fitted, seen))
             if guests:
@@ -114,7 +109,7 @@ class Recommender:
         positions = None
         if items is not None:
             positions, askers = _look_up("items", items, unknown, fitted.ids[1])
-        with workspace(getattr(self, "n_jobs", None), memory, client) as work:
+        with workspace(self.n_jobs, memory, client) as work:
             keep = _keeper(fitted, work if memory is None else None)
             audience = keep("items as users", lambda: Audience.of_items(fitted.factors[1]))
             stock = keep("directions", lambda: Stock.of(fitted.factors[1], cosine=True))
@@ -138,15 +133,9 @@ class Recommender:
 
     def _guests(self, history: Any, memory: Any, client: Any) -> Fitted:
         """This model with the users of `history` in place of its own."""
-        fitted = self._fitted
-        ids, rows, bias, entries = self._fold_in(history, memory=memory, client=client)
-        return replace(
-            fitted,
-            ids=(ids, fitted.ids[1]),
-            factors=(rows, fitted.factors[1]),
-            biases=(bias, fitted.biases[1]) if fitted.biases else (),
-            entries=entries,
-        )
+        folded, entries = self._folded(history, memory=memory, client=client)
+        assert isinstance(entries, Sparse)
+        return replace(folded, entries=entries)
 
 
 def _keeper(fitted: Fitted, work: Workspace | None) -> Callable[[str, Callable[[], Side]], Side]:

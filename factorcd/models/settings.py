@@ -71,8 +71,7 @@ class Settings:
         if method.update == "coordinate" and any(penalty.group for penalty in moving):
             raise InputError(
                 'update="coordinate" can stall under the group penalty, which ties a row\'s coordinates '
-                "together. "
-                'Give update="block", "gradient" or "auto".'
+                'together. Give update="block", "gradient" or "auto".'
             )
         if modes or isinstance(self.mode_order, str):
             self._schedule(modes, 0)

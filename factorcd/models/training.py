@@ -19,6 +19,7 @@ from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
 from ..measures.components import describe_swamp
 from ..runners.machine import format_memory
+from ..runners.threads import Threads
 from ..solve.checkpoint import Standing
 from ..solve.factorization import Factorization, Judge
 from ..solve.objective import Objective
@@ -56,6 +57,8 @@ class Training:
         model._check_modes(modes)
         model._check_settings(modes)
         init = read_init(model.init, self.cells.ids, model.rank, model._fixed(modes))
+        if not (self.validation is None or isinstance(self.validation, Real)):
+            self.validation = model._read(self.validation, self.work, dtype=self.cells.dtype)
         seed, journal = checks.draw_seed(model.random_state), self._journal(init)
         if journal and (done := journal.finished()):
             return done
@@ -80,8 +83,6 @@ class Training:
     def _journal(self, init: Fitted | str) -> Journal | None:
         if self.writer is None:
             return None
-        if not (self.validation is None or isinstance(self.validation, Real)):
-            self.validation = self.model._read(self.validation, self.work, dtype=self.cells.dtype)
         inputs = {
             "data": fingerprint(self.cells, self.work),
             "validation data": fingerprint(self.validation, self.work)
@@ -100,11 +101,8 @@ class Training:
                 raise InputError(
                     f"validation is {self.validation!r}. Give held-out data, or a share such as 0.1."
                 )
-            if (
-                isinstance(self.cells, Sparse)
-                and self.model._kind != "implicit"
-                and self.model._background(self.cells)
-            ):
+            zeros_count = self.model._kind != "implicit" and self.model._background(self.cells)
+            if zeros_count and isinstance(self.cells, Sparse):
                 raise InputError(
                     "validation is a share, but a cell taken out of sparse data would count as zero. "
                     'Give absent="missing", or a dense array.'
@@ -112,9 +110,6 @@ class Training:
             self.cells, test = split_cells(self.cells, float(self.validation), "entry", seed, self.work)
         else:
             read = self.validation
-            read = (
-                read if isinstance(read, Cells) else self.model._read(read, self.work, dtype=self.cells.dtype)
-            )
             read = observed_entries(read, self.work) if isinstance(read, Dense) else read
             test, unknown = align(read, self.cells.ids, self.work)
             if unknown:
@@ -162,7 +157,7 @@ class Training:
         self, problem: Factorization, standing: Standing, init: Fitted | str, stopped: bool
     ) -> Fitted:
         assert self.chosen is not None
-        fitted = finish(problem, standing.leader, self.chosen)
+        fitted = finish(problem, standing.leader, self.chosen, checks.is_auto(self.model.l2))
         if isinstance(init, Fitted):
             kept = [
                 mode in problem.goal.fixed and init.ids[mode] == ids for mode, ids in enumerate(fitted.ids)
@@ -187,7 +182,7 @@ class Training:
     def _in_memory(self, fitted: Fitted) -> Fitted:
         entries = fitted.entries
         if entries and entries.layouts[0].resident:
-            entries = own_entries(entries)
+            entries = own_entries(entries, Threads(self.work.runner.width))
         return replace(fitted.with_arrays(partial(gathered, runner=self.work.runner)), entries=entries)
 
 
@@ -205,9 +200,8 @@ def _warn_of_escape(objective: Objective) -> None:
     loose = [mode for mode, penalty in moving.items() if not penalty.confines]
     if penalized and loose and not objective.learned:
         warn(
-            f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, so the fit can escape the penalty "
-            "by "
-            "shrinking one and growing the other, without end. "
+            f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, "
+            "so the fit can escape the penalty by shrinking one and growing the other, without end. "
             f"Give mode {loose[0]} some l2, or two-sided bounds."
         )
 

@@ -27,9 +27,9 @@ class Standing(NamedTuple):
 
     @property
     def leader(self) -> Progress[State]:
-        return (
-            self.champion if self.champion and self.champion.merit <= self.progress.merit else self.progress
-        )
+        if self.champion and self.champion.merit <= self.progress.merit:
+            return self.champion
+        return self.progress
 
 
 def pack(standing: Standing) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -94,10 +94,8 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], shards: S
                 (shards.shelf, *(each.loader(*span) for each in stored))
                 for span in pairwise(shards.cuts[mode])
             )
-            [bare], about = (
-                shards.assemble(mode, list(shards.runner.map(_shelve, tasks))),
-                meta["factors"][number],
-            )
+            [bare] = shards.assemble(mode, list(shards.runner.map(_shelve, tasks)))
+            about = meta["factors"][number]
             made[number] = Factor(
                 bare.cuts, bare.pieces, Sums(*map(find, about["sums"])), bare.spreads, find(about["basis"])
             )

@@ -83,14 +83,10 @@ def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
     width, eps = found.rows.shape[1], np.finfo(found.rows.dtype).eps
     result, left = np.empty_like(found.rows), np.arange(len(found.rows))
     found = found.moved(found.rows.clip(*limits[1:]))
+    limits, cyclic = frozen(limits), frozen(np.arange(width)[None])
     for _ in range(20 + 5 * width):
-        arguments = (
-            frozen(found.hessians),
-            frozen(limits),
-            frozen(np.arange(width)[None]),
-            coordinates.AS_LISTED,
-        )
-        coordinates.one_by_one(*arguments, found.pulls, found.rows)
+        hessians = frozen(found.hessians)
+        coordinates.one_by_one(hessians, limits, cyclic, coordinates.AS_LISTED, found.pulls, found.rows)
         found, on_face = _minimize_on_face(found, limits)
         result[left] = found.rows
         rounding = 4 * eps * times(np.abs(found.hessians), np.abs(found.rows))

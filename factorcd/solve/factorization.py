@@ -61,14 +61,15 @@ class Factorization(Problem[State]):
     def propose(self, state: State, block: int, step: Step) -> State:
         goal, factors = self.goal, state.factors
         problem = self._row_problem(state, block, step)
-        turn = None
+        turn = bias = None
         if problem.update == "cg" and self._is_matrix_free():
             problem, turn = self._whitened(problem, factors[1 - block])
             factors = tuple(factor.turned(turn) for factor in factors)
+            bias = goal.columns.rank + 1 - block if goal.columns.biases else None
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
         temperature = state.priors.temperature if state.priors else 0.0
         job = Update(problem, self.shards.shelf, beta, step.judged, goal.learned, temperature)
-        outcomes, nodes = self.shards.map(job, block, factors, state.nodes)
+        outcomes, nodes = self.shards.map(job, block, factors, state.nodes, bias)
         versions = [each.ahead for each in outcomes], [each.solved for each in outcomes]
         made = self.shards.assemble(block, *versions[: 2 if beta and step.judged else 1])
         made = [factor.turned(None if turn is None else turn.T) for factor in made]

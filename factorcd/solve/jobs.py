@@ -85,10 +85,9 @@ def squared_violation(problem: RowProblem, block: RowBlock) -> float:
     """The squared distance of the block's negative gradient to the penalty's subdifferential."""
     penalty, total = problem.penalty, 0.0
     for _, found in quadratics(problem, block):
-        norms = np.linalg.norm(found.rows[:, : penalty.rank], axis=1, keepdims=True)
-        found.pulls[:, : penalty.rank] -= (
-            penalty.group * found.rows[:, : penalty.rank] / np.where(norms, norms, 1)
-        )
+        components = found.rows[:, : penalty.rank]
+        norms = np.linalg.norm(components, axis=1, keepdims=True)
+        found.pulls[:, : penalty.rank] -= penalty.group * components / np.where(norms, norms, 1)
         distances = violations(found, penalty.limits).astype(float)
         grouped = np.linalg.norm(distances[:, : penalty.rank], axis=1) - penalty.group * (norms[:, 0] == 0)
         total += np.sum(grouped.clip(0) ** 2) + np.sum(distances[:, penalty.rank :] ** 2)

@@ -45,25 +45,16 @@ def update_diagonal(problem: RowProblem, block: RowBlock, temperature: float) ->
 def update_full(problem: RowProblem, block: RowBlock, temperature: float) -> Posterior:
     assert block.terms is not None and block.tables is not None and block.tables.moments is not None
     (count, width), dtype, penalty = block.rows.shape, block.rows.dtype, problem.penalty
-    (table, bases, _), moments, unit_terms = (
-        block.tables,
-        block.tables.moments,
-        block.terms.with_unit_targets(),
-    )
+    table, bases = block.tables[:2]
+    moments, unit_terms = block.tables.moments, block.terms.with_unit_targets()
     linear, rng = product(block.terms, table, bases)[:, :width], generator(problem, block)
-    damped = frozen((penalty.precision + problem.prox * np.eye(width)).astype(dtype))
-    prior = (
-        frozen(penalty.precision[np.tril_indices(width)].astype(dtype)),
-        frozen(penalty.free.astype(dtype)),
-    )
+    damped, free = frozen(problem.damped.astype(dtype)), frozen(penalty.free.astype(dtype))
+    prior = frozen(penalty.precision[np.tril_indices(width)].astype(dtype))
     rows, pivots, images = (np.empty((count, width), dtype) for _ in range(3))
-    spread, work = (
-        np.empty((count, len(prior[0])), dtype),
-        aligned((16 * (len(prior[0]) + 2 * width),), dtype),
-    )
+    spread, work = np.empty((count, len(prior)), dtype), aligned((16 * (len(prior) + 2 * width),), dtype)
     for span in batches(block):
         expected, old = frozen(product(unit_terms.rows(span), moments, bases)), block.rows[span]
-        covariances.invert(expected, *prior, dtype.type(temperature), work, spread[span], pivots[span])
+        covariances.invert(expected, prior, free, dtype.type(temperature), work, spread[span], pivots[span])
         covariances.unpack(expected, damped, hessians := np.empty((len(old), width, width), dtype))
         pulls = linear[span] + penalty.pull.astype(dtype) + dtype.type(problem.prox) * old
         found = Quadratics(hessians, pulls, np.zeros_like(old)).moved(old)

@@ -15,8 +15,7 @@ from .objective import Objective, RowPenalty
 # It keeps spare components from creeping toward zero for hundreds of sweeps.
 GUESS_SHARE = 0.02
 # The likelihood's power. Real noise is neither Gaussian nor the same for all rows, and a posterior that
-# trusts it fully spends components on the noisiest rows. Diagonal covariances are cautious enough as they
-# are.
+# trusts it fully spends components on the noisiest rows. Diagonal covariances are cautious enough.
 TRUST = {"full": 0.9, "diagonal": 1.0}
 
 
@@ -81,9 +80,8 @@ def free_energy(
 ) -> float:
     """Up to a constant, chosen so that it does not depend on the data's units."""
     columns, guess = objective.columns, Priors.first(objective).covariances
-    energy = cost / priors.temperature + priors.trust * count / 2 * np.log(
-        priors.noise / columns.pin ** (2 * columns.modes)
-    )
+    noise = priors.noise / columns.pin ** (2 * columns.modes)
+    energy = cost / priors.temperature + priors.trust * count / 2 * np.log(noise)
     for mode, factor in enumerate(factors):
         if mode not in objective.fixed:
             free = columns.free(mode)

@@ -137,7 +137,7 @@ def entries_loss(background: float, block: RowBlock, rows: np.ndarray) -> float:
     """What the terms add to the loss, from their residuals."""
     if block.terms is None or block.tables is None:
         return 0.0
-    table, bases, _ = block.tables
+    table, bases = block.tables[:2]
     return entries.loss(*block.terms, table.dtype.type(background), table, bases, widened(rows, table.dtype))
 
 
@@ -145,7 +145,7 @@ def _normal_equations(
     problem: RowProblem, block: RowBlock, span: slice, shared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     assert block.terms is not None and block.tables is not None
-    (table, bases, _), width = block.tables, len(shared)
+    (table, bases), width = block.tables[:2], len(shared)
     rows = widened(block.rows[span], table.dtype)
     work = aligned((entries.work_rows(table.shape[1]), table.shape[1]), table.dtype)
     hessians, pulls = np.empty((len(rows), width, width), table.dtype), np.empty(rows.shape, table.dtype)

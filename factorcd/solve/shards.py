@@ -24,7 +24,7 @@ from .factors import Factor, Piece
 from .jobs import Outcome, precise_loss
 from .objective import Objective
 from .rows import RowBlock, product
-from .tables import Streamed, Tables, build_tables
+from .tables import Fixed, Tables
 from .terms import Terms, load_holes, load_terms
 
 T = TypeVar("T")
@@ -46,7 +46,7 @@ class Visit:
         number: int,
         rows: Callable[[], np.ndarray],
         terms: Terms | None,
-        fixed: Tables | Streamed | None,
+        fixed: Tables | Fixed | None,
         linear: np.ndarray | None = None,
     ) -> Any:
         array, tables = rows(), None
@@ -56,9 +56,8 @@ class Visit:
         if fixed is not None:
             tables, terms = fixed.for_shard(terms)
             if self.shared:
-                return self.job(
-                    RowBlock(number, array, counts, linear=product(terms, tables.rows, tables.bases))
-                )
+                linear = product(terms, tables.rows, tables.bases)
+                return self.job(RowBlock(number, array, counts, linear=linear))
         return self.job(RowBlock(number, array, counts, terms, tables, linear))
 
 
@@ -96,11 +95,19 @@ class Shards:
         return list(self.runner.map(self._visit(job, mode), tasks))
 
     def map(
-        self, job: Callable[[RowBlock], T], mode: int, factors: Sequence[Factor], nodes: Nodes
+        self,
+        job: Callable[[RowBlock], T],
+        mode: int,
+        factors: Sequence[Factor],
+        nodes: Nodes,
+        bias: int | None = None,
     ) -> tuple[list[T], Nodes]:
-        """`job` on each block of `mode` against the other factors, and the nodes that outlast its move."""
+        """`job` on each block of `mode` against the other factors, and the nodes that outlast its move.
+
+        `bias` is as in `Fixed`.
+        """
         visit, moving = self._visit(job, mode), factors[mode]
-        fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors)
+        fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors, bias)
         tasks = [
             (number, moving.piece(number), terms, fixed) for number, terms in enumerate(self._terms[mode])
         ]
@@ -116,11 +123,10 @@ class Shards:
             return results, {} if node is None else {tree.left or tree.right: node}
         group = tree.group_of(mode)
         node = nodes[group] if group in nodes else self._node(group, factors)
-        linear = (
-            contraction.mode_product(node, [factors[each].whole() for each in group], group.index(mode))
-            if len(group) > 1
-            else node
-        )
+        linear = node
+        if len(group) > 1:
+            whole = [factors[each].whole() for each in group]
+            linear = contraction.mode_product(node, whole, group.index(mode))
         spans = pairwise(self.cuts[mode])
         tasks = [(*task, linear[low:high]) for task, (low, high) in zip(tasks, spans, strict=True)]  # type: ignore[misc]
         return list(self.runner.map(visit, tasks)), {group: node}
@@ -130,10 +136,7 @@ class Shards:
         return sum(self.runner.map(_count_empty, zip(self._terms[mode])))
 
     def assemble(self, mode: int, *versions: Sequence[Piece]) -> list[Factor]:
-        """A factor from each list of pieces.
-
-        A piece's files are deleted when nothing refers to it any more.
-        """
+        """A factor from each list of pieces. A piece's files are deleted when nothing refers to it."""
         if not self.shelf.in_memory:
             parcels = {
                 parcel for pieces in versions for piece in pieces for parcel in (piece.rows, piece.spread)
@@ -142,9 +145,9 @@ class Shards:
                 weakref.finalize(parcel, self.shelf.discard, [replace(parcel)]).atexit = False
         return [Factor.of(self.cuts[mode], pieces) for pieces in versions]
 
-    def fixed(self, mode: int, factors: Sequence[Factor]) -> Held | Streamed:
-        others = [factor for other, factor in enumerate(factors) if other != mode]
-        return Streamed(others) if self._streams[mode] else self.runner.share(build_tables, others)
+    def fixed(self, mode: int, factors: Sequence[Factor], bias: int | None = None) -> Held | Fixed:
+        fixed = Fixed([factor for other, factor in enumerate(factors) if other != mode], bias)
+        return fixed if self._streams[mode] else self.runner.share(fixed.tables, self.runner.width)
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         """The loss where every cell counts, free of the cancellation in Gram identities."""
@@ -206,9 +209,9 @@ def _visit_slab(visit: Visit, slab: np.ndarray, sides: Sides, *task: Any) -> tup
     if not isinstance(result, Outcome):
         return result, None
     rows = result.ahead.rows()
-    return result, contraction.right_node(slab, rows, sides) if sides.left is None else contraction.left_node(
-        half, rows
-    )
+    if sides.left is None:
+        return result, contraction.right_node(slab, rows, sides)
+    return result, contraction.left_node(half, rows)
 
 
 def _node_part(slab: np.ndarray, rows: Callable[[], np.ndarray], sides: Sides, left: bool) -> np.ndarray:

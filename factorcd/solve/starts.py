@@ -27,7 +27,7 @@ Given = Callable[[int, int], Callable[[], np.ndarray]]
 
 _POWER_SWEEPS = {"svd": 3, "sketch": 1}
 # With weights or missing cells, singular values overstate the model. Too small a start does little harm.
-_CAUTION = 0.1
+_CAUTION = 0.02
 
 
 class Start(NamedTuple):
@@ -53,15 +53,12 @@ class _Begin:
         rows = np.array(block.rows[:, :width], goal.dtype) if given else np.zeros((count, width), goal.dtype)
         gaps = np.isnan(rows) if given else None
         if self.span[0] < self.span[1] and (gaps is None or self.jitter or gaps.any()):
-            drawn = np.random.default_rng([*self.seed, self.mode, block.number]).random(
-                (count, rank), np.float32
-            )
-            drawn = drawn * goal.dtype.type(self.span[1] - self.span[0]) + goal.dtype.type(self.span[0])
-            rows[:, :rank] = (
-                drawn
-                if gaps is None
-                else np.where(gaps[:, :rank], drawn, rows[:, :rank] + self.jitter * drawn)
-            )
+            rng = np.random.default_rng([*self.seed, self.mode, block.number])
+            low, length = goal.dtype.type(self.span[0]), goal.dtype.type(self.span[1] - self.span[0])
+            drawn = rng.random((count, rank), np.float32) * length + low
+            if gaps is not None:
+                drawn = np.where(gaps[:, :rank], drawn, rows[:, :rank] + self.jitter * drawn)
+            rows[:, :rank] = drawn
         if given:
             np.nan_to_num(rows, copy=False)
         if goal.columns.biases or not penalty.smooth:
@@ -157,9 +154,8 @@ def _orthonormal(factor: Factor, plain: Objective) -> Factor:
     gram = factor.sums.gram[: plain.columns.rank, : plain.columns.rank]
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    basis = (
-        vectors / np.sqrt(values.clip(np.finfo(plain.dtype).eps * len(gram))) @ vectors.T / lengths[:, None]
-    )
+    roots = np.sqrt(values.clip(np.finfo(plain.dtype).eps * len(gram)))
+    basis = vectors / roots @ vectors.T / lengths[:, None]
     return factor.turned(embedded(basis, plain))
 
 
@@ -168,9 +164,8 @@ def _signs(shards: Shards, objective: Objective, factors: Sequence[Factor]) -> n
     rank = objective.columns.rank
     if all(penalty.lower < 0 for penalty in objective.penalties):
         return np.ones((len(factors), rank))
-    parts = np.array([sum(shards.runner.map(_signed_squares, zip(each.blocks().parts))) for each in factors])[
-        :, :, :rank
-    ]
+    squares = [sum(shards.runner.map(_signed_squares, zip(each.blocks().parts))) for each in factors]
+    parts = np.array(squares)[:, :, :rank]
     if len(factors) == 2:
         parts = np.broadcast_to(parts.prod(axis=0), parts.shape)
     return np.where(parts[:, 0] >= parts[:, 1], 1.0, -1.0)

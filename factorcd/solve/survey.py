@@ -50,16 +50,11 @@ class Survey:
 def survey(cells: Cells, weighting: Weighting, runner: Runner) -> Survey:
     found = Survey()
     if isinstance(cells, Dense):
-        totals = runner.map(_slab_total, ((slab, cells.missing > 0) for slab in cells.slabs))
-        return Survey(cells.nnz, cells.nnz, sum(totals), cells.squares, negative=cells.negative)
+        return Survey(cells.nnz, cells.nnz, cells.total, cells.squares, negative=cells.negative)
     tasks = ((shard, weighting, cells.repeats > 0, cells.dtype) for shard in cells.layouts[0].shards)
     for part in runner.map(_survey_shard, tasks):
         found = found.joined(part)
     return found
-
-
-def _slab_total(slab: Callable[[], np.ndarray], holed: bool) -> float:
-    return float(np.nansum(slab(), dtype=float) if holed else slab().sum(dtype=float))
 
 
 def _survey_shard(

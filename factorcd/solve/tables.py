@@ -1,7 +1,8 @@
 """The fixed factors as the kernels gather from them: one padded table, whole or cut down to a shard."""
 
+import contextlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,54 +10,67 @@ from ..kernels.covariances import second_moments
 from ..kernels.dense import multiply
 from ..kernels.jit import frozen
 from ..kernels.vectors import aligned, padded_width, widened
+from ..runners.threads import Threads
 from .factors import Factor
 from .terms import Terms
+
+_WORTH_THREADS = 2**20  # numbers in a table
 
 
 class Tables(NamedTuple):
     rows: np.ndarray
     bases: np.ndarray  # where each fixed factor begins
     moments: np.ndarray | None = None  # under learned priors: see `_moments`
+    biases: np.ndarray | None = None  # of a matrix's fixed factor, if `rows` holds its components alone
 
     def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
-        """A table that was built on a processor with narrower vectors needs more padding."""
-        moments = None if self.moments is None else widened(self.moments, self.rows.dtype)
-        return Tables(widened(self.rows, self.rows.dtype), frozen(self.bases), moments), terms
+        return self, terms
 
 
-class Streamed(NamedTuple):
-    """Fixed factors too large for memory. A task reads them piece by piece, and keeps the rows it needs."""
+class Fixed(NamedTuple):
+    """The factors that stand still. A task that gets them as they are streams them, and keeps its rows."""
 
     factors: Sequence[Factor]
+    bias: int | None = None  # a column to keep beside the table, which then ends before a matrix's two biases
 
     def for_shard(self, terms: Terms) -> tuple[Tables, Terms]:
         wanted, places = zip(*(np.unique(index, return_inverse=True) for index in terms.others), strict=True)
-        renumbered = terms._replace(others=frozen(np.array(places, np.int32)))
-        return build_tables(self.factors, wanted).for_shard(renumbered)
+        return self.tables(1, wanted), terms._replace(others=frozen(np.array(places, np.int32)))
 
+    def tables(self, threads: int, wanted: Sequence[np.ndarray] | None = None) -> Tables:
+        """All rows of each factor, or those at the sorted positions `wanted`."""
+        first, bases = self.factors[0], np.cumsum([0, *map(len, wanted or self.factors)])
+        width, dtype, count = first.width, first.pieces[0].dtype, int(bases[-1])
+        rows = _blank(count, width if self.bias is None else width - 2, dtype)
+        moments = (
+            _blank(count, moment_columns(width, first.spreads[0].shape[1]), dtype) if first.spreads else None
+        )
+        tables, tasks = (
+            Tables(rows, bases[:-1], moments, None if self.bias is None else np.empty(count, dtype)),
+            [],
+        )
+        for mode, factor in enumerate(self.factors):
+            cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
+            for number in np.flatnonzero(np.diff(cuts)):
+                low, high = cuts[number : number + 2]
+                chosen = slice(None) if wanted is None else wanted[mode][low:high] - factor.cuts[number]
+                tasks.append((factor, number, chosen, tables, slice(bases[mode] + low, bases[mode] + high)))
+        with contextlib.closing(Threads(threads if rows.size > _WORTH_THREADS else 1)) as pool:
+            list(pool.map(self._fill, tasks))
+        return Tables(*(None if array is None else frozen(array) for array in tables))  # type: ignore[arg-type]
 
-def build_tables(factors: Sequence[Factor], wanted: Sequence[np.ndarray] | None = None) -> Tables:
-    """All rows of each factor, or those at the sorted positions `wanted`."""
-    bases = np.cumsum([0, *map(len, wanted or factors)])
-    width, dtype = factors[0].width, factors[0].pieces[0].dtype
-    rows, moments = _blank(bases[-1], width, dtype), None
-    if factors[0].spreads:
-        columns = moment_columns(width, factors[0].spreads[0].shape[1])
-        moments = _blank(bases[-1], columns, dtype)
-    for mode, factor in enumerate(factors):
-        cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
-        basis = None if factor.basis is None else widened(factor.basis, dtype)
-        for number in np.flatnonzero(np.diff(cuts)):
-            low, high = cuts[number : number + 2]
-            chosen = slice(None) if wanted is None else wanted[mode][low:high] - factor.cuts[number]
-            span, piece = slice(bases[mode] + low, bases[mode] + high), factor.pieces[number]()[chosen]
-            if basis is None:
-                rows[span, :width] = piece
-            else:
-                multiply(piece, basis, rows[span])
-            if moments is not None:
-                _moments(rows[span, :width], factor.spreads[number]()[chosen], moments[span])
-    return Tables(rows, bases[:-1], moments)
+    def _fill(self, factor: Factor, number: int, chosen: Any, tables: Tables, span: slice) -> None:
+        piece, out = factor.pieces[number]()[chosen], tables.rows[span]
+        columns = factor.width if tables.biases is None else factor.width - 2
+        if factor.basis is None:
+            out[:, :columns] = piece[:, :columns]
+        else:
+            multiply(piece, widened(factor.basis[:, :columns], piece.dtype), out)
+        if tables.biases is not None:
+            tables.biases[span] = piece[:, self.bias]  # which no basis of a fit moves
+        if tables.moments is not None:
+            means = piece if factor.basis is None else np.hstack([out[:, :columns], piece[:, columns:]])
+            _moments(means, factor.spreads[number]()[chosen], tables.moments[span])
 
 
 def moment_columns(width: int, spread: int) -> int:

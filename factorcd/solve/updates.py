@@ -118,26 +118,17 @@ def _coordinates_side_by_side(problem: RowProblem, block: RowBlock, rng: np.rand
 
 def _conjugate_without_hessians(problem: RowProblem, block: RowBlock) -> tuple[np.ndarray, float]:
     assert block.terms is not None and block.tables is not None and problem.typical is not None
-    table, penalty, number = block.tables.rows, problem.penalty, block.rows.dtype.type
-    diagonal = problem.shared.diagonal().astype(table.dtype)[None] + (0 if block.blur is None else block.blur)
+    penalty, dtype, biases = problem.penalty, block.rows.dtype, None
+    if block.tables.biases is not None:
+        own = int(penalty.free.nonzero()[0][-1])
+        biases = conjugate.Biases(frozen(block.tables.biases), penalty.limits[1, ~penalty.free][0], own)
+    diagonal = problem.shared.diagonal().astype(dtype)[None] + (0 if block.blur is None else block.blur)
     ridge = penalty.precision.diagonal() * penalty.by_count
     diagonal, ridge, pull, typical, free = (
-        widened(each, table.dtype)
+        widened(each, dtype)
         for each in (diagonal, ridge, penalty.pull, np.atleast_2d(problem.typical), penalty.free)
     )
-    work, rows = aligned((conjugate.WORK_ROWS, table.shape[1]), table.dtype), block.rows.copy()
-    loss = conjugate.conjugate_gradient(
-        *block.terms,
-        number(problem.background),
-        table,
-        diagonal,
-        ridge,
-        pull,
-        number(problem.prox),
-        typical,
-        free,
-        problem.inner,
-        work,
-        rows,
-    )
-    return rows, loss
+    data = *block.terms, dtype.type(problem.background), block.tables.rows, biases
+    rest = diagonal, ridge, pull, dtype.type(problem.prox), typical, free
+    work, rows = aligned((conjugate.WORK_ROWS, len(free)), dtype), block.rows.copy()
+    return rows, conjugate.conjugate_gradient(*data, *rest, problem.inner, work, rows)

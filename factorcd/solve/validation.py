@@ -15,7 +15,7 @@ from ..storage.arrays import Blocks
 from .factors import Factor, between
 from .rows import RowBlock, entries_loss
 from .shards import Shards
-from .tables import Streamed, Tables
+from .tables import Fixed, Tables
 from .terms import Terms, Weighting, load_terms
 
 TOP = 10
@@ -33,7 +33,7 @@ def held_out_rmse(
     return "validation_rmse", rmse, rmse
 
 
-def _loss(rows: Callable[[], np.ndarray], load: Callable[[], Terms], fixed: Tables | Streamed) -> float:
+def _loss(rows: Callable[[], np.ndarray], load: Callable[[], Terms], fixed: Tables | Fixed) -> float:
     tables, terms = fixed.for_shard(load())
     block = RowBlock(0, rows(), terms.counts, terms, tables)
     return entries_loss(0, block, block.rows)

@@ -39,6 +39,7 @@ def test_slabs_are_views_with_true_sums(work, shape, order):
     assert len(cells.slabs) > 1 and all(np.shares_memory(load(), array) for load in cells.slabs)
     np.testing.assert_array_equal(as_array(cells), array)
     assert cells.squares == pytest.approx(np.nansum(array**2), rel=1e-13)
+    assert cells.total == pytest.approx(np.nansum(array), rel=1e-10)
     assert (cells.missing, cells.negative) == (np.isnan(array).sum(), (array < 0).sum())
     shares = [
         np.moveaxis(~np.isnan(array), mode, 0).reshape(size, -1).mean(1) for mode, size in enumerate(shape)

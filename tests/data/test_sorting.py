@@ -123,3 +123,12 @@ def test_cuts_are_balanced_and_a_huge_row_is_alone():
     cuts = cut_rows(counts)
     assert {777, 778} <= set(cuts.tolist())
     assert np.sort(np.add.reduceat(counts + 16, cuts[:-1]))[-2] <= 2**20
+
+
+@pytest.mark.parametrize("compress", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("last", [1.0, 2.0])
+def test_cells_that_hold_one_value_or_nearly(compress, last):
+    matrix = compress(np.random.default_rng(0).random((2000, 300)) < 0.2, dtype=float)
+    matrix.data[-1] = last
+    entries = matrix.tocoo()
+    assert_holds(cells_of(matrix), np.array(entries.coords), entries.data)

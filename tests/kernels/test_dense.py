@@ -8,7 +8,9 @@ from factorcd.solve import contraction
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("rank", [1, 8, 17, 32, 33])
-@pytest.mark.parametrize("shape", [(7, 20), (30, 1), (1, 30), (8, 8), (13, 70), (601, 9), (21, 4100), (4100, 21)])
+@pytest.mark.parametrize(
+    "shape", [(7, 20), (30, 1), (1, 30), (8, 8), (13, 70), (601, 9), (21, 4100), (4100, 21)]
+)
 def test_a_thin_product_is_the_same_in_any_layout(shape, rank, dtype, monkeypatch):
     monkeypatch.setattr(contraction, "_LARGE", 0)
     rng = np.random.default_rng(rank)

@@ -112,6 +112,26 @@ def test_conjugate_gradient(rank, dtype, background, matrix_free):
     case.check(rows, np.array(wanted))
 
 
+@both_precisions
+@pytest.mark.parametrize("rank", [3, 16, 31])
+@pytest.mark.parametrize("mode", [0, 1])
+def test_biases_beside_the_table_are_two_more_columns_of_it(rank, dtype, mode):
+    case, own, other = Case(rank + 2, dtype), rank + mode, rank + 1 - mode
+    table, rows = np.array(case.block.tables.rows), case.rows.copy()
+    table[:, own] = rows[:, other] = 0.7
+    objective = Objective(Columns(rank, 2, True, 0.7), Weighting(0.0), (Penalty(2.0),) * 2, dtype)
+    problem = case.problem._replace(
+        penalty=objective.row_penalties[mode], update="cg", inner=2, typical=np.full(rank + 2, 0.1)
+    )
+    within = case.block.tables._replace(rows=frozen(table))
+    beside = within._replace(rows=frozen(padded(table[:, :rank], dtype)), biases=table[:, other])
+    wanted, found = (
+        update_rows(problem, case.block._replace(rows=rows, tables=each)) for each in (within, beside)
+    )
+    case.check(found[0], wanted[0])
+    case.check(found[1], wanted[1])
+
+
 def coordinate_pass(hessian, side, x, rule, l1, lower, upper):
     x = x.astype(float)
     for visit in range(len(x)):

@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from factorcd.measures.ranking import Catalog, Picks, top_n
+from factorcd.measures.ranking import Catalog, Picks
+
+
+def top_n(users, factor, n, item_bias=None, seen=None):
+    picks = Picks(users, n, seen)
+    picks.offer(Catalog.of(factor, item_bias))
+    return picks.finish()
 
 
 def brute_force(users, factor, n, bias=0.0, seen=None):

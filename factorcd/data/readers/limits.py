@@ -33,9 +33,8 @@ def check_filled(shape: Sequence[int], entries: int, name: str) -> None:
     """Every position along a mode costs a factor row, whether or not it has entries."""
     if sum(shape) > SPARE_ROWS + ROWS_PER_ENTRY * entries:
         raise InputError(
-            f"{name} has the shape {show_shape(shape)} for only {entries:,} entries, which is past the "
-            "limit. If its indices are ids, read it as a long table; if the shape is meant, pass a SciPy "
-            "array."
+            f"{name} has the shape {show_shape(shape)} for only {entries:,} entries, past the limit. "
+            "If its indices are ids, read it as a long table; if the shape is meant, pass a SciPy array."
         )
 
 

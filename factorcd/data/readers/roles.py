@@ -85,10 +85,8 @@ class _Free:
 
     def take_pair(self) -> list[int]:
         """The user and the item, if both are named, and any tag or context."""
-        users, items = (
-            self._strongest("user", ("session", "row", "doc")),
-            self._strongest("item", ("al", "ar")),
-        )
+        users = self._strongest("user", ("session", "row", "doc"))
+        items = self._strongest("item", ("al", "ar"))
         if not users or not items or self.table.columns[users[0]].lower().startswith(("row", "doc")):
             return []  # beside a row and a column, other columns are further modes
         if len(users) > 1 or len(items) > 1:

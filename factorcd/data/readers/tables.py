@@ -116,8 +116,8 @@ class Table:
             return [own[fold(first.columns[column])] for column in columns]
         raise InputError(
             f"{self.name} has the columns {listing(map(self.label, range(self.width)))}, but {first.name} "
-            f"has {listing(map(first.label, range(first.width)))}. Give a pattern that matches files of one "
-            "kind."
+            f"has {listing(map(first.label, range(first.width)))}. "
+            "Give a pattern that matches files of one kind."
         )
 
 

@@ -198,8 +198,8 @@ def _gather(pieces: list[_Piece], name: str) -> tuple[DenseSource, pa.Array | No
             left_out["of totals"] += 1
         else:
             warn(
-                f"The last row of {name} is called {sides[-1]}. It is not the others' sum, so it is read as "
-                "data."
+                f"The last row of {name} is called {sides[-1]}. "
+                "It is not the others' sum, so it is read as data."
             )
     return spool.source((height, width), dtype, name), sides, left_out
 
