@@ -48,7 +48,7 @@ def test_spectra_are_lines_over_their_labels_and_samples_are_bars(model):
 def test_top_ids_are_in_order(model):
     ax = draw(plot.top_ids, model, 1, n=3)
     expected = WAVES[np.argsort(-model.components_[1])[:3]]
-    np.testing.assert_allclose([float(each.get_text()) for each in ax.get_yticklabels()], expected)
+    assert [each.get_text() for each in ax.get_yticklabels()] == [f"{wave:.6g}" for wave in expected]
 
 
 def test_a_long_mode_keeps_its_spike_and_its_outlier_in_few_points():

@@ -12,7 +12,7 @@ from ..checks import whole
 from ..data.cells import Cells, Dense, Entries, Loose, Part, Sparse
 from ..data.dense import slab_cells
 from ..data.ingestion import as_cells
-from ..data.reshaping import observed_entries, resolve_repeats, slab_parts
+from ..data.reshaping import in_order_of, observed_entries, resolve_repeats, slab_parts
 from ..errors import InputError
 from ..measures.metrics import error_means, error_sums, ranking_means, ranking_sums
 from ..models.audience import PAGE, Audience, Users, filter_lists, read_ids, take_lists
@@ -70,7 +70,7 @@ def evaluate(
         )
     read_ids(fitted)
     with workspace(model.n_jobs, memory, client) as work:
-        cells = as_cells(test, work, layout=model._layout)
+        cells = in_order_of(fitted.ids, as_cells(test, work, layout=model._layout), work)
         counts = entry_counts(fitted, implicit, work) if fitted.entries else None
         links = _link(cells, fitted, counts)
         metrics = {} if implicit else _errors(fitted, cells, links, work)

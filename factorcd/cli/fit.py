@@ -5,8 +5,8 @@ import hashlib
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from ..errors import InputError, log
-from ..jobs.settings import SPLITS, build, shaping
+from ..errors import InputError, log, warn
+from ..jobs.settings import SPLITS, build, is_path, shaping
 from . import flags
 
 
@@ -45,6 +45,8 @@ def run(args: Namespace) -> dict[str, Any]:
             return {**describe_model(_fit(model, data, args, keywords)), "out": args.out}
 
         warn_of_zeros(model, data)
+        if is_path(args.init):
+            warn("If the model in --init has seen cells that are held out now, the metrics flatter this one.")
         settings.setdefault("random_state", 0)  # a rerun must hold out the same cells, to resume
         train, test = split(
             data, args.holdout, by=args.holdout_by, random_state=settings["random_state"], **compute

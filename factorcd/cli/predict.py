@@ -61,10 +61,13 @@ def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
     import pandas as pd
 
     from ..data.ids import Ids
+    from ..data.reshaping import mode_order
 
+    order = mode_order([ids.name for ids in model._fitted.ids], source.names)
+    names = [source.names[mode] for mode in order]
     cells, strangers, left_out = 0, 0, Counter[str]()
     for batch in _batches(source):
-        ids = [Ids(column) for column in batch.ids]
+        ids = [Ids(batch.ids[mode]) for mode in order]
         positions = [known.positions(asked) for known, asked in zip(model._fitted.ids, ids, strict=True)]
         unknown = np.min(positions, axis=0) < 0
         if args.unknown == "error" and unknown.any():
@@ -72,7 +75,7 @@ def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
             raise InputError(
                 f"The model has not met an id of the cell {cell}. Mend it, or give --unknown nan."
             )
-        table = pd.DataFrame({name: each.labels for name, each in zip(source.names, ids, strict=True)})
+        table = pd.DataFrame({name: each.labels for name, each in zip(names, ids, strict=True)})
         for name, column in _scores(model, ids, positions, args.std).items():
             table[name] = np.where(unknown & (args.unknown == "nan"), np.nan, column)
         cells, strangers = cells + len(table), strangers + int(unknown.sum())

@@ -18,6 +18,7 @@ from .dataset import Dataset, open_dataset, save_dataset
 from .dense import freeze, slab_cells, survey
 from .flaws import check_length, screen
 from .ids import Ids
+from .keys import is_text
 from .readers.opening import open_source
 from .readers.options import ReadOptions
 from .readers.sources import Source, SparseSource, TableSource, show_left_out
@@ -27,6 +28,7 @@ from .tables import read_table
 from .weights import weigh_parts, weigh_slabs
 
 DUPLICATES = ("auto", *RULES, "error")
+_TOTALS = ["Total", "TOTAL", "Grand Total"]
 _NO_OPTIONS = ReadOptions()
 _OPTION_NAMES = [option.name for option in fields(ReadOptions)]
 
@@ -185,7 +187,14 @@ def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Datase
         parts = weigh_parts(parts, sizes, blank.shape, wanted.weights, work)
     cells = _sorted(parts, max(sizes), blank, wanted, work)
     release()
-    return Dataset(cells, source.describe(cells.shape, left_out))
+    line = source.describe(cells.shape, left_out)
+    if left_out.total() > cells.nnz:
+        warn(f"Most of the table's rows were left out. If that is not meant, name its columns. Read {line}")
+    if is_text(cells.ids[0].keys) and cells.ids[0].positions(_TOTALS).max() >= 0:
+        warn(
+            "The table has an id called Total, which is read as any other. Remove it if it is a row of sums."
+        )
+    return Dataset(cells, line)
 
 
 def _from_sparse(source: SparseSource, wanted: _Wanted, work: Workspace) -> Dataset:

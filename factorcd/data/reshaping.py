@@ -3,18 +3,21 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, log, warn
 from ..storage.workspace import Workspace
 from .cells import Cells, Dense, Entries, Loose, Part, Sparse
 from .dense import Slab, slab_cells, survey
 from .flaws import Found, cast, find, gather, screen
 from .ids import Ids
+from .keys import is_text
 from .sorting import complete, lay_out, reserve_sorting, sort
 
 RULES = ("sum", "mean", "first", "last", "min", "max")
+Form = TypeVar("Form", bound=Cells)
 
 
 def observed_entries(dense: Dense, work: Workspace) -> Sparse:
@@ -105,10 +108,8 @@ def resolve_repeats(entries: Entries, rule: str) -> Entries:
         else:
             reduced = total(given) / (np.diff(heads, append=len(among)) if rule == "mean" else 1)
         values[places] = cast(reduced, values.dtype)
-    starts, others = (
-        entries.starts - later.searchsorted(entries.starts),
-        [row[kept] for row in entries.others],
-    )
+    starts = entries.starts - later.searchsorted(entries.starts)
+    others = [row[kept] for row in entries.others]
     return Entries(entries.first, starts, np.array(others), values, weights, times)
 
 
@@ -155,6 +156,35 @@ def _cast_slab(load: Slab, dtype: np.dtype) -> np.ndarray:
     return cast(load(), dtype)
 
 
+def mode_order(own: Sequence[str | None], given: Sequence[str | None]) -> list[int]:
+    """For each of `own` modes, the given one: by name if both have the same names, else by place."""
+    ours, theirs = ([str(name).casefold() for name in names] for names in (own, given))
+    same = len(set(ours)) == len(ours) and sorted(ours) == sorted(theirs)
+    return list(map(theirs.index, ours)) if same else list(range(len(given)))
+
+
+def in_order_of(ids: Sequence[Ids], cells: Form, work: Workspace) -> Form:
+    """The cells with their modes in the order of those that have the same names."""
+    names = [each.name for each in ids]
+    order = mode_order(names, [each.name for each in cells.ids])
+    if order == sorted(order):
+        return cells
+    if isinstance(cells, Dense):
+        raise InputError(
+            f"The data has the modes {[each.name for each in cells.ids]}, and the model {names}. "
+            "Transpose it to that order."
+        )
+    log.info("The data's modes are taken by their names, in the order %s.", names)
+    parts = [partial(_permuted, part, order) for part in cells.layouts[0].parts(0)]
+    blank = replace(cells, ids=tuple(cells.ids[mode] for mode in order))
+    return sort(list(parts), blank, work, int(cells.layouts[0].sizes.max()))  # type: ignore[return-value]
+
+
+def _permuted(part: Part, order: Sequence[int]) -> Loose:
+    loose = part()
+    return loose._replace(coords=tuple(loose.coords[mode] for mode in order))
+
+
 def align(cells: Sparse, ids: Sequence[Ids | None], work: Workspace) -> tuple[Sparse, int]:
     """The cells renumbered onto `ids`, where None keeps a mode's own, and how many had unknown ids."""
     if len(ids) != len(cells.ids):
@@ -184,6 +214,9 @@ def merge(old: Sparse, new: Sparse, work: Workspace) -> Sparse:
         weighted=old.weighted or new.weighted,
         timed=old.timed and new.timed,
     )
+    for before, after in zip(old.ids, blank.ids, strict=True):
+        if len(after) > len(before) and is_text(after.keys) and not is_text(before.keys):
+            warn(f"New ids of {after.name or 'a mode'} are text, so all of its ids now come back as text.")
     parts = [*old.layouts[0].parts(0), *_renumbered(new, blank, work)]
     return _sorted_again(parts, blank, work, old, new)
 

@@ -71,7 +71,7 @@ class LinearModel(BaseEstimator):
 
     def _votes(self, X: Matrix) -> Matrix:
         with as_input_errors():
-            return validate_data(self, X, reset=False, **MATRICES)
+            return validate_data(self, *unmasked(X), reset=False, **MATRICES)
 
 
 class LinearClassifier(ClassifierMixin, LinearModel):
@@ -89,7 +89,7 @@ class LinearClassifier(ClassifierMixin, LinearModel):
     ) -> tuple[Matrix, np.ndarray, np.ndarray]:
         """X, a row of memberships for each score, and the samples' weights. Sets `classes_`."""
         with as_input_errors():
-            X, y = validate_data(self, X, y, **MATRICES)
+            X, y = validate_data(self, *unmasked(X, y), **MATRICES)
             check_classification_targets(y)
         weights = parse_weights("sample_weight", sample_weight, len(y))
         weights = weights * _class_weights(class_weight, y, weights)
@@ -108,6 +108,13 @@ def as_input_errors() -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(str(error)) from None
+
+
+def unmasked(*arrays: Any) -> tuple[Any, ...]:
+    """scikit-learn's checks would read what lies under a mask."""
+    if any(map(np.ma.is_masked, filter(np.ma.isMaskedArray, arrays))):
+        raise InputError("The data has masked cells, which linear models do not allow. Fill or remove them.")
+    return arrays
 
 
 def parse_weights(name: str, value: Any, size: int) -> np.ndarray:

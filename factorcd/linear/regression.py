@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array, check_X_y, validate_data
 
 from .. import checks
 from ..errors import ConvergenceWarning, InputError, warn
-from .base import MATRICES, LinearModel, above_zero, as_input_errors, parse_weights
+from .base import MATRICES, LinearModel, above_zero, as_input_errors, parse_weights, unmasked
 from .design import Design, Matrix
 from .losses import Squares
 from .penalty import entrywise, parse_box, parse_partition, separable
@@ -22,7 +22,7 @@ class _Regressor(RegressorMixin, LinearModel):
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse X, and to one target or a column for each."""
         with as_input_errors():
-            X, y = validate_data(self, X, y, multi_output=True, **MATRICES)
+            X, y = validate_data(self, *unmasked(X, y), multi_output=True, **MATRICES)
             y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
         weights = parse_weights("sample_weight", sample_weight, len(y))
         penalty, features = self._penalty(weights.sum()), self._arrangement()
@@ -247,7 +247,7 @@ def lasso_path(
     down to `eps` times that. Returns the alphas, the coefficients (features × alphas) and the duality gaps.
     """
     with as_input_errors():
-        X, y = check_X_y(X, y, **MATRICES)
+        X, y = check_X_y(*unmasked(X, y), **MATRICES)
         y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
     weights = parse_weights("sample_weight", sample_weight, len(y))
     given = {"order": order, "acceleration": acceleration, "max_iter": max_iter, "tol": tol}

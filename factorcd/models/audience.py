@@ -46,17 +46,19 @@ class Audience(NamedTuple):
     def of(cls, fitted: Fitted, seen: Seen | None) -> "Audience":
         factor = fitted.factors[0]
         layout = fitted.entries.layouts[0] if seen and fitted.entries else None
-        cuts, rows, pages, entries = [-1, 0], [], [], [0.0]
+        cuts, pages, entries, cold = [-1, 0], [], [0.0], fitted.cold[0]
+        average = np.array([fitted.facts.get("average") or np.zeros(factor.shape[1])])
         for number, (low, high) in enumerate(pairwise(layout.cuts if layout else (0, len(factor)))):
             shard = layout.shards[number] if layout else None
             for span in spans(factor, low, high):
                 bias = rows_of(fitted.biases[0], span) if fitted.biases else None
-                rows.append(rows_of(factor, span))
-                pages.append(partial(_load_page, rows[-1], bias, fitted.offset, shard, seen, span))
+                rows = rows_of(factor, span)
+                if len(chosen := cold[slice(*cold.searchsorted([span.start, span.stop]))]):
+                    rows = partial(_with_average, rows, chosen - span.start, average)
+                pages.append(partial(_load_page, rows, bias, fitted.offset, shard, seen, span))
                 cuts.append(span.stop)
                 entries.append(layout.sizes[number] / (high - low) if layout else 0)
-        # Where biases can rank the items, a stranger has no tastes; else those of the mean user.
-        stranger = partial(_load_mean, [] if fitted.biases else rows, factor.shape, fitted.offset)
+        stranger = partial(Users.of, average, fitted.offset)
         seen_bytes = (
             32 * int(layout.sizes.max()) + min(2 * PAGE, 8 * int(layout.sizes.sum())) if layout else 0
         )
@@ -68,7 +70,7 @@ class Audience(NamedTuple):
         """Items as users who look for their own direction, and have seen themselves."""
         runs = list(spans(factor, 0, len(factor)))
         pages = [partial(_load_items, rows_of(factor, span), span) for span in runs]
-        stranger = partial(_load_mean, [], factor.shape, 0.0)
+        stranger = partial(Users.of, np.zeros((1, factor.shape[1])))
         cuts, user_bytes = [-1, 0, *(span.stop for span in runs)], np.full(len(runs) + 1, _row_bytes(factor))
         return cls(np.array(cuts), [stranger, *pages], user_bytes, _block_bytes(factor))
 
@@ -172,9 +174,10 @@ def _load_page(
     return Users.of(rows(), bias().astype(float) + offset if bias else offset, lists)
 
 
-def _load_mean(pages: Sequence[Rows], shape: tuple[int, int], offset: float) -> Users:
-    total = sum((rows().sum(axis=0, dtype=float) for rows in pages), np.zeros((1, shape[1])))
-    return Users.of(total / shape[0], offset)
+def _with_average(load: Rows, cold: np.ndarray, average: np.ndarray) -> np.ndarray:
+    rows = np.array(load())
+    rows[cold] = average
+    return rows
 
 
 def _load_items(rows: Rows, span: slice) -> Users:

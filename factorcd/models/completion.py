@@ -92,13 +92,17 @@ class Completion(EntryModel):
             value=np.asarray(y)
         )
 
-    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
-        assert isinstance(cells, Sparse)
+    def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Sparse:
+        cells = super()._read(X, work, weights, dtype)
         if not cells.valued:
             raise InputError(
                 "The table has ids but no column of values, so there is nothing to complete. "
                 "Name the column with value=, or use ImplicitMF (--model implicit) for clicks."
             )
+        return cells
+
+    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
+        assert isinstance(cells, Sparse)
         if cells.repeats:
             log.info(
                 "%s entries repeat a cell; the last of each stands. duplicates= in ingest changes that.",

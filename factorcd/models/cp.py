@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import whole
+from ..data.cells import Dense
+from ..data.reshaping import in_order_of
 from ..storage.workspace import workspace
 from .decomposition import Decomposition
 from .folding import match
@@ -43,28 +44,28 @@ class CP(Decomposition):
         return np.array(self.fit(X, y, **options).factors_[0])
 
     def transform(
-        self, X: Any, mode: int = 0, *, weights: Any = None, memory: Any = None, client: Any = None
+        self, X: Any, mode: int | str = 0, *, weights: Any = None, memory: Any = None, client: Any = None
     ) -> np.ndarray:
         """The best rows of `mode` for new slices, with the other factors as they were fitted."""
-        mode = self._mode(mode)
+        mode = self._fitted.mode(mode)
         return self._folded(X, mode, memory, client, weights)[0].factors[mode]
 
-    def inverse_transform(self, X: Any, mode: int = 0) -> np.ndarray:
+    def inverse_transform(self, X: Any, mode: int | str = 0) -> np.ndarray:
         """The dense slices that these rows of `mode` stand for."""
-        return self._expand(X, self._mode(mode))
+        return self._expand(X, self._fitted.mode(mode))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the sum of squares of X that is explained.
 
-        X of another length is transformed first.
+        X is transformed first, unless it is a table or a labelled array of samples that the model knows.
         """
         fitted = self._fitted
         with workspace(self.n_jobs) as work:
             cells = self._read(X, work, dtype=fitted.facts["chosen"]["dtype"])
-            if cells.ids[0].positional and cells.shape[0] != len(fitted.ids[0]):
+            cells = in_order_of(fitted.ids, cells, work)
+            unlabelled = cells.ids[0].positional and (
+                isinstance(cells, Dense) or cells.shape[0] != len(fitted.ids[0])
+            )
+            if unlabelled or fitted.ids[0].positions(cells.ids[0]).min() < 0:
                 return self._explained(*self._folded(X))
             return self._explained(fitted, match(self, cells, work))
-
-    def _mode(self, mode: int) -> int:
-        modes = len(self._fitted.ids)
-        return whole("mode", mode, -modes, modes - 1) % modes

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
 from .. import checks
-from ..data.cells import Cells, Dense
+from ..data.cells import Cells, Dense, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
 from ..errors import InputError
@@ -43,6 +43,7 @@ class Estimator(Settings, BaseEstimator):
     _kind: ClassVar[str]  # its name on the command line and in a store
     _layout: ClassVar[str] = "long"  # how a table is read
     _repeats_rule: ClassVar[str] = "sum"
+    _has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
 
     def fit(
         self,
@@ -191,6 +192,9 @@ class Estimator(Settings, BaseEstimator):
         self, X: Any, mode: int = 0, memory: Any = None, client: Any = None, weights: Any = None
     ) -> tuple[Fitted, Cells]:
         fitted = self._fitted
+        if self._layout == "wide" and isinstance(X, pd.DataFrame) and isinstance(X.columns, pd.RangeIndex):
+            labels = self.ids_[1].tolist()  # once read, columns 0…n would pass for having none
+            X = X[labels] if set(labels) == set(X.columns) and len(labels) == X.shape[1] else X
         with workspace(self.n_jobs, memory, client) as work:
             return fold_in(self, self._read(X, work, weights, fitted.facts["chosen"]["dtype"]), mode, work)
 
@@ -214,7 +218,13 @@ class Estimator(Settings, BaseEstimator):
 
     def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Cells:
         zeros = getattr(self, "absent", None) == "zero"
-        return as_cells(X, work, layout=self._layout, dtype=dtype, weights=weights, keep_missing=zeros)
+        cells = as_cells(X, work, layout=self._layout, dtype=dtype, weights=weights, keep_missing=zeros)
+        if zeros and isinstance(cells, Sparse) and not cells.from_dense and np.ndim(weights) > 1:
+            raise InputError(
+                "The weights cover all cells, but those absent from sparse data are zeros of weight 1. "
+                'Give a flat array with a weight for each entry, absent="missing", or dense data.'
+            )
+        return cells
 
     def _arranged(self, cells: Cells, work: Workspace) -> Cells:
         """A few missing cells are taken off the dense products. With more, entries are cheaper."""

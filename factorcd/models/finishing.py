@@ -55,14 +55,20 @@ def finish(
         "objective": problem.objective(state),
         "converged": progress.converged,
         "chosen": chosen,
-        "warnings": [] if automatic else _warnings(problem, factors),
+        "warnings": [] if automatic else _warnings(problem, state, factors),
     }
     offset, biases = goal.weighting.offset + shift, biases if goal.columns.biases else ()
-    return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned)
+    cold = tuple(map(problem.cold_rows, range(len(factors))))
+    return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned, cold)
 
 
-def _warnings(problem: Factorization, factors: Sequence[Blocks]) -> list[str]:
+def _warnings(problem: Factorization, state: State, factors: Sequence[Blocks]) -> list[str]:
     """From fresh Gram matrices: those that were carried through a change of basis blur small components."""
+    if problem.has_run_away(state):
+        return [
+            "The model is far larger in the missing cells than in the others, so do not trust it there. "
+            "Add some l2 or bounds, try more starts with n_init, or lower the rank."
+        ]
     grams: list[Any] = [sum(problem.shards.runner.map(_gram, zip(factor.parts))) for factor in factors]
     return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.goal.penalties))
 

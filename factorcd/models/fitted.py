@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import checks
 from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..solve.objective import Columns
@@ -39,11 +40,19 @@ class Fitted:
     facts: dict[str, Any] = field(default_factory=dict)
     history: tuple[dict[str, float], ...] = ()
     learned: Learned | None = None
+    cold: tuple[np.ndarray, ...] = ()  # for each mode, sorted rows that had no entry and so count as unknown
 
     @property
     def columns(self) -> Columns:
         pin = self.facts["chosen"].get("pin", 1.0)
         return Columns(self.factors[0].shape[1], len(self.factors), bool(self.biases), pin)
+
+    def mode(self, mode: int | str) -> int:
+        """The number of a mode that a user gives by its number or its name."""
+        names = [ids.name for ids in self.ids]
+        if isinstance(mode, str) and any(names):
+            return names.index(checks.one_of("mode", mode, [name for name in names if name]))
+        return checks.whole("mode", mode, -len(names), len(names) - 1) % len(names)
 
     def with_arrays(self, change: Callable[[Rows], Rows]) -> "Fitted":
         """The same model, with `change` applied to each array that has a row for every id."""
@@ -52,12 +61,15 @@ class Fitted:
         return replace(self, factors=factors, biases=biases, learned=learned)
 
     def scores(self, positions: Sequence[np.ndarray], clip: bool = True) -> np.ndarray:
-        """For cells given by position. At −1, an unknown id, a cell gets the baseline."""
+        """For cells given by position. At −1, an unknown id, or in a cold row, a cell gets the baseline."""
         scores = np.empty(len(positions[0]), self.factors[0].dtype)
         step = _AT_ONCE // max(self.factors[0].shape[1], 1)
         for low in range(0, len(scores), step):
             places = [np.asarray(each[low : low + step]) for each in positions]
             known = np.logical_and.reduce([each >= 0 for each in places])
+            for cold, each in zip(self.cold, places, strict=False):
+                if len(cold):
+                    known &= cold.take(cold.searchsorted(each), mode="clip") != each
             rows = (factor[each.clip(0)] for factor, each in zip(self.factors, places, strict=True))
             part = np.where(
                 known, np.sum(math.prod(rows), axis=1, dtype=float), self.facts.get("fallback", 0.0)

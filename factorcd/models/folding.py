@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.cells import Cells, Dense, Sparse
 from ..data.ids import Ids
-from ..data.reshaping import align, observed_entries
+from ..data.reshaping import align, in_order_of, observed_entries
 from ..errors import InputError, warn
 from ..orders import Order
 from ..solve.descent import Schedule
@@ -57,23 +57,27 @@ def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple
 
     ids = put(fitted.ids, cells.ids[mode])
     factors, biases = put(fitted.factors, rows), put(fitted.biases, bias)
-    return replace(fitted, ids=ids, factors=factors, biases=biases, entries=None, learned=None), cells
+    cold = put(fitted.cold, problem.cold_rows(mode))
+    return replace(
+        fitted, ids=ids, factors=factors, biases=biases, cold=cold, entries=None, learned=None
+    ), cells
 
 
 def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = None) -> Cells:
     """The cells on the model's ids, in every mode `but` one.
 
-    A dense or wide array with no labels is in their order.
+    The rows of a dense or wide array go by their labels, or by their order if either side has none.
     """
     own = model._fitted.ids
     if len(cells.ids) != len(own):
         raise InputError(
             f"X has {len(cells.ids)} modes, and the model has {len(own)}. Give data of the same kind."
         )
+    cells = in_order_of(own, cells, work)
     wanted: list[Ids | None] = [None if mode == but else ids for mode, ids in enumerate(own)]
     ids = list(cells.ids)
     for mode, ours in enumerate(wanted if isinstance(cells, Dense) or model._layout == "wide" else ()):
-        if ours and ids[mode].positional:
+        if ours and (ids[mode].positional or _stand_for(ids[mode], ours)):
             if len(ids[mode]) != len(ours):
                 what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
                 raise InputError(
@@ -88,8 +92,15 @@ def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = Non
         return cells
     entries: Sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
     aligned, unknown = align(entries, wanted, work)
+    if unknown and not aligned.nnz and not (model._has_users and but is not None):
+        raise InputError("No cell of X has ids that the model has met. Check its labels, and their order.")
     if unknown:
         warn(
             f"{unknown:,} of {entries.nnz:,} entries have an id that the model has not met, and are left out."
         )
     return aligned
+
+
+def _stand_for(labels: Ids, own: Ids) -> bool:
+    """Whether a model that was fitted without labels meets as many, and they are not its positions."""
+    return own.positional and len(labels) == len(own) and own.positions(labels).min() < 0

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.ids import Ids
+from ..data.readers.names import meaning
+from ..data.reshaping import mode_order
 from ..errors import InputError
 from .predicting import id_columns, predict
 
@@ -16,44 +18,50 @@ if TYPE_CHECKING:
 
 
 def impute(model: Estimator, X: Any) -> Any:
-    """From the fitted factors where X has their shape; `MF` and `NMF`, and other shapes, fold its rows in."""
-    fitted = model._fitted
-    if isinstance(X, pd.DataFrame) and {ids.name for ids in fitted.ids} <= set(X.columns):
-        return _impute_long(model, X)
+    """From the fitted factors for users, and for labelled slices that they know. Other rows are folded in."""
+    names = [ids.name for ids in model._fitted.ids]
+    if isinstance(X, pd.DataFrame):
+        if set(names) <= set(X.columns):
+            return _impute_long(model, X)
+        numeric, filled = np.flatnonzero(list(map(pd.api.types.is_numeric_dtype, X.dtypes))), X.copy()
+        numbers = X.iloc[:, numeric]
+        dtype = np.float32 if (numbers.dtypes == np.float32).all() else float
+        filled.isetitem(numeric, _filled(model, numbers.to_numpy(dtype, na_value=np.nan), numbers.axes))
+        return filled
+    if hasattr(X, "dims"):
+        turned = X.transpose(*(X.dims[mode] for mode in mode_order(names, X.dims)))
+        labels = [turned.indexes.get(dim) for dim in turned.dims]
+        return turned.copy(data=_filled(model, np.asarray(turned), labels)).transpose(*X.dims)
     given = X if np.ma.isMaskedArray(X) else np.asarray(X)
+    return _filled(model, given, [None] * given.ndim)
+
+
+def _filled(model: Estimator, given: np.ndarray, labels: list[Any]) -> np.ndarray:
+    fitted = model._fitted
     if given.dtype.kind not in "fiub" or given.ndim != len(fitted.ids):
         raise InputError(
-            f"impute needs a dense array of numbers with {len(fitted.ids)} modes, or a pandas table, "
-            f"and got a {type(X).__name__} of shape {given.shape}. For other cells use predict."
+            f"impute needs a pandas table, or a dense array of numbers with {len(fitted.ids)} modes. "
+            "For other cells, such as those of a sparse array, use predict or inverse_transform."
         )
     filled = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
-    labels = getattr(X, "axes", None) or [
-        getattr(X, "indexes", {}).get(dim) for dim in getattr(X, "dims", [None] * given.ndim)
-    ]
-    places = [
-        _places(ids, each, size) for ids, each, size in zip(fitted.ids, labels, given.shape, strict=True)
-    ]
-    if model._layout == "wide" or places[0] is None:
-        matched = all(each is not None for each in places[1:])
-        fitted, _ = model._folded(_ordered(filled, places) if matched else filled)
-        places[0] = np.arange(len(filled))
-    if lacking := [mode for mode, each in enumerate(places) if each is None]:
+    places: list[Any] = list(map(_places, fitted.ids, labels, given.shape))
+    if lacking := [mode for mode, each in enumerate(places) if mode and each is None]:
         raise InputError(f"X has other ids in mode {lacking[0]} than the model. Give it those of the fit.")
+    known = model._has_users or (labels[0] is not None and not fitted.ids[0].positional)
+    if places[0] is None or model._layout == "wide" or not known:
+        fitted, places[0] = model._folded(_ordered(filled, places))[0], np.arange(len(filled))
     gaps = np.nonzero(np.isnan(filled))
-    filled[gaps] = fitted.scores([each[index] for each, index in zip(places, gaps, strict=True)])  # type: ignore[index]
-    if isinstance(X, pd.DataFrame):
-        return pd.DataFrame(filled, X.index, X.columns)
-    return X.copy(data=filled) if hasattr(X, "dims") else filled
+    filled[gaps] = fitted.scores([each[index] for each, index in zip(places, gaps, strict=True)])
+    return filled
 
 
 def _places(ids: Ids, labels: Any, size: int) -> np.ndarray | None:
-    """Where the model has each row, or None unless the two have the same ids."""
+    """Where the model has each row: by its label, or by its place if either side has none. Else None."""
     if size != len(ids):
         return None
-    if labels is None or ids.positional:
-        return np.arange(size)
-    places = ids.positions(labels)
-    return places if places.min() >= 0 else None
+    if labels is not None and (places := ids.positions(labels)).min() >= 0:
+        return places
+    return np.arange(size) if labels is None or ids.positional or Ids(labels).positional else None
 
 
 def _ordered(array: np.ndarray, places: list[Any]) -> np.ndarray:
@@ -65,18 +73,24 @@ def _ordered(array: np.ndarray, places: list[Any]) -> np.ndarray:
 
 
 def _impute_long(model: Estimator, table: pd.DataFrame) -> pd.DataFrame:
-    fitted = model._fitted
-    holed = [
-        name
-        for name in table.columns
-        if table[name].isna().any() and name not in {ids.name for ids in fitted.ids}
-    ]
-    if len(holed) > 1:
-        raise InputError(f"The columns {holed} all have gaps. Give just the id columns and the value column.")
-    filled = table.copy()
-    for name in holed:
-        gaps = table[name].isna().to_numpy()
-        values = table[name].to_numpy(float, copy=True, na_value=np.nan)
+    fitted, filled = model._fitted, table.copy()
+    numbers = table.drop(columns=[ids.name for ids in fitted.ids]).infer_objects()
+    roles = {
+        name: meaning(str(name))[0]
+        for name, column in numbers.items()
+        if pd.api.types.is_numeric_dtype(column) or column.isna().all()
+    }
+    for role in ("rating", "value", None):
+        if names := [name for name in roles if roles[name] == role]:
+            break
+    if len(names := names or list(roles)) != 1:
+        raise InputError(
+            f"The table's value may be any of {names}. Give just the id columns and the value column."
+            if names
+            else "The table has no column of numbers to fill. Give one, or use predict."
+        )
+    values = numbers[names[0]].to_numpy(float, copy=True, na_value=np.nan)
+    if (gaps := np.isnan(values)).any():
         values[gaps] = predict(fitted, id_columns(fitted, table[gaps]), "baseline")
-        filled[name] = values
+        filled[names[0]] = values
     return filled

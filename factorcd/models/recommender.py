@@ -1,7 +1,7 @@
 """What `Completion` and `ImplicitMF` share: they work on entries, keep them, and can take in more."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from ..checks import is_auto
 from ..data.cells import Cells, Dense, Sparse
-from ..data.reshaping import merge, observed_entries
-from ..errors import InputError
+from ..data.reshaping import in_order_of, merge, observed_entries
+from ..errors import InputError, warn
 from ..penalties import Penalty, parse_penalties
+from ..solve.rows import column_sums
 from ..solve.survey import Survey
 from ..storage.workspace import Workspace, workspace
 from .fitted import Fitted
@@ -22,6 +23,8 @@ _UPDATE_SWEEPS = 4
 
 
 class EntryModel(Recommender):
+    _has_users = True
+
     def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
         """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
         return self._folded(X, 0, memory, client)[0].factors[0]
@@ -43,12 +46,9 @@ class EntryModel(Recommender):
             )
         warm.set_params(init=self, n_init=1, max_iter=_UPDATE_SWEEPS, tol=0.0)
         with workspace(self.n_jobs, memory, client) as work:
-            new = self._arranged(
-                self._read(self._with_values(X, y), work, weights, fitted.entries.dtype), work
-            )
-            updated = Training(
-                warm, merge(fitted.entries, new, work), work, chosen=fitted.facts["chosen"]
-            ).run()
+            new = self._read(self._with_values(X, y), work, weights, fitted.entries.dtype)
+            cells = merge(fitted.entries, in_order_of(fitted.ids, new, work), work)
+            updated = Training(warm, cells, work, chosen=fitted.facts["chosen"]).run()
         more = ({**row, "sweep": row["sweep"] + len(fitted.history)} for row in updated.history)
         facts = updated.facts | {"converged": fitted.facts["converged"]}
         self._result = replace(updated, history=(*fitted.history, *more), facts=facts)
@@ -60,6 +60,11 @@ class EntryModel(Recommender):
         )
 
     def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Sparse:
+        if _looks_long(X):
+            warn(
+                "X is an array, so it is read as the matrix itself, but its first columns look like ids. "
+                'If it has a row for each entry, give ingest(X, layout="long").'
+            )
         return self._arranged(super()._read(X, work, weights, dtype), work)
 
     def _arranged(self, cells: Cells, work: Workspace) -> Sparse:
@@ -67,4 +72,21 @@ class EntryModel(Recommender):
 
     def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
         assert isinstance(cells, Sparse)
-        return replace(fitted, entries=replace(cells, layouts=cells.layouts[:1]))
+        facts = fitted.facts
+        if not fitted.biases:  # where biases can rank the items, the average user has no tastes
+            users = fitted.factors[0]
+            total = np.sum(list(work.runner.map(_column_sums, zip(users.parts))), axis=0)
+            facts = facts | {"average": (total / max(users.shape[0] - len(fitted.cold[0]), 1)).tolist()}
+        return replace(fitted, entries=replace(cells, layouts=cells.layouts[:1]), facts=facts)
+
+
+def _column_sums(rows: Callable[[], np.ndarray]) -> np.ndarray:
+    return column_sums(rows())
+
+
+def _looks_long(X: Any) -> bool:
+    """Whether this is a narrow array that begins with two columns of ids."""
+    head = np.asarray(X[:1000]) if type(X) in (np.ndarray, list) and len(X) > 20 else np.zeros(0)
+    if head.ndim != 2 or not 2 <= head.shape[1] <= 4 or head.dtype.kind not in "iuf":
+        return False
+    return bool(np.isfinite(head).all() and (head[:, :2] % 1 == 0).all() and head[:, :2].max() > 10)

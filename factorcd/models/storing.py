@@ -28,6 +28,7 @@ def commit_model(
         dims[f"ids_{mode}"] = dims[f"bias_{mode}"] = (f"ids_{mode}",)
         ids.append(meta)
     arrays |= {f"bias_{mode}": bias for mode, bias in enumerate(fitted.biases)}
+    arrays |= {f"cold/rows_{mode}": rows for mode, rows in enumerate(fitted.cold) if len(rows)}
     meta = {**about, "version": __version__, "ids": ids, "offset": fitted.offset, "clip": fitted.clip}
     meta |= {"facts": fitted.facts, "history": fitted.history, "entries": None, "learned": None}
     if fitted.entries:
@@ -63,14 +64,6 @@ def read_model(snapshot: Snapshot) -> Fitted:
     entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
     assert entries is None or isinstance(entries, Sparse)
     clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])
-    return Fitted(
-        ids,
-        by_mode("factor"),
-        by_mode("bias"),
-        meta["offset"],
-        clip,
-        entries,
-        meta["facts"],
-        history,
-        learned,
-    )
+    cold = tuple(np.asarray(arrays.get(f"cold/rows_{mode}", ()), np.int32) for mode in range(len(ids)))
+    factors, biases = by_mode("factor"), by_mode("bias")
+    return Fitted(ids, factors, biases, meta["offset"], clip, entries, meta["facts"], history, learned, cold)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import checks
 from ..data.cells import Cells, Dense, Sparse
-from ..data.reshaping import align, observed_entries
+from ..data.reshaping import align, in_order_of, observed_entries
 from ..data.splits import split_cells
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from .estimator import Estimator
 
 _VALIDATION_PATIENCE = 5  # sweeps without a better held-out metric
+_FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
 
 
 @dataclass
@@ -109,7 +110,7 @@ class Training:
                 )
             self.cells, test = split_cells(self.cells, float(self.validation), "entry", seed, self.work)
         else:
-            read = self.validation
+            read = in_order_of(self.cells.ids, self.validation, self.work)
             read = observed_entries(read, self.work) if isinstance(read, Dense) else read
             test, unknown = align(read, self.cells.ids, self.work)
             if unknown:
@@ -172,9 +173,11 @@ class Training:
             warn(message)
         if self.model.tol and not (standing.leader.converged or stopped):
             swamp = "" if fitted.learned else describe_swamp(fitted.history)
+            blurred = problem.goal.dtype == np.float32 and fitted.facts["error"] < _FLOAT32_FLOOR
+            more = "It is near the limit of float32: give dtype=float64." if blurred else swamp
             fitted.facts["warnings"].append(
                 f"The fit was still improving after max_iter={self.model.max_iter} sweeps. "
-                f"Raise max_iter, or tol if it is good enough. {swamp}".strip()
+                f"Raise max_iter, or tol if it is good enough. {more}".strip()
             )
             warn(fitted.facts["warnings"][-1], ConvergenceWarning)
         return fitted
@@ -208,6 +211,6 @@ def _warn_of_escape(objective: Objective) -> None:
 
 def _note_unobserved(problem: Factorization) -> None:
     modes = () if problem.goal.weighting.background else range(problem.goal.columns.modes)
-    if any(counts := list(map(problem.shards.unobserved, modes))):
+    if any(counts := [len(problem.shards.unobserved(mode)) for mode in modes]):
         rows = " and ".join(f"{count:,} of mode {mode}" for mode, count in enumerate(counts) if count)
         log.info("Rows with no observed cell fall back to the baseline: %s.", rows)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from ..data.ids import Ids
@@ -25,7 +26,13 @@ def prepared(ax: Axes | None) -> Axes:
 
 
 def texts(labels: Iterable[Any], longest: int = 22) -> list[str]:
-    return [printable(label, longest) for label in labels]
+    return [printable(_brief(label), longest) for label in labels]
+
+
+def _brief(label: Any) -> Any:
+    if isinstance(label, np.datetime64):
+        return np.datetime_as_string(label, "auto")
+    return f"{label:.6g}" if isinstance(label, float | np.floating) and label % 1 else label
 
 
 def mode_name(ids: Ids, mode: int) -> str:

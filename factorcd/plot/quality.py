@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from .. import diagnostics
-from ..analysis.arguments import fitted_of, mode_of
+from ..analysis.arguments import fitted_of
 from ..analysis.selection import Selection
 from ..errors import InputError
 from ..models.estimator import Estimator
@@ -72,7 +72,7 @@ def residuals(
 
     X and `options` are as in `diagnostics.residuals`. Of many rows, a sample and the extremes are drawn.
     """
-    fitted, mode = fitted_of(model), mode_of(model, mode)
+    fitted, mode = fitted_of(model), fitted_of(model).mode(mode)
     errors = diagnostics.residuals(model, X, mode, **options).to_numpy()
     leverages, ids = diagnostics.leverage(model, mode).to_numpy(), fitted.ids[mode]
     seen = np.flatnonzero(~np.isnan(errors))

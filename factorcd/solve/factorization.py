@@ -24,6 +24,7 @@ from .stopping import Assessment
 from .survey import Survey
 
 Judge = Callable[[Sequence[Factor]], tuple[str, float, float]]  # a held-out metric's name, value and loss
+_RUNAWAY = 4  # times the observed cells' mean square
 
 
 class State(NamedTuple):
@@ -209,6 +210,21 @@ class Factorization(Problem[State]):
             if penalty.sparse:
                 cost += penalty.limits[0] @ sums.absolute + penalty.group * sums.norms
         return float(cost)
+
+    def cold_rows(self, mode: int) -> np.ndarray:
+        """The rows that no cell informs, and that have no bias or prior to say what is usual."""
+        goal = self.goal
+        zeros_inform = goal.weighting.background and not goal.weighting.confidence
+        if zeros_inform or goal.columns.biases or goal.learned or mode in goal.fixed:
+            return np.zeros(0, np.int32)
+        return self.shards.unobserved(mode)
+
+    def has_run_away(self, state: State) -> bool:
+        """Whether the model is far larger in the cells that were not observed than the data is."""
+        if self.goal.weighting.background or self.goal.learned:
+            return False
+        squares = float(reduce(np.multiply, (each.sums.gram for each in state.model)).sum())
+        return self._density * squares > _RUNAWAY * self.survey.squares
 
     def error(self, state: State) -> float:
         return math.sqrt(2 * state.loss / self.survey.squares) if self.survey.squares else 0.0

@@ -8,6 +8,8 @@ from .descent import Progress, Schedule, descend
 from .factorization import Factorization, State
 from .starts import Start, begin
 
+_SPARE_STARTS = 3  # beyond those asked for, while the best model has run away in the missing cells
+
 
 def best_of_starts(
     problem: Factorization,
@@ -22,7 +24,8 @@ def best_of_starts(
     `watch` is called after each sweep, and ends the fit by returning True.
     """
     stopped, goal = False, problem.goal
-    for restart in range(standing.restart if standing else 0, starts):
+    spare = _SPARE_STARTS if schedule.stopping.tol and not start.given else 0
+    for restart in range(standing.restart if standing else 0, starts + spare):
         seed = schedule.seed + (restart << 32)
         if standing is None or standing.restart < restart:
             fixed = tuple(given if mode in goal.fixed else None for mode, given in enumerate(start.given))
@@ -42,7 +45,7 @@ def best_of_starts(
             return stopped
 
         descend(replace(problem, seed=seed), standing.progress, replace(schedule, seed=seed), report)
-        if stopped:
+        if stopped or (restart + 1 >= starts and not problem.has_run_away(standing.leader.best)):
             break
     assert standing is not None
     return standing

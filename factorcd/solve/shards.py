@@ -131,9 +131,10 @@ class Shards:
         tasks = [(*task, linear[low:high]) for task, (low, high) in zip(tasks, spans, strict=True)]  # type: ignore[misc]
         return list(self.runner.map(visit, tasks)), {group: node}
 
-    def unobserved(self, mode: int) -> int:
-        """How many rows have no entry."""
-        return sum(self.runner.map(_count_empty, zip(self._terms[mode])))
+    def unobserved(self, mode: int) -> np.ndarray:
+        """The positions of the rows that have no entry."""
+        tasks = zip(self._terms[mode], self.cuts[mode], strict=False)
+        return np.concatenate(list(self.runner.map(_empty_rows, tasks)))
 
     def assemble(self, mode: int, *versions: Sequence[Piece]) -> list[Factor]:
         """A factor from each list of pieces. A piece's files are deleted when nothing refers to it."""
@@ -224,8 +225,8 @@ def _added(total: np.ndarray | None, part: np.ndarray | None) -> np.ndarray | No
     return part if total is None or part is None else total + part
 
 
-def _count_empty(terms: Terms) -> int:
-    return int((terms.counts == 0).sum())
+def _empty_rows(terms: Terms, first: int) -> np.ndarray:
+    return (first + np.flatnonzero(terms.counts == 0)).astype(np.int32)
 
 
 def _precise_gram(rows: Callable[[], np.ndarray]) -> np.ndarray:

@@ -46,7 +46,7 @@ def held_out_ranking(shards: Shards, test: Sparse, model: Sequence[Factor]) -> t
 
 
 def ndcg(users: Blocks, items: Blocks, seen: Sparse | None, test: Sparse, runner: Runner) -> float:
-    """NDCG@10 of the lists without the `seen` items, over the users with a preference in `test`."""
+    """NDCG@10 of the lists without the `seen` items, over the users with a preference in both."""
     layout = test.layouts[0]
     tasks = (
         (between(users, low, high), items, shard, _overlapping(seen.layouts[0], low, high) if seen else [])
@@ -68,7 +68,10 @@ def _ranking_sums(
 ) -> np.ndarray:
     entries = test()
     judged = entries.first + np.flatnonzero(np.diff(entries.starts))
-    picks = Picks(users()[judged - entries.first], TOP, _preferred(seen, judged))
+    history = _preferred(seen, judged)
+    if seen:  # a user with no training entry says nothing about the fit
+        judged, history = judged[np.diff(history[0]) > 0], (np.unique(history[0]), history[1])
+    picks = Picks(users()[judged - entries.first], TOP, history)
     step = max(1, 2**21 // items.shape[1])
     for low in range(0, items.shape[0], step):
         picks.offer(Catalog.of(between(items, low, min(low + step, items.shape[0]))(), first=low))

@@ -50,7 +50,7 @@ def test_a_folder_with_other_files_is_refused(model, tmp_path):
 
 
 @pytest.mark.parametrize("lead", [0, 1, 2])
-def test_a_filled_array_equals_impute_whichever_way_it_is_cut(lead, tmp_path):
+def test_a_filled_array_holds_the_model_whichever_way_it_is_cut(lead, tmp_path):
     array = samples.traffic(6, 7, 8)
     model = fcd.CP(2, max_iter=3, tol=0).fit(array)
     slabs = tuple(partial(np.asarray, part) for part in np.split(np.moveaxis(array, lead, 0), [4]))
@@ -59,4 +59,5 @@ def test_a_filled_array_equals_impute_whichever_way_it_is_cut(lead, tmp_path):
     )
     with workspace() as work:
         export_filled(model._fitted, cells, tmp_path / "filled.npy", work)
-    np.testing.assert_allclose(np.load(tmp_path / "filled.npy"), model.impute(array))
+    wanted = np.where(np.isnan(array), np.einsum("ir,jr,kr->ijk", *model.factors_), array)
+    np.testing.assert_allclose(np.load(tmp_path / "filled.npy"), wanted)

@@ -233,3 +233,27 @@ def test_real_ratings_agree_with_pandas(real_data):
     assert_is_table(
         fcd.ingest(path)._cells, pd.read_csv(path).rename(columns={"userId": "user", "movieId": "item"})
     )
+
+
+def test_tables_that_look_misread_are_warned_of():
+    table = pd.DataFrame({"user": ["a", "b", "Total"], "item": [1, 2, 3], "rating": [4, 5, 9]})
+    with pytest.warns(fcd.FactorCDWarning, match="row of sums"):
+        fcd.ingest(table)
+    with pytest.warns(fcd.FactorCDWarning, match="Most of the table's rows"):
+        fcd.ingest(table.assign(rating=[4, None, None]))
+
+
+def test_a_transaction_number_is_no_count():
+    events = pd.DataFrame({"visitorid": [1, 2, 3], "itemid": [7, 8, 9], "transactionid": [None, 41, None]})
+    assert fcd.ingest(events).nnz == 3
+
+
+def test_a_grouped_series_is_a_long_table():
+    events = pd.DataFrame({"user": [1, 1, 2], "item": [7, 7, 9]})
+    assert fcd.ingest(events.groupby(["user", "item"]).size()).shape == (2, 2)
+
+
+def test_a_folder_of_stores_is_refused(tmp_path):
+    fcd.ingest(np.eye(3), tmp_path / "train.zarr")
+    with pytest.raises(fcd.FactorCDError, match=r"holds the store train\.zarr"):
+        fcd.ingest(tmp_path)

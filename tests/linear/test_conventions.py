@@ -112,3 +112,8 @@ def test_every_form_of_input_gives_the_same_model_and_is_left_alone(model, class
         assert_allclose(clone(model).fit(given, y).coef_, expected, atol=1e-4)
     assert_array_equal(untidy.data, tidy.data[backwards] / 2)
     assert_array_equal(tidy.toarray(), X)
+
+
+def test_masked_cells_are_refused():
+    with pytest.raises(ValueError, match="masked"):
+        linear.Lasso().fit(np.ma.masked_equal(np.eye(3), 1), [1, 2, 3])

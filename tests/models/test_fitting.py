@@ -281,3 +281,14 @@ def test_bad_settings_are_refused_by_name(kind, settings, message):
 @parametrize_with_checks([fcd.MF(2), fcd.NMF(2)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+def test_a_start_that_runs_away_in_the_missing_cells_is_replaced_or_reported():
+    rng = np.random.default_rng(3)
+    truth = rng.random((200, 5)) @ rng.random((5, 100))
+    X = np.where(rng.random(truth.shape) > 0.8, truth + 0.02 * rng.normal(size=truth.shape), np.nan)
+    assert relative(fcd.MF(5, random_state=0).fit(X).impute(X), truth) < 0.05
+    start = [np.c_[np.ones((size, 4)), 1e3 * (np.arange(size) == at)] for size, at in ((200, 0), (100, 0))]
+    X[0, 0] = np.nan
+    with pytest.warns(fcd.FactorCDWarning, match="far larger in the missing cells"):
+        fcd.MF(5, init=start, prox=1e9, max_iter=1, tol=0).fit(X)

@@ -44,8 +44,10 @@ def answers(model):
         "objectives": model.history_.objective.tolist(),
         "cells": model.to_tensorly().to_tensor().tolist(),
     }
+    if len(model.ids_) == 3:
+        found["empty slice"] = model.predict(5, 0, 0).tolist()
     if hasattr(model, "recommend"):
-        lists = model.recommend(n=2)
+        lists = model.recommend([*model.ids_[0], "stranger"], n=2)
         found |= {"items": lists.item.tolist(), "scores": lists.score.tolist()}
     if isinstance(model, fcd.Completion) and model.l2 == "auto":
         found["deviations"] = model.predict(model.ids_[0], model.ids_[1][0], return_std=True)[1].tolist()
@@ -67,7 +69,7 @@ def write(folder):
         "time": 1_700_000_000 + rng.permutation(len(users)),
     }
     tensor = np.einsum("ir,jr,kr->ijk", *(rng.random((size, 2)) for size in (8, 7, 6)))
-    tensor[1, 2, 3] = np.nan
+    tensor[1, 2, 3] = tensor[5] = np.nan
     fcd.ingest(pd.DataFrame(ratings), folder / "ratings")
     fcd.ingest(tensor, folder / "tensor")
     expected = {

@@ -10,6 +10,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...storage.location import Location
+from ...storage.stores import INSIDE
 from .failures import EmptyError, listing, reading
 from .files import File, find_file, is_data
 from .options import ReadOptions
@@ -78,6 +79,10 @@ def _expand(name: str) -> list[tuple[Location, str, str]]:
     found = []
     for match in _walk(location) if folder else location.glob():
         relative = match.address[len(root) + 1 :]
+        if store := re.match(rf"(.*)/{INSIDE}/commits/", relative):
+            raise InputError(
+                f"{name} holds the store {store[1]}. Give that path, or a glob of the data files alone."
+            )
         if is_data(relative) or (not folder and is_data(relative.lstrip("_")) and match.size()):
             found.append((match, f"{name.rstrip('/')}/{relative}" if folder else match.address, relative))
     if not found:

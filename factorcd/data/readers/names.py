@@ -14,7 +14,8 @@ _WORDS = {
     "frequency freq preference strength confidence intensity grade vote hours minutes seconds duration",
     "time": "time timestamp ts date datetime epoch unixtime when created",
     "calendar": "day month year hour weekday",
-    "label": "id index idx name key sample gene cell barcode subject patient title no nr wavelength",
+    "label": "id index idx name key sample gene cell barcode subject patient title no nr wavelength "
+    "transaction invoice",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _SUFFIXES = ("id", "idx", "index", "key", "no", "nr", "num", "number", "code", "uuid", "name", "title")

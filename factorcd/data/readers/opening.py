@@ -33,6 +33,8 @@ def open_source(source: Any, options: ReadOptions, default_layout: str) -> Sourc
         return arrays.from_xarray(source[choose(found, options.array, "the xarray data set")])
     if _is_instance(source, "zarr", "Array"):
         return arrays.from_lazy(source, "the Zarr array", source.chunks)
+    if _is_instance(source, "pandas", "Series") and source.index.nlevels > 1:  # as a groupby leaves it
+        source = source.reset_index(name="value")
     if _is_table(source) or options.stated_layout == "long":
         from .frames import open_frame
 
