@@ -40,6 +40,7 @@ def test_ctrl_c_ends_a_fit_with_one_message(factorcd, where):
 def test_a_closed_pipe_is_quiet(factorcd):
     samples.ratings(2000, 300).to_csv("ratings.csv", index=False)
     factorcd(f"{FIT} --max-iter 2 --tol 0 --out model.zarr")
+    fcd.load("model.zarr").recommend(n=200)  # so that the command has no compiling to announce
     with start("recommend model.zarr --top 200") as process:
         assert process.stdout.readline() == "user,item,score,rank\n"
         process.stdout.close()
