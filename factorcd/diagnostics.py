@@ -67,7 +67,8 @@ def shares(model: Estimator) -> np.ndarray:
 
 def leverage(model: Estimator, mode: int | str = 0) -> pd.Series:
     """By id, how much each row of `mode` steers the model: from 0 to 1, and the rank in all."""
-    fitted, mode = fitted_of(model), fitted_of(model).mode(mode)
+    fitted = fitted_of(model)
+    mode = fitted.mode(mode)
     return _by_id(fitted, mode, components.leverages(fitted.factors[mode]), "leverage")
 
 
@@ -81,7 +82,8 @@ def residuals(
     client: Any = None,
 ) -> pd.Series:
     """By id, the root mean square residual of each row of `mode`; NaN if it has no observed cell."""
-    fitted, mode = fitted_of(model), fitted_of(model).mode(mode)
+    fitted = fitted_of(model)
+    mode = fitted.mode(mode)
     with _reading(model, X, weights, memory, client) as (cells, work):
         weighting = model._weighting(cells, fitted.facts["chosen"])
         squares, counts = passes.row_residuals(fitted, cells, weighting, mode, work)

@@ -58,9 +58,8 @@ def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple
     ids = put(fitted.ids, cells.ids[mode])
     factors, biases = put(fitted.factors, rows), put(fitted.biases, bias)
     cold = put(fitted.cold, problem.cold_rows(mode))
-    return replace(
-        fitted, ids=ids, factors=factors, biases=biases, cold=cold, entries=None, learned=None
-    ), cells
+    folded = replace(fitted, ids=ids, factors=factors, biases=biases, cold=cold, entries=None, learned=None)
+    return folded, cells
 
 
 def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = None) -> Cells:

@@ -27,7 +27,8 @@ def components(
     `kind` is "lines" or "map". By default up to 10 components are lines if neighbouring rows are alike,
     as in a spectrum, and bars if there are few rows. A map scales each component to its largest value.
     """
-    fitted, mode = fitted_of(model), fitted_of(model).mode(mode)
+    fitted = fitted_of(model)
+    mode = fitted.mode(mode)
     factor, ids = fitted.factors[mode], fitted.ids[mode]
     given = range(factor.shape[1]) if which is None else np.ravel(which).tolist()
     chosen = [whole("A component in which", each, 0, factor.shape[1] - 1) for each in given]
@@ -56,7 +57,8 @@ def top_ids(
     model: Estimator, component: int = 0, mode: int | str = -1, *, n: int = 10, ax: Axes | None = None
 ) -> Axes:
     """The `n` ids of `mode` with the largest loadings in one component, of either sign."""
-    fitted, mode = fitted_of(model), fitted_of(model).mode(mode)
+    fitted = fitted_of(model)
+    mode = fitted.mode(mode)
     component = whole("component", component, 0, fitted.factors[mode].shape[1] - 1)
     places, values = (each[component] for each in top_rows(fitted.factors[mode], whole("n", n, 1, 100)))
     ax, ids = prepared(ax), fitted.ids[mode]

@@ -72,7 +72,8 @@ def residuals(
 
     X and `options` are as in `diagnostics.residuals`. Of many rows, a sample and the extremes are drawn.
     """
-    fitted, mode = fitted_of(model), fitted_of(model).mode(mode)
+    fitted = fitted_of(model)
+    mode = fitted.mode(mode)
     errors = diagnostics.residuals(model, X, mode, **options).to_numpy()
     leverages, ids = diagnostics.leverage(model, mode).to_numpy(), fitted.ids[mode]
     seen = np.flatnonzero(~np.isnan(errors))

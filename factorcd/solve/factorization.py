@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from . import choices, priors
 from .balance import balancing, embedded
 from .descent import Problem, Step
 from .exact import Inverse
-from .factors import Factor
+from .factors import Factor, joint_gram
 from .jobs import Update, squared_violation
 from .objective import Method, Objective, RowPenalty
 from .priors import Priors
@@ -132,9 +132,7 @@ class Factorization(Problem[State]):
         return math.sqrt(sum(self.shards.map(job, block, state.factors, state.nodes)[0]))
 
     def _plain_problem(self, state: State, mode: int) -> RowProblem:
-        gram = reduce(
-            np.multiply, (each.sums.gram for other, each in enumerate(state.factors) if other != mode)
-        )
+        gram = joint_gram(each for other, each in enumerate(state.factors) if other != mode)
         return RowProblem(self.goal.weighting.background, gram, self._penalty(state, mode))
 
     def _row_problem(self, state: State, mode: int, step: Step) -> RowProblem:
@@ -192,7 +190,7 @@ class Factorization(Problem[State]):
         """Add what the rows' sums leave out: the squares of the model and, with a shared H, of the data."""
         if not self.goal.weighting.background:
             return max(of_rows, 0.0) if of_rows == of_rows else of_rows
-        loss = of_rows + float(reduce(np.multiply, (each.sums.gram for each in state.model)).sum()) / 2
+        loss = of_rows + float(joint_gram(state.model).sum()) / 2
         if self.shards.shared or not isinstance(self.shards.cells, Sparse):
             loss += self._null
         # That difference is only good to `noise`. Where the fit or its stopping turns on less, use residuals.
@@ -223,7 +221,7 @@ class Factorization(Problem[State]):
         """Whether the model is far larger in the cells that were not observed than the data is."""
         if self.goal.weighting.background or self.goal.learned:
             return False
-        squares = float(reduce(np.multiply, (each.sums.gram for each in state.model)).sum())
+        squares = float(joint_gram(state.model).sum())
         return self._density * squares > _RUNAWAY * self.survey.squares
 
     def error(self, state: State) -> float:

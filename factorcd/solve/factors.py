@@ -82,6 +82,11 @@ class Factor:
         return joined(map(self.piece, range(len(self.pieces))))
 
 
+def joint_gram(factors: Iterable[Factor]) -> np.ndarray:
+    """G: the elementwise product of the Gram matrices. Over all modes, it sums to the model's square."""
+    return reduce(np.multiply, (factor.sums.gram for factor in factors))
+
+
 def joined(parts: Iterable[Callable[[], np.ndarray]]) -> np.ndarray:
     arrays = [part() for part in parts]
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

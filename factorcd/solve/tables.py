@@ -42,13 +42,10 @@ class Fixed(NamedTuple):
         first, bases = self.factors[0], np.cumsum([0, *map(len, wanted or self.factors)])
         width, dtype, count = first.width, first.pieces[0].dtype, int(bases[-1])
         rows = _blank(count, width if self.bias is None else width - 2, dtype)
-        moments = (
-            _blank(count, moment_columns(width, first.spreads[0].shape[1]), dtype) if first.spreads else None
-        )
-        tables, tasks = (
-            Tables(rows, bases[:-1], moments, None if self.bias is None else np.empty(count, dtype)),
-            [],
-        )
+        moments, biases = None, None if self.bias is None else np.empty(count, dtype)
+        if first.spreads:
+            moments = _blank(count, moment_columns(width, first.spreads[0].shape[1]), dtype)
+        tables, tasks = Tables(rows, bases[:-1], moments, biases), []
         for mode, factor in enumerate(self.factors):
             cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
             for number in np.flatnonzero(np.diff(cuts)):
