@@ -232,7 +232,7 @@ def test_skip_rows_and_quote_override_the_guesses(saved):
 
 
 @pytest.mark.parametrize(
-    "content", [b"", b"\n\n", b"\xef\xbb\xbf", b"user,item,rating\n", gzip.compress(b"")]
+    "content", [b"", b"\n\n", b"\xef\xbb\xbf", b"user,item,rating\n", gzip.compress(b"", mtime=0)]
 )
 def test_an_empty_file_is_refused(saved, content):
     with pytest.raises(InputError, match="is empty"):
