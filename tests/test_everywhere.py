@@ -9,6 +9,7 @@ from sklearn.base import clone
 import factorcd as fcd
 from factorcd.solve import budget, tables
 from factorcd.storage.workspace import Workspace
+from tests.routes import routes_taken
 
 
 def planted(shape, missing=0.0):
@@ -29,33 +30,73 @@ def sampled(shape, entries=60_000):
 
 
 def table():
-    matrix = sampled((3000, 400))
-    return pd.DataFrame({"user": matrix.row.astype(str), "item": 7 * matrix.col, "rating": matrix.data})
+    cells = matrix()
+    return pd.DataFrame({"user": cells.row.astype(str), "item": 7 * cells.col, "rating": cells.data})
 
 
+def matrix():
+    return sampled((3000, 400))
+
+
+def tensor():
+    return sampled((900, 200, 30))
+
+
+def dense(shape, missing=0.0):
+    return lambda: planted(shape, missing)
+
+
+# For each (solver, prior): estimators that take that route, and their data. Priors are learned from the
+# fifth sweep of a matrix, and the 21st of a tensor.
+ROUTES = {
+    ("SharedInverse", "given"): {
+        "mf, dense": (fcd.MF(3, init="svd"), dense((300, 2500))),
+        "cp, dense": (fcd.CP(3), dense((200, 60, 50))),
+        "cp, sparse": (fcd.CP(3, mode_order="random"), tensor),
+    },
+    ("SharedHALS", "given"): {
+        "mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01), matrix),
+        "nmf, sparse with restarts": (fcd.NMF(3, n_init=2), matrix),
+    },
+    ("WhitenedCG", "given"): {"implicit, chosen settings": (fcd.ImplicitMF(64), table)},
+    ("WhitenedCG", "by count"): {"completion": (fcd.Completion(48, l2=0.05, l2_scale="count"), table)},
+    ("WhitenedCG", "diagonal"): {"completion": (fcd.Completion(150), table)},
+    ("Exact", "given"): {"implicit": (fcd.ImplicitMF(8, l2=1, alpha=2, confidence="log"), table)},
+    ("Exact", "by count"): {"completion": (fcd.Completion(4, l2=0.05, l2_scale="count"), table)},
+    ("Exact", "diagonal"): {"completion": (fcd.Completion(1, biases=False), table)},
+    ("Exact", "full"): {
+        "completion": (fcd.Completion(4), table),
+        "completion of a tensor": (fcd.Completion(3, max_iter=23), tensor),
+    },
+    ("Coordinates", "given"): {
+        "nmf, dense with gaps": (fcd.NMF(3, order="shuffled"), dense((2500, 300), 0.1)),
+        "cp, dense and mostly missing": (fcd.CP(3, bounds=(0, None)), dense((200, 60, 50), 0.9)),
+    },
+    ("ProximalGradient", "given"): {"mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01, update="gradient"), matrix)},
+    ("ExplicitCG", "full"): {"completion": (fcd.Completion(4, update="cg"), table)},
+}
 CASES = {
-    "completion, learned priors": (fcd.Completion(4), table),
-    "completion, learned diagonal priors": (fcd.Completion(140, max_iter=4), lambda: sampled((2000, 400))),
-    "completion, given l2": (fcd.Completion(4, l2=0.05, l2_scale="count"), table),
-    "completion of a tensor": (fcd.Completion(3), lambda: sampled((900, 200, 30))),
-    "implicit, chosen settings": (fcd.ImplicitMF(8), table),
-    "implicit, exact": (fcd.ImplicitMF(8, l2=1, alpha=2, confidence="log", update="block"), table),
-    "mf, dense": (fcd.MF(3, init="svd"), lambda: planted((300, 2500))),
-    "mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01), lambda: sampled((3000, 400))),
-    "nmf, dense with gaps": (fcd.NMF(3, order="shuffled"), lambda: planted((2500, 300), 0.1)),
-    "nmf, sparse with restarts": (fcd.NMF(3, n_init=2), lambda: sampled((3000, 400))),
-    "cp, dense": (fcd.CP(3), lambda: planted((200, 60, 50))),
-    "cp, dense and mostly missing": (fcd.CP(3, bounds=(0, None)), lambda: planted((200, 60, 50), 0.9)),
-    "cp, sparse": (fcd.CP(3, mode_order="random"), lambda: sampled((900, 200, 30))),
+    f"{', '.join(route)}: {name}": (route, *case)
+    for route, cases in ROUTES.items()
+    for name, case in cases.items()
 }
 
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
-    """An unfitted estimator, its data, and the model that one thread makes of them in memory."""
-    estimator, make = CASES[request.param]
-    estimator = clone(estimator).set_params(max_iter=min(estimator.max_iter, 6), tol=0, random_state=0)
-    return estimator, (data := make()), clone(estimator).set_params(n_jobs=1).fit(data)
+    """An unfitted estimator, its data, the model that one thread makes of them in memory, and its route."""
+    route, estimator, make = CASES[request.param]
+    sweeps = estimator.max_iter if estimator.max_iter < 100 else 7
+    estimator, data = clone(estimator).set_params(max_iter=sweeps, tol=0, random_state=0), make()
+    return estimator, data, clone(estimator).set_params(n_jobs=1).fit(data), route
+
+
+def assert_fit_is_the_same(case, data=None, **options):
+    estimator, own, expected, route = case
+    with routes_taken() as taken:
+        model = clone(estimator).fit(own if data is None else data, **options)
+    assert taken == {route}
+    assert_same(model, expected)
 
 
 def assert_same(model, expected):
@@ -67,47 +108,56 @@ def assert_same(model, expected):
         pd.testing.assert_frame_equal(model.recommend(n=2), expected.recommend(n=2))
 
 
+def test_in_memory(case):
+    _, data, expected, (_, prior) = case
+    assert_fit_is_the_same(case)
+    cells = fcd.ingest(data)._cells
+    assert len(cells.slabs if isinstance(data, np.ndarray) else cells.layouts[0].shards) > 1
+    if prior in ("diagonal", "full"):
+        assert expected._fitted.learned.priors.learned
+
+
 def test_from_disk(case, tmp_path, monkeypatch):
     """With no room, no shard is kept and all rows are in files."""
-    estimator, data, expected = case
-    stored = fcd.ingest(data, tmp_path / "data.zarr")
+    stored = fcd.ingest(case[1], tmp_path / "data.zarr")
     monkeypatch.setattr("factorcd.storage.workspace._SHELF_SHARE", 0)
     monkeypatch.setattr(Workspace, "reserve", lambda work, *needs: work.runner.fit_into(5, 1))
-    assert_same(clone(estimator).fit(stored, store=tmp_path / "model.zarr"), expected)
+    assert_fit_is_the_same(case, stored, store=tmp_path / "model.zarr")
 
 
 def test_with_streamed_fixed_factors(case, monkeypatch):
-    estimator, data, expected = case
     streamed, for_shard = [], tables.Fixed.for_shard
     monkeypatch.setattr(budget, "_should_stream", lambda *sizes: True)
     monkeypatch.setattr(tables.Fixed, "for_shard", lambda *args: streamed.append(1) or for_shard(*args))
-    assert_same(clone(estimator).fit(data), expected)
-    assert streamed or not np.isnan(data).any()  # a whole dense array gathers no rows
+    assert_fit_is_the_same(case)
+    assert streamed or not np.isnan(case[1]).any()  # a whole dense array gathers no rows
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stored", [False, True])
-def test_on_workers(case, client, tmp_path, monkeypatch, stored):
-    estimator, data, expected = case
-    if stored:
-        data = fcd.ingest(data, tmp_path / "data.zarr", client=client)
-        monkeypatch.setattr(budget, "_should_stream", lambda *sizes: True)
-    store = tmp_path / "model.zarr" if stored else None
-    assert_same(clone(estimator).fit(data, client=client, store=store), expected)
+def test_on_workers(case, client):
+    assert_fit_is_the_same(case, client=client)
+
+
+@pytest.mark.slow
+def test_streamed_on_workers(case, client, tmp_path, monkeypatch):
+    stored = fcd.ingest(case[1], tmp_path / "data.zarr", client=client)
+    monkeypatch.setattr(budget, "_should_stream", lambda *sizes: True)
+    assert_fit_is_the_same(case, stored, client=client, store=tmp_path / "model.zarr")
 
 
 def test_a_fit_that_was_stopped_goes_on_to_the_same_model(case, tmp_path):
-    estimator, data, expected = case
+    """It stops two sweeps from the end, when any priors have been learned."""
+    estimator, data, *_ = case
 
     def stop(row):
-        if row["sweep"] == 3:
+        if row["sweep"] == estimator.max_iter - 2:
             raise TimeoutError
 
     with pytest.raises(TimeoutError):
         clone(estimator).fit(data, store=tmp_path, callback=stop)
     rows = []
-    assert_same(clone(estimator).fit(data, store=tmp_path, callback=rows.append), expected)
-    assert rows[0]["sweep"] == 4
+    assert_fit_is_the_same(case, store=tmp_path, callback=rows.append)
+    assert rows[0]["sweep"] == estimator.max_iter - 1
 
 
 def test_the_least_budget_that_a_refusal_names_is_accepted():

@@ -15,10 +15,17 @@ from factorcd.cli import main
 from factorcd.storage.stores import open_store
 
 SWEEPS = 30
+# A model's flags, and the (solver, prior) that they lead to.
 MODELS = {
-    "completion": "--model completion --rank 4",
-    "implicit": "--model implicit --rank 16 --l2 1 --alpha 2 --confidence log",
-    "nmf": "--model nmf --rank 8 --order shuffled",
+    "completion": ("--model completion --rank 4", ("Exact", "full")),
+    "diagonal": ("--model completion --rank 54", ("WhitenedCG", "diagonal")),
+    "counted": ("--model completion --rank 4 --l2 0.05 --l2-scale count", ("Exact", "by count")),
+    "implicit": ("--model implicit --rank 32 --l2 1 --alpha 2 --confidence log", ("WhitenedCG", "given")),
+    "mf": ("--model mf --rank 8", ("SharedInverse", "given")),
+    "nmf": ("--model nmf --rank 8 --order shuffled", ("SharedHALS", "given")),
+    "coordinates": ("--model nmf --rank 4 --absent missing --l2 0.1", ("Coordinates", "given")),
+    "gradient": ("--model mf --rank 4 --update gradient", ("ProximalGradient", "given")),
+    "cg": ("--model mf --rank 4 --update cg", ("ExplicitCG", "given")),
 }
 # The command line, with a line and a pause after every sweep, so that a test can step in at a known one.
 _PACED = """
@@ -46,7 +53,7 @@ def write_events(folder):
 
 
 def fit_line(data, out, model="completion"):
-    return f"fit {data} --out {out} {MODELS[model]} --max-iter {SWEEPS} --tol 0 --seed 0"
+    return f"fit {data} --out {out} {MODELS[model][0]} --max-iter {SWEEPS} --tol 0 --seed 0"
 
 
 def run(line):

@@ -11,6 +11,7 @@ import pytest
 from factorcd.errors import StoreError
 from factorcd.storage.location import Location
 from tests.faults import commands
+from tests.routes import routes_taken
 
 
 def free_ports(count):
@@ -87,6 +88,8 @@ def unbroken(events, tmp_path_factory):
     """A folder with the data set of `events`, and each model of it, from runs that nothing disturbed."""
     folder = tmp_path_factory.mktemp("unbroken")
     commands.run(f"ingest {events} --out {folder / 'data'}")
-    for model in commands.MODELS:
-        commands.run(commands.fit_line(folder / "data", folder / model, model))
+    for model, (_, route) in commands.MODELS.items():
+        with routes_taken() as taken:
+            commands.run(commands.fit_line(folder / "data", folder / model, model))
+        assert taken == {route}
     return folder

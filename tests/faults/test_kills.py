@@ -59,7 +59,7 @@ def durations():
 
 @pytest.mark.parametrize("number", range(len(KILLS)), ids=lambda n: f"{n}: {' in '.join(KILLS[n])}")
 def test_a_kill_changes_nothing(number, events, unbroken, client, forks, durations, tmp_path):
-    (victim, stage), model = KILLS[number], list(MODELS)[number % 3]
+    (victim, stage), model = KILLS[number], list(MODELS)[number // 2 % len(MODELS)]  # each is killed in a fit
     rng, store, where = np.random.default_rng(number), tmp_path / stage, ""
     if victim != "client":
         where = f"--scheduler {client.scheduler.address}"
