@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line starts at once.
 from importlib import import_module
 from typing import Any
 
+from . import moved
+
 __version__ = "0.1.0"
 
 _HOMES = {
@@ -30,6 +32,7 @@ _HOMES = {
 }
 _MODULES = ("diagnostics", "linear", "plot")
 __all__ = sorted(_HOMES)
+moved.register()
 
 
 def __getattr__(name: str) -> Any:

@@ -24,11 +24,11 @@ from .models import folding
 from .models.estimator import Estimator
 from .models.fitted import Fitted
 from .models.initial import as_start
+from .runtime.workspace import Workspace, workspace
 from .solve.factorization import Factorization
 from .solve.shards import Shards
 from .solve.starts import begin
 from .solve.survey import survey
-from .storage.workspace import Workspace, workspace
 
 __all__ = ["core_consistency", "leverage", "match_score", "problems", "residuals", "shares", "stationarity"]
 

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from sklearn.base import clone
 
 import factorcd as fcd
+from factorcd.runtime.workspace import Workspace
 from factorcd.solve import budget, tables
-from factorcd.storage.workspace import Workspace
 from tests.routes import routes_taken
 
 
@@ -120,7 +120,7 @@ def test_in_memory(case):
 def test_from_disk(case, tmp_path, monkeypatch):
     """With no room, no shard is kept and all rows are in files."""
     stored = fcd.ingest(case[1], tmp_path / "data.zarr")
-    monkeypatch.setattr("factorcd.storage.workspace._SHELF_SHARE", 0)
+    monkeypatch.setattr("factorcd.runtime.workspace._SCRATCH_SHARE", 0)
     monkeypatch.setattr(Workspace, "reserve", lambda work, *needs: work.runner.fit_into(5, 1))
     assert_fit_is_the_same(case, stored, store=tmp_path / "model.zarr")
 

@@ -11,14 +11,15 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # A part may import from its own layer and from earlier ones.
 LAYERS = [
-    "__init__ __version__ errors checks",
+    "__init__ __version__ moved errors checks",
     "kernels",
     "penalties orders runners",
     "storage",
+    "runtime readers",
     "data",
     "measures",
     "solve",
-    "models linear",
+    "serving models linear",
     "analysis plot diagnostics",
     "jobs",
     "cli __main__",

@@ -7,7 +7,7 @@ import numpy as np
 from ..data.cells import Entries
 from ..data.reshaping import new_cells, resolve_repeats
 from ..models.fitted import Fitted
-from ..storage.workspace import Workspace
+from ..runtime.workspace import Workspace
 
 _DAMPING = 5.0  # each bias is shrunk as if its id had this many more entries, all at the mean
 _PASSES = 4

@@ -15,12 +15,12 @@ from ..data.ingestion import as_cells
 from ..data.reshaping import in_order_of, observed_entries, resolve_repeats, slab_parts
 from ..errors import InputError
 from ..measures.metrics import error_means, error_sums, ranking_means, ranking_sums
-from ..models.audience import PAGE, Audience, Users, filter_lists, read_ids, take_lists
 from ..models.fitted import Fitted
-from ..models.ranker import PICKS, Runs, Stock, best_items
-from ..models.serving import Recommender
+from ..runtime.workspace import Workspace, workspace
+from ..serving.lists import Recommender
+from ..serving.ranker import PICKS, Runs, Stock, best_items
+from ..serving.users import PAGE, Audience, Users, filter_lists, read_ids, take_lists
 from ..storage.arrays import StoredArray
-from ..storage.workspace import Workspace, workspace
 from .arguments import fitted_of
 from .baselines import biases_only, entry_counts
 

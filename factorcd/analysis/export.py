@@ -21,9 +21,9 @@ from ..data.cells import Dense
 from ..data.dense import slab_cells
 from ..data.writers import write_table
 from ..errors import InputError
-from ..models.audience import PAGE, read_ids, spans
 from ..models.fitted import Fitted
-from ..storage.workspace import Workspace, workspace
+from ..runtime.workspace import Workspace, workspace
+from ..serving.users import PAGE, read_ids, spans
 from .arguments import fitted_of
 
 _EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")

@@ -16,8 +16,9 @@ from ..models.fitted import Fitted
 from ..models.loading import load
 from ..models.summary import bullets, data_facts, fact_table, fit_facts, printable, shown
 from ..plot.axes import mode_name
+from ..runtime.workspace import workspace
+from ..storage.addresses import locate
 from ..storage.location import Location
-from ..storage.workspace import workspace
 from . import page
 from .arguments import fitted_of
 from .residuals import MOST_CORE
@@ -96,7 +97,7 @@ def report(
 
 def check_out(out: Path) -> Location:
     """A slip in the name must not replace a file of data."""
-    if not (target := Location(out)).name.lower().endswith((".html", ".htm")):
+    if not (target := locate(out)).name.lower().endswith((".html", ".htm")):
         raise InputError(f"The report would go to {target}. Give a name that ends in .html.")
     return target
 

@@ -11,9 +11,9 @@ from ..data.cells import Cells, Dense, Entries, Sparse
 from ..data.dense import Slab, slab_cells
 from ..measures.components import gram, runs, whitener
 from ..models.fitted import Fitted
+from ..runtime.workspace import Workspace
 from ..solve.contraction import khatri_rao
 from ..solve.terms import Weighting, resolved
-from ..storage.workspace import Workspace
 
 MOST_CORE = 2**22  # numbers in a core
 _AT_ONCE = 2**20

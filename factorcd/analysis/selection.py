@@ -18,8 +18,8 @@ from ..models.estimator import Estimator
 from ..models.progress import say
 from ..models.settings import MOST_RANK
 from ..runners.base import Runner
+from ..runtime.workspace import Workspace
 from ..storage.stores import Path, Snapshot, open_store
-from ..storage.workspace import Workspace
 from ..storage.writer import Writer
 from .trials import Means, Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
 

@@ -24,11 +24,11 @@ from ..models.fitted import Fitted
 from ..models.folding import fold_in
 from ..models.progress import say
 from ..models.training import Training
+from ..runtime.workspace import Workspace, workspace
 from ..solve.survey import Survey, survey
 from ..solve.validation import ndcg
-from ..storage.arrays import Blocks, StoredArray
+from ..storage.arrays import LazyArray, StoredArray
 from ..storage.location import Location
-from ..storage.workspace import Workspace, workspace
 from ..storage.writer import Writer
 from .residuals import MOST_CORE, core_consistency, row_residuals
 
@@ -215,8 +215,10 @@ def _errors(model: Estimator, fitted: Fitted, test: Sparse, work: Workspace) -> 
     }
 
 
-def _blocks(factor: Any) -> Blocks:
+def _blocks(factor: Any) -> LazyArray:
     if isinstance(factor, StoredArray):
         return factor.blocks()
     cuts = np.append(np.arange(0, len(factor), _BLOCK_ROWS), len(factor))
-    return Blocks(cuts, [factor[low:high].view for low, high in pairwise(cuts)], factor.shape, factor.dtype)
+    return LazyArray(
+        cuts, [factor[low:high].view for low, high in pairwise(cuts)], factor.shape, factor.dtype
+    )

@@ -90,12 +90,12 @@ def _fit(model: Any, data: Any, args: Namespace, keywords: dict[str, Any]) -> An
 def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
     """A passing store next to --out, named after its data and settings so that a rerun resumes it."""
     from ..data.stored import fingerprint
-    from ..storage.location import Location
-    from ..storage.workspace import workspace
+    from ..runtime.workspace import workspace
+    from ..storage.addresses import locate
 
     with workspace(args.n_jobs, compute["memory"], compute["client"]) as work:
         inputs = fingerprint(data._cells, work), args.model, args.validation, shaping(flags.settings(args))
-    return Location(f"{Location(args.out)}.{hashlib.sha256(repr(inputs).encode()).hexdigest()[:8]}.part")
+    return locate(f"{locate(args.out)}.{hashlib.sha256(repr(inputs).encode()).hexdigest()[:8]}.part")
 
 
 def _validation(args: Namespace, compute: dict[str, Any]) -> Any:

@@ -6,8 +6,8 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..data.readers.options import ReadOptions
 from ..jobs.settings import DUPLICATES, KINDS, SETTINGS
+from ..readers.options import ReadOptions
 
 _READING = dataclasses.fields(ReadOptions)
 

@@ -28,8 +28,8 @@ def run(args: Namespace) -> dict[str, Any]:
 
 
 def _file(path: str | list[str], args: Namespace) -> dict[str, Any]:
-    from ..data.readers.options import ReadOptions
-    from ..data.readers.preview import preview
+    from ..readers.options import ReadOptions
+    from ..readers.preview import preview
 
     line, head = preview(path, ReadOptions(**flags.reading(args)))
     if args.verify:

@@ -37,9 +37,9 @@ def run(args: Namespace) -> dict[str, Any]:
 
 def _open_cells(args: Namespace, modes: int) -> Any:
     """First as ids alone, so that a column of values that are still blank costs no row."""
-    from ..data.readers.opening import open_source
-    from ..data.readers.options import ReadOptions
-    from ..data.readers.sources import TableSource
+    from ..readers.opening import open_source
+    from ..readers.options import ReadOptions
+    from ..readers.sources import TableSource
 
     def opened(**options: Any) -> Any:
         source = open_source(flags.source(args), ReadOptions(**options | flags.reading(args)), "long")

@@ -1,1 +1,1 @@
-"""Data sets: their shards, ids, readers and splits."""
+"""Data sets: their shards, ids and splits."""

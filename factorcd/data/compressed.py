@@ -11,9 +11,9 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.jit import frozen
 from ..kernels.sorting import count_repeats
-from ..storage.workspace import Workspace
+from ..runtime.workspace import Workspace
+from .bad_cells import cast, check_positions
 from .cells import Entries, Layout, Loose, Part, Sparse
-from .flaws import cast, check_positions
 from .sorting import SHARD_COST, cut_rows, transpose
 
 _COMPRESSED = ("csr", "csc")  # by the mode that they compress

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import StoreError
+from ..readers.sources import show_shape
+from ..runtime.workspace import Workspace
 from ..storage.location import Location
 from ..storage.stores import Path, Snapshot, open_store
-from ..storage.workspace import Workspace
 from ..storage.writer import Writer
 from .cells import Cells, Dense
-from .readers.sources import show_shape
 from .stored import fingerprint, from_stored, stored_form
 
 _PREFIX = "cells"

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..storage.shelf import Parcel, Shelf
-from ..storage.workspace import Workspace
+from ..readers.sources import Box, DenseSource
+from ..runtime.scratch import Scratch, ScratchArray
+from ..runtime.workspace import Workspace
+from .bad_cells import cast, find_in_slabs, refuse_infinite
 from .cells import Dense
-from .flaws import cast, find_in_slabs, refuse_infinite
 from .ids import Ids
-from .readers.sources import Box, DenseSource
 from .sorting import piece
 
 Slab = Callable[[], np.ndarray]
@@ -42,7 +42,7 @@ def slab_cells(cells: Dense) -> int:
 
 
 def freeze(source: DenseSource, ids: tuple[Ids, ...], dtype: np.dtype, work: Workspace) -> Dense:
-    """Slabs that no longer depend on a file or a computation. They are yet to be surveyed."""
+    """Slabs that no longer depend on a file or a computation. They are yet to be given their statistics."""
     lead, cuts = cut_slabs(source.shape)
     if not source.in_memory:
         return _copied(source, Dense(ids, dtype, lead, cuts, ()), work)
@@ -66,11 +66,11 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     largest = max(math.prod(each[1] for each in edges), slab_cells(blank))
     work.reserve(largest * 2 * (source.dtype.itemsize + dtype.itemsize))
     nbytes = math.prod(source.shape) * dtype.itemsize
-    final = work.shelf(nbytes, lasting=True)
+    final = work.scratch(nbytes, lasting=True)
     whole_rows = len(boxes) == len(edges[lead]) - 1  # so that a slab is quick to join at each use
-    passing = final if whole_rows else work.shelf(nbytes)
+    passing = final if whole_rows else work.scratch(nbytes)
     tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
-    tiles = list(zip(boxes, work.runner.map(_shelve, tasks), strict=True))
+    tiles = list(zip(boxes, work.runner.map(_put_in_scratch, tasks), strict=True))
     across = source.shape[:lead] + source.shape[lead + 1 :]
     slabs: tuple[Slab, ...] = tuple(
         partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *across), dtype)
@@ -78,8 +78,8 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     )
     if whole_rows:
         return replace(blank, slabs=slabs, resident=final.in_memory and set(edges[lead]) <= set(cuts))
-    slabs = tuple(work.runner.map(_shelve, ((slab, final) for slab in slabs)))
-    passing.discard(parcel for _, parcel in tiles)
+    slabs = tuple(work.runner.map(_put_in_scratch, ((slab, final) for slab in slabs)))
+    passing.discard(tile for _, tile in tiles)
     return replace(blank, slabs=slabs, resident=final.in_memory)
 
 
@@ -94,21 +94,21 @@ def _tile_edges(source: DenseSource, blank: Dense) -> list[list[int]]:
     return [[*range(0, size, step), size] for size, step in zip(shape, steps, strict=True)]
 
 
-def _shelve(load: Slab, shelf: Shelf) -> Parcel:
+def _put_in_scratch(load: Slab, scratch: Scratch) -> ScratchArray:
     slab = load()
-    return shelf.put(np.array(slab, order="C") if shelf.in_memory else np.ascontiguousarray(slab))
+    return scratch.put(np.array(slab, order="C") if scratch.in_memory else np.ascontiguousarray(slab))
 
 
 def _pieces(
-    tiles: Sequence[tuple[Box, Parcel]], lead: int, low: int, high: int, in_memory: bool
+    tiles: Sequence[tuple[Box, ScratchArray]], lead: int, low: int, high: int, in_memory: bool
 ) -> list[tuple[Box, Slab]]:
     """The rows of tiles that lie in one slab, each with its place there."""
     pieces = []
-    for box, parcel in tiles:
+    for box, tile in tiles:
         first, last = max(low, box[lead].start), min(high, box[lead].stop)
         if first < last:
             place = (slice(first - low, last - low), *box[:lead], *box[lead + 1 :])
-            pieces.append((place, piece(parcel, first - box[lead].start, last - box[lead].start, in_memory)))
+            pieces.append((place, piece(tile, first - box[lead].start, last - box[lead].start, in_memory)))
     return pieces
 
 
@@ -121,19 +121,19 @@ def _join(pieces: Sequence[tuple[Box, Slab]], shape: tuple[int, ...], dtype: np.
     return slab
 
 
-class _Survey(NamedTuple):
+class _Statistics(NamedTuple):
     total: float
     squares: float
     negative: int
     gaps: list[np.ndarray] | None  # the missing cells in each row of each of the slab's axes, if any
 
 
-def survey(cells: Dense, work: Workspace) -> Dense:
+def with_statistics(cells: Dense, work: Workspace) -> Dense:
     """`cells` with the sums and counts that the engine needs. Infinite values are refused."""
     work.reserve(slab_cells(cells) * (2 * cells.dtype.itemsize + 2))
     total, squares, negative, missing, thinnest = 0.0, 0.0, 0, 0, 1.0
     size, across = math.prod(cells.shape), None
-    for found in work.runner.map(_survey, ((slab,) for slab in cells.slabs)):
+    for found in work.runner.map(_slab_statistics, ((slab,) for slab in cells.slabs)):
         total, squares, negative = total + found.total, squares + found.squares, negative + found.negative
         if found.gaps:
             missing += int(found.gaps[0].sum())
@@ -146,7 +146,7 @@ def survey(cells: Dense, work: Workspace) -> Dense:
     return replace(cells, total=total, squares=squares, negative=negative, missing=missing, thinnest=thinnest)
 
 
-def _survey(load: Slab) -> _Survey:
+def _slab_statistics(load: Slab) -> _Statistics:
     slab = load()
     flat = slab.ravel("K")
     total, squares, negative, gapped = 0.0, 0.0, 0, False
@@ -161,6 +161,6 @@ def _survey(load: Slab) -> _Survey:
         with np.errstate(invalid="ignore", over="ignore"):  # infinite values are refused by name
             total, squares = total + float(wide @ _ONES[: len(wide)]), squares + float(wide @ wide)
     if not gapped:
-        return _Survey(total, squares, negative, None)
+        return _Statistics(total, squares, negative, None)
     gaps, axes = np.isnan(slab), set(range(slab.ndim))
-    return _Survey(total, squares, negative, [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)])
+    return _Statistics(total, squares, negative, [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)])

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
-from ..storage.arrays import Blocks, StoredArray
+from ..storage.arrays import LazyArray, StoredArray
 from .keys import (
     PLAIN,
     TEXT,
@@ -154,13 +154,13 @@ class Ids:
         cuts = np.append(np.arange(0, len(self), _BLOCK), len(self))
         if self.positional:
             counting = [partial(np.arange, *span) for span in pairwise(cuts)]
-            return meta, Blocks(cuts, counting, (len(self),), np.dtype(np.int64))
+            return meta, LazyArray(cuts, counting, (len(self),), np.dtype(np.int64))
         starts, letters = text_buffers(self.keys)
         parts = [
             partial(_strings, starts[low : high + 1], letters[starts[low] : starts[high]])
             for low, high in pairwise(cuts)
         ]
-        return meta, Blocks(cuts, parts, (len(self),), np.dtype(object))
+        return meta, LazyArray(cuts, parts, (len(self),), np.dtype(object))
 
     @classmethod
     def from_stored(cls, meta: Mapping[str, Any], array: Any) -> Ids:

@@ -9,19 +9,19 @@ import numpy as np
 
 from ..checks import flag, one_of
 from ..errors import InputError, log, warn
+from ..readers.opening import open_source
+from ..readers.options import ReadOptions
+from ..readers.sources import Source, SparseSource, TableSource, show_left_out
+from ..runtime.workspace import Workspace, workspace
 from ..storage.stores import Path, is_store
-from ..storage.workspace import Workspace, workspace
 from ..storage.writer import Writer
 from . import compressed
+from .bad_cells import check_length, screen
 from .cells import Cells, Dense, Part, Sparse
 from .dataset import Dataset, open_dataset, save_dataset
-from .dense import freeze, slab_cells, survey
-from .flaws import check_length, screen
+from .dense import freeze, slab_cells, with_statistics
 from .ids import Ids
 from .keys import is_text
-from .readers.opening import open_source
-from .readers.options import ReadOptions
-from .readers.sources import Source, SparseSource, TableSource, show_left_out
 from .reshaping import RULES, converted, without_repeats
 from .sorting import reserve_sorting, sort
 from .tables import read_table
@@ -161,7 +161,7 @@ def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Data
     ids = tuple(map(_mode_ids, source.shape, source.labels, source.names))
     dtype = wanted._replace(from_file=wanted.from_file or source.from_file).precision(source.dtype)
     dense = freeze(source, ids, dtype, work)
-    cells = survey(dense, work) if wanted.weights is None else _weighted(dense, wanted, work)
+    cells = with_statistics(dense, work) if wanted.weights is None else _weighted(dense, wanted, work)
     return Dataset(cells, source.describe())
 
 

@@ -8,10 +8,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..errors import InputError, log, warn
-from ..storage.workspace import Workspace
+from ..runtime.workspace import Workspace
+from .bad_cells import Found, cast, find, gather, screen
 from .cells import Cells, Dense, Entries, Loose, Part, Sparse
-from .dense import Slab, slab_cells, survey
-from .flaws import Found, cast, find, gather, screen
+from .dense import Slab, slab_cells, with_statistics
 from .ids import Ids
 from .keys import is_text
 from .sorting import complete, lay_out, reserve_sorting, sort
@@ -148,7 +148,7 @@ def converted(cells: Cells, dtype: np.dtype, work: Workspace) -> Cells:
         return cells
     if isinstance(cells, Dense):
         slabs = tuple(partial(_cast_slab, slab, dtype) for slab in cells.slabs)
-        return survey(replace(cells, dtype=dtype, slabs=slabs, resident=False), work)
+        return with_statistics(replace(cells, dtype=dtype, slabs=slabs, resident=False), work)
     return _sorted_again(cells.layouts[0].parts(0), replace(cells, dtype=dtype), work, cells)
 
 
@@ -222,9 +222,9 @@ def merge(old: Sparse, new: Sparse, work: Workspace) -> Sparse:
 
 
 def _renumbered(cells: Sparse, onto: Sparse, work: Workspace) -> list[Part]:
-    shelf = work.shelf(4 * sum(cells.shape))
+    scratch = work.scratch(4 * sum(cells.shape))
     maps = [
-        None if own == new else shelf.put(new.positions(own).astype(np.int32))
+        None if own == new else scratch.put(new.positions(own).astype(np.int32))
         for own, new in zip(cells.ids, onto.ids, strict=True)
     ]
     return [partial(_renumber, part, maps) for part in cells.layouts[0].parts(0)]

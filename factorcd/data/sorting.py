@@ -1,6 +1,6 @@
 """Sorting cells into shards, the same way in memory, on disk and on a cluster.
 
-Tasks count the rows, deal each part's cells to shards on a shelf, then put each shard in order.
+Tasks count the rows, deal each part's cells to shards in scratch, then put each shard in order.
 Only the first mode needs comparisons: the others are stable counting sorts of its shards.
 """
 
@@ -14,13 +14,13 @@ import numpy as np
 
 from ..kernels.jit import frozen
 from ..kernels.sorting import count_repeats, find_shards, scatter, tally
-from ..storage.shelf import Parcel, Shelf
-from ..storage.workspace import Workspace
+from ..runtime.scratch import Scratch, ScratchArray
+from ..runtime.workspace import Workspace
 from .cells import Entries, Layout, Loose, Part, Shard, Sparse, load_column
 
 SHARD_COST = 1 << 20  # the most that a shard of several rows costs; also the entries in a part
 _LEAST_COST, _SHARDS, _ROW_COST = 1 << 16, 16, 16
-_SCRATCH = 32  # bytes for each entry that sorting needs beside the entries
+_SORTING_BYTES = 32  # bytes for each entry that sorting needs beside the entries
 
 
 def cut_rows(counts: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def transpose(layout: Layout, source: int, mode: int, cells: Sparse, work: Works
     cells, size, parts = replace(cells, timed=False), cells.shape[mode], layout.parts(source)
     along = [partial(_other, shard, mode - (mode > source)) for shard in layout.shards]
     entries = int(layout.sizes.sum())
-    final = _final_shelf(cells, mode, entries, work)
+    final = _final_scratch(cells, mode, entries, work)
     if final.in_memory and not work.runner.remote and size * len(parts) <= max(entries, _LEAST_COST):
         return _in_shared_memory(parts, along, mode, cells, _only_value(layout, work), final, work)
     return _shuffle(parts, mode, _plan(along, size, work), cells, final, work, in_order=True)[0]
@@ -73,21 +73,21 @@ def lay_out(
     reserve_sorting(cells, largest, work)
     plan = _plan((partial(_along, part, mode) for part in parts), cells.shape[mode], work, cuts)
     cells = replace(cells, timed=cells.timed and mode == 0)
-    final = _final_shelf(cells, mode, int(plan.sizes.sum()), work)
+    final = _final_scratch(cells, mode, int(plan.sizes.sum()), work)
     return _shuffle(parts, mode, plan, cells, final, work, in_order=False)
 
 
-def _final_shelf(cells: Sparse, mode: int, entries: int, work: Workspace) -> Shelf:
-    return work.shelf(entries * (_entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
+def _final_scratch(cells: Sparse, mode: int, entries: int, work: Workspace) -> Scratch:
+    return work.scratch(entries * (_entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
 
 
 def _entry_bytes(cells: Sparse) -> int:
     return 4 * len(cells.ids) + cells.dtype.itemsize * (1 + cells.weighted) + 8 * cells.timed
 
 
-def reserve_sorting(cells: Sparse, entries: int, work: Workspace, scratch: int = _SCRATCH) -> None:
+def reserve_sorting(cells: Sparse, entries: int, work: Workspace, extra: int = _SORTING_BYTES) -> None:
     shared = 4 * max(cells.shape) + sum(ids.nbytes for ids in cells.ids)
-    work.reserve(entries * (2 * _entry_bytes(cells) + scratch), shared)
+    work.reserve(entries * (2 * _entry_bytes(cells) + extra), shared)
 
 
 def _other(shard: Callable[[], Entries], index: int) -> np.ndarray:
@@ -122,7 +122,7 @@ class _Dealt(NamedTuple):
     """A part's columns, grouped by shard: its positions in each mode, values, then any weights and times."""
 
     starts: np.ndarray
-    columns: list[Parcel]
+    columns: list[ScratchArray]
 
 
 def _shuffle(
@@ -130,24 +130,24 @@ def _shuffle(
     mode: int,
     plan: Layout,
     cells: Sparse,
-    final: Shelf,
+    final: Scratch,
     work: Workspace,
     in_order: bool,
 ) -> tuple[Layout, int]:
-    passing = work.shelf(int(plan.sizes.sum()) * _entry_bytes(cells))
+    passing = work.scratch(int(plan.sizes.sum()) * _entry_bytes(cells))
     dealt = list(work.runner.map(_deal, ((part, mode, plan.cuts, cells.timed, passing) for part in parts)))
-    reserve_sorting(cells, int(plan.sizes.max()), work, 0 if in_order else _SCRATCH)
+    reserve_sorting(cells, int(plan.sizes.max()), work, 0 if in_order else _SORTING_BYTES)
     form = _Form(mode, cells.shape, cells.weighted, cells.timed, in_order)
     tasks = (
         (_pieces(dealt, shard, passing.in_memory), int(low), int(high), form, final)
         for shard, (low, high) in enumerate(pairwise(plan.cuts))
     )
     shards, repeats = zip(*work.runner.map(_assemble, tasks), strict=True)
-    passing.discard(parcel for part in dealt for parcel in part.columns)
+    passing.discard(array for part in dealt for array in part.columns)
     return replace(plan, shards=shards, resident=final.in_memory), sum(repeats)
 
 
-def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, shelf: Shelf) -> _Dealt:
+def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, scratch: Scratch) -> _Dealt:
     loose = part()
     shift = max(int(cuts[-1]).bit_length() - 14, 0)
     hints = cuts[1:].searchsorted(np.arange(0, cuts[-1], 1 << shift), "right").astype(np.int32)
@@ -157,24 +157,22 @@ def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, shelf: Shelf) ->
     columns = _columns(loose, timed)
     grouped = [np.empty(len(shards), column.dtype) for column in columns]
     _counting_sort([shards], 0, starts, [columns], grouped)
-    return _Dealt(starts, list(map(shelf.put, grouped)))
+    return _Dealt(starts, list(map(scratch.put, grouped)))
 
 
 def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[Callable[[], np.ndarray]]]:
     """The run that each part dealt to one shard, column by column."""
     holders = [part for part in dealt if part.starts[shard] < part.starts[shard + 1]] or dealt[:1]
     return [
-        [piece(parcel, part.starts[shard], part.starts[shard + 1], in_memory) for parcel in part.columns]
+        [piece(array, part.starts[shard], part.starts[shard + 1], in_memory) for array in part.columns]
         for part in holders
     ]
 
 
-def piece(parcel: Parcel, low: int, high: int, in_memory: bool) -> Callable[[], np.ndarray]:
-    """A loader of some rows of a parcel that does not carry the others into a task."""
+def piece(array: ScratchArray, low: int, high: int, in_memory: bool) -> Callable[[], np.ndarray]:
+    """A loader of some rows of a scratch array that does not carry the others into a task."""
     return (
-        partial(np.asarray, parcel.rows(low, high))
-        if in_memory
-        else partial(parcel.rows, int(low), int(high))
+        partial(np.asarray, array.rows(low, high)) if in_memory else partial(array.rows, int(low), int(high))
     )
 
 
@@ -187,7 +185,7 @@ class _Form(NamedTuple):
 
 
 def _assemble(
-    pieces: list[list[Callable[[], np.ndarray]]], low: int, high: int, form: _Form, shelf: Shelf
+    pieces: list[list[Callable[[], np.ndarray]]], low: int, high: int, form: _Form, scratch: Scratch
 ) -> tuple[Callable[[], Entries], int]:
     runs = [[load() for load in run] for run in pieces]
     rows = [run.pop(form.mode) for run in runs]
@@ -206,7 +204,7 @@ def _assemble(
             column.take(order, out=target, mode="clip")
         repeats = count_repeats(frozen(starts), frozen(others))
     weights, times = payload[1] if form.weighted else None, payload[-1] if form.timed else None
-    return _shelve(Entries(low, starts, others, payload[0], weights, times), shelf), repeats
+    return _put_in_scratch(Entries(low, starts, others, payload[0], weights, times), scratch), repeats
 
 
 def _in_shared_memory(
@@ -215,7 +213,7 @@ def _in_shared_memory(
     mode: int,
     cells: Sparse,
     value: np.generic | None,
-    shelf: Shelf,
+    scratch: Scratch,
     work: Workspace,
 ) -> Layout:
     """What `_shuffle` makes of cells in order, without the dealing: touching fresh memory costs the most.
@@ -241,7 +239,9 @@ def _in_shared_memory(
     for low, high in pairwise(cuts.tolist()):
         span = slice(starts[low], starts[high])
         rows, positions = starts[low : high + 1] - starts[low], np.ascontiguousarray(others[:, span])
-        shards.append(_shelve(Entries(low, rows, positions, *(column[span] for column in payload)), shelf))
+        shards.append(
+            _put_in_scratch(Entries(low, rows, positions, *(column[span] for column in payload)), scratch)
+        )
     return Layout(cuts, np.diff(starts[cuts]), tuple(shards), resident=True)
 
 
@@ -262,9 +262,9 @@ def _columns(loose: Loose, timed: bool) -> list[np.ndarray]:
     return [column for column in columns if column is not None]
 
 
-def _shelve(entries: Entries, shelf: Shelf) -> Shard:
-    weights, times = (None if column is None else shelf.put(column) for column in entries[4:])
-    starts, others, values = map(shelf.put, entries[1:4])
+def _put_in_scratch(entries: Entries, scratch: Scratch) -> Shard:
+    weights, times = (None if column is None else scratch.put(column) for column in entries[4:])
+    starts, others, values = map(scratch.put, entries[1:4])
     return Shard(entries.first, starts, others, values, weights, times)
 
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from ..checks import draw_seed, flag, one_of
 from ..errors import InputError, warn
-from ..storage.location import Location
+from ..runtime.workspace import Workspace, workspace
+from ..storage.addresses import locate
 from ..storage.stores import Path
-from ..storage.workspace import Workspace, workspace
 from ..storage.writer import Writer
 from .cells import Cells, Dense, Entries, Loose, Sparse, load_column
 from .dataset import Dataset, save_dataset
-from .dense import Slab, slab_cells, survey
+from .dense import Slab, slab_cells, with_statistics
 from .ingestion import as_cells
 from .reshaping import chosen_cells, new_cells, observed_entries, part_size
 from .sorting import reserve_sorting, sort
@@ -63,7 +63,7 @@ def split(
         raise InputError(f"test is {test!r}. Give the share to hold out, between 0 and 1, such as 0.2.")
     by, seed = one_of("by", by, ("entry", "user", "time")), draw_seed(random_state)
     with contextlib.ExitStack() as stack:
-        paths = [] if out is None else [Location(out) / f"{side}.zarr" for side in _SIDES]
+        paths = [] if out is None else [locate(out) / f"{side}.zarr" for side in _SIDES]
         writers = [
             stack.enter_context(Writer(path, "dataset", flag("overwrite", overwrite))) for path in paths
         ]
@@ -182,7 +182,7 @@ def _split_dense(
     parts = [partial(_test_cells, *pair) for pair in pairs]
     test = sort(parts, cells.blank(), work, part_size(cells, share * slab_cells(cells)))
     slabs = tuple(partial(_training_slab, *pair) for pair in pairs)
-    return survey(replace(cells, slabs=slabs, resident=False), work), test
+    return with_statistics(replace(cells, slabs=slabs, resident=False), work), test
 
 
 def _row_limits(shard: Callable[[], Entries], share: float, keys: np.ndarray) -> np.ndarray:

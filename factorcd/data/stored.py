@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.arrays import Blocks, StoredArray
-from ..storage.workspace import Workspace
+from ..runtime.workspace import Workspace
+from ..storage.arrays import LazyArray, StoredArray
 from .cells import Cells, Dense, Entries, Layout, Shard, Sparse, load_column
 from .ids import Ids
 from .keys import is_text, text_buffers
@@ -32,7 +32,7 @@ def stored_form(
         arrays = {f"{prefix}/ids_{mode}": array for mode, array in enumerate(labels)}
     if isinstance(cells, Dense):
         shape = (cells.shape[cells.lead], *np.delete(cells.shape, cells.lead).tolist())
-        arrays[f"{prefix}/values"] = Blocks(cells.cuts, cells.slabs, shape, cells.dtype)
+        arrays[f"{prefix}/values"] = LazyArray(cells.cuts, cells.slabs, shape, cells.dtype)
         facts = {name: getattr(cells, name) for name in _DENSE_FACTS}
         return meta | facts | {"form": "dense", "cuts": cells.cuts.tolist()}, arrays
     meta["layouts"] = []
@@ -43,12 +43,12 @@ def stored_form(
     return meta | {name: getattr(cells, name) for name in _SPARSE_FACTS} | {"form": "sparse"}, arrays
 
 
-def _columns(cells: Sparse, mode: int) -> dict[str, Blocks]:
+def _columns(cells: Sparse, mode: int) -> dict[str, LazyArray]:
     layout = cells.layouts[mode]
     offsets, rows = np.append(0, np.cumsum(layout.sizes)), cells.shape[mode]
     parts = [partial(_starts, *pair) for pair in zip(layout.shards, offsets[:-1], strict=True)]
     parts.append(partial(np.array, offsets[-1:]))
-    columns = {"starts": Blocks(np.append(layout.cuts, rows + 1), parts, (rows + 1,), np.dtype(np.int64))}
+    columns = {"starts": LazyArray(np.append(layout.cuts, rows + 1), parts, (rows + 1,), np.dtype(np.int64))}
     filled = [shard for shard, size in zip(layout.shards, layout.sizes, strict=True) if size]
     for name, dtype, kept in (
         ("others", np.int32, True),
@@ -59,7 +59,7 @@ def _columns(cells: Sparse, mode: int) -> dict[str, Blocks]:
         if kept:
             shape = (cells.nnz, len(cells.ids) - 1) if name == "others" else (cells.nnz,)
             parts = [partial(_by_entry, shard, name) for shard in filled]
-            columns[name] = Blocks(np.unique(offsets), parts, shape, np.dtype(dtype))
+            columns[name] = LazyArray(np.unique(offsets), parts, shape, np.dtype(dtype))
     return columns
 
 

@@ -11,10 +11,11 @@ import pyarrow as pa
 from ..errors import InputError
 from ..kernels.jit import frozen
 from ..kernels.sorting import gather, tally
-from ..storage.shelf import Parcel, Shelf
-from ..storage.workspace import Workspace
+from ..readers.sources import Batch, TableSource
+from ..runtime.scratch import Scratch, ScratchArray
+from ..runtime.workspace import Workspace
+from .bad_cells import cast, check_length
 from .cells import Loose, Part, Sparse
-from .flaws import cast, check_length
 from .ids import Ids
 from .keys import (
     PLAIN,
@@ -29,7 +30,6 @@ from .keys import (
     unify,
 )
 from .merging import SortedKeys
-from .readers.sources import Batch, TableSource
 from .sorting import SHARD_COST
 
 _ROW_BYTES = 32  # that a column of a run needs while it is read and coded
@@ -39,19 +39,19 @@ _RUN_BYTES = 9 << 20  # of one id column, so that long text makes short runs
 class _Coded(NamedTuple):
     """An id column of a run: its distinct keys in order, and each row's place among them."""
 
-    keys: list[Parcel]  # the numbers, or the offsets and bytes of text
+    keys: list[ScratchArray]  # the numbers, or the offsets and bytes of text
     kind: str
-    codes: Parcel
+    codes: ScratchArray
 
     def load_keys(self) -> Keys:
-        arrays = [parcel() for parcel in self.keys]
+        arrays = [load() for load in self.keys]
         return from_buffers(*arrays) if len(arrays) == 2 else arrays[0]
 
 
 class _Run(NamedTuple):
     columns: list[_Coded]
-    values: Parcel | None
-    times: Parcel | None
+    values: ScratchArray | None
+    times: ScratchArray | None
 
 
 class Table(NamedTuple):
@@ -66,10 +66,10 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
     modes = len(source.names)
     task_bytes = min(source.rows, SHARD_COST) * _ROW_BYTES * (modes + 1)
     work.reserve(task_bytes)
-    shelf = work.shelf(source.rows * (8 * modes + dtype.itemsize + 8))
+    scratch = work.scratch(source.rows * (8 * modes + dtype.itemsize + 8))
     runs: list[_Run] = []
     left_out: Counter[str] = Counter()
-    for found, skipped in work.runner.map(_read_part, ((part, dtype, shelf) for part in source.parts)):
+    for found, skipped in work.runner.map(_read_part, ((part, dtype, scratch) for part in source.parts)):
         runs += found
         left_out.update(skipped)
     if not runs:
@@ -79,8 +79,8 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
         columns = [run.columns[mode] for run in runs]
         ids.append(_sorted_ids(columns, name, source.text_ids))
         work.reserve(task_bytes, sum(each.nbytes for each in ids))
-        maps.append([shelf.put(_positions(column, ids[-1])) for column in columns])
-        shelf.discard(parcel for column in columns for parcel in column.keys)
+        maps.append([scratch.put(_positions(column, ids[-1])) for column in columns])
+        scratch.discard(array for column in columns for array in column.keys)
     valued, timed = runs[0].values is not None, all(run.times is not None for run in runs)
     parts: list[Part] = [
         partial(_decode, [column.codes for column in run.columns], places, run.values, run.times, dtype)
@@ -88,19 +88,19 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
     ]
     blank = Sparse(tuple(ids), dtype, (), left_out=left_out["without a value"], valued=valued, timed=timed)
     sizes = [run.columns[0].codes.shape[0] for run in runs]
-    return Table(blank, parts, sizes, left_out, partial(_release, runs, maps, shelf))
+    return Table(blank, parts, sizes, left_out, partial(_release, runs, maps, scratch))
 
 
-def _release(runs: list[_Run], maps: list[list[Parcel]], shelf: Shelf) -> None:
+def _release(runs: list[_Run], maps: list[list[ScratchArray]], scratch: Scratch) -> None:
     for run, *places in zip(runs, *maps, strict=True):
-        shelf.discard(
+        scratch.discard(
             filter(None, [*(column.codes for column in run.columns), *places, run.values, run.times])
         )
-    shelf.claim = 0
+    scratch.claim = 0
 
 
 def _read_part(
-    part: Callable[[], Iterator[Batch]], dtype: np.dtype, shelf: Shelf
+    part: Callable[[], Iterator[Batch]], dtype: np.dtype, scratch: Scratch
 ) -> tuple[list[_Run], Counter[str]]:
     runs: list[_Run] = []
     waiting: list[Batch] = []
@@ -113,30 +113,30 @@ def _read_part(
         for low in range(0, rows, most):
             span, share = slice(low, low + most), min(most, rows - low) / most
             if filled + share > 1:
-                runs.append(_run(waiting, dtype, shelf))
+                runs.append(_run(waiting, dtype, scratch))
                 waiting, filled = [], 0.0
             values, times = (None if column is None else column[span] for column in batch[1:3])
             waiting.append(Batch(tuple(column[span] for column in batch.ids), values, times, {}))
             filled += share
-    return [*runs, _run(waiting, dtype, shelf)] if waiting else runs, left_out
+    return [*runs, _run(waiting, dtype, scratch)] if waiting else runs, left_out
 
 
-def _run(batches: Sequence[Batch], dtype: np.dtype, shelf: Shelf) -> _Run:
+def _run(batches: Sequence[Batch], dtype: np.dtype, scratch: Scratch) -> _Run:
     ids, values, times, _ = zip(*batches, strict=True)
     return _Run(
-        [_code(column, shelf) for column in zip(*ids, strict=True)],
-        None if values[0] is None else shelf.put(cast(np.concatenate(values), dtype)),
-        None if times[0] is None else shelf.put(np.concatenate(times)),
+        [_code(column, scratch) for column in zip(*ids, strict=True)],
+        None if values[0] is None else scratch.put(cast(np.concatenate(values), dtype)),
+        None if times[0] is None else scratch.put(np.concatenate(times)),
     )
 
 
-def _code(pieces: Sequence[pa.Array], shelf: Shelf) -> _Coded:
+def _code(pieces: Sequence[pa.Array], scratch: Scratch) -> _Coded:
     sets, kinds = zip(*map(to_keys, pieces), strict=True)
     keys, codes = _distinct(joined(unify(sets)))
     if not is_text(keys) and keys[-1] != keys[-1]:
         raise InputError("An id column holds NaN, which names no row. Remove those rows or give them ids.")
     arrays = text_buffers(keys) if is_text(keys) else (keys,)
-    return _Coded(list(map(shelf.put, arrays)), _one_kind(kinds), shelf.put(codes))
+    return _Coded(list(map(scratch.put, arrays)), _one_kind(kinds), scratch.put(codes))
 
 
 def _distinct(keys: Keys) -> tuple[Keys, np.ndarray]:
@@ -182,10 +182,10 @@ def _positions(column: _Coded, ids: Ids) -> np.ndarray:
 
 
 def _decode(
-    codes: Sequence[Parcel],
-    places: Sequence[Parcel],
-    values: Parcel | None,
-    times: Parcel | None,
+    codes: Sequence[ScratchArray],
+    places: Sequence[ScratchArray],
+    values: ScratchArray | None,
+    times: ScratchArray | None,
     dtype: np.dtype,
 ) -> Loose:
     coords = tuple(_look_up(positions(), column()) for column, positions in zip(codes, places, strict=True))

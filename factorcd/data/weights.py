@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..storage.workspace import Workspace
+from ..readers.opening import open_source
+from ..readers.options import ReadOptions
+from ..readers.sources import DenseSource, show_shape
+from ..runtime.workspace import Workspace
 from .cells import Dense, Loose, Part
 from .dense import Slab, freeze
 from .keys import search
-from .readers.opening import open_source
-from .readers.options import ReadOptions
-from .readers.sources import DenseSource, show_shape
 from .reshaping import chosen_cells, slab_parts
 
 
@@ -60,10 +60,10 @@ def weigh_parts(
                 for part, run in zip(parts, runs, strict=True)
             ]
         look_up = _spread(weights, shape, entries).__getitem__
-    shelf = work.shelf(
+    scratch = work.scratch(
         8 * (math.prod(shape) if entries is None and not sp.issparse(weights) else entries or weights.nnz)
     )
-    return [partial(_weighted, part, shelf.put(look_up(part().coords))) for part in parts]
+    return [partial(_weighted, part, scratch.put(look_up(part().coords))) for part in parts]
 
 
 def _weighted(part: Part, weights: Callable[[], np.ndarray]) -> Loose:

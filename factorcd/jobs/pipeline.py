@@ -18,8 +18,8 @@ from ..data.splits import split
 from ..errors import FactorCDError, InputError, log
 from ..models.loading import MODELS, load
 from ..runners.connection import connect
+from ..runtime.workspace import workspace
 from ..storage.stores import is_store, open_store
-from ..storage.workspace import workspace
 from . import settings
 from .ledger import Done, Ledger, open_ledger
 from .spec import ERRORS, RANKINGS, Job, input_files

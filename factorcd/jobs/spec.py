@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import one_of, whole
-from ..data.readers.options import ReadOptions
 from ..errors import InputError
 from ..measures.metrics import RANKING
+from ..readers.options import ReadOptions
 from ..runners.machine import parse_memory
+from ..storage.addresses import locate
 from ..storage.location import Location
 from . import settings
 from .settings import DUPLICATES, FACTOR_FORMATS, KINDS, SETTINGS, SPLITS
@@ -91,7 +92,7 @@ def read_job(path: str | os.PathLike[str]) -> Job:
 
 def input_files(source: str) -> list[Location]:
     """The files that a path stands for: itself, those in its folder, or those that it matches."""
-    location = Location(source)
+    location = locate(source)
     return location.glob() or (location / "**").glob()
 
 

@@ -7,10 +7,10 @@ from typing import Any
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
 from ..data.ingestion import ingest
-from ..data.readers.opening import open_source
-from ..data.readers.options import ReadOptions
 from ..errors import warn
 from ..models.loading import MODELS
+from ..readers.opening import open_source
+from ..readers.options import ReadOptions
 from ..storage.stores import is_store
 
 

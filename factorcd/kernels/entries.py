@@ -13,16 +13,7 @@ A shard holds at least one vector's worth of entries: see `MIN_ENTRIES`.
 import numpy as np
 
 from .jit import helper, kernel
-from .tiles import (
-    add_products,
-    gather,
-    keep_lanes,
-    offsets_of,
-    prefetch_rows,
-    times,
-    totals,
-    zero_tile,
-)
+from .tiles import add_products, gather, keep_lanes, offsets_of, prefetch_rows, times, totals, zero_tile
 from .vectors import TILE, VECTOR_BYTES, add_outer, at, lanes, load, put, store, total, zeros
 
 MIN_ENTRIES = 16  # the most lanes of any vector

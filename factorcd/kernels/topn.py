@@ -11,8 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from .jit import helper, kernel
-from .vectors import VECTOR_BYTES, at, intrinsic, lanes, load, put, store, zeros
+from .jit import helper, intrinsic, kernel
+from .vectors import VECTOR_BYTES, at, lanes, load, put, store, zeros
 
 PANEL = 3 * VECTOR_BYTES // 4  # items screened together: three vectors
 GROUP = 64  # users who share each panel while it is in cache; one bit of a mark each

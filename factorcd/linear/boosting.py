@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from ..checks import flag, whole
 from ..errors import InputError, warn
 from ..orders import Order
-from ..solve.descent import Problem, Progress, Schedule, Step, descend
-from ..solve.stopping import Assessment
+from ..solve.loop.descent import Problem, Progress, Schedule, Step, descend
+from ..solve.loop.stopping import Assessment
 from .base import LinearClassifier
 from .design import Design, Matrix, with_constant
 from .rounds import Settings

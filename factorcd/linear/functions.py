@@ -11,8 +11,8 @@ from ..checks import draw_seed, is_auto, nonnegative, whole
 from ..errors import ConvergenceWarning, InputError, warn
 from ..kernels.jit import frozen
 from ..orders import parse_order
-from ..solve.descent import Problem, Progress, Schedule, Step, descend
-from ..solve.stopping import Assessment, Stopping
+from ..solve.loop.descent import Problem, Progress, Schedule, Step, descend
+from ..solve.loop.stopping import Assessment, Stopping
 from .base import as_input_errors
 from .penalty import parse_box, parse_partition
 

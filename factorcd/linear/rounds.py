@@ -9,8 +9,8 @@ from ..checks import draw_seed, nonnegative, one_of, whole
 from ..kernels import linear as kernels
 from ..kernels.jit import frozen
 from ..orders import Order, parse_order
-from ..solve.descent import Problem, Progress, Schedule, Step, descend
-from ..solve.stopping import Assessment, Stopping
+from ..solve.loop.descent import Problem, Progress, Schedule, Step, descend
+from ..solve.loop.stopping import Assessment, Stopping
 from .design import Design
 from .faces import descend_faces
 from .losses import Loss, balance
@@ -85,7 +85,7 @@ class Rounds(Problem[Point]):
         terms = terms_by_row(self.penalty, self.everything)
         x = np.ascontiguousarray(x.clip(terms["low"], terms["high"]))
         margins = self.design.times(np.arange(len(x)), x)
-        return self._survey(x, margins, self._value(x, margins))
+        return self._point(x, margins, self._value(x, margins))
 
     def propose(self, state: Point, block: int, step: Step) -> Point:
         if not len(blocks := self._working_set(state)):
@@ -152,11 +152,11 @@ class Rounds(Problem[Point]):
         for _ in range(60):
             objective = self._value(x, margins := state.margins + change)
             if self.loss.quadratic or objective <= state.objective * (1 + _ROUNDING) + promise / 100:
-                return self._survey(x, margins, objective)
+                return self._point(x, margins, objective)
             x, change, promise = (state.x + x) / 2, change / 2, promise / 2
         return state
 
-    def _survey(self, x: np.ndarray, margins: np.ndarray, objective: float) -> Point:
+    def _point(self, x: np.ndarray, margins: np.ndarray, objective: float) -> Point:
         slopes, curvature = self.loss.expand(margins)
         dual = slopes if self.design.means is None else balance(slopes, curvature)
         gradient = np.empty_like(x)

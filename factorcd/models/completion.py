@@ -10,8 +10,8 @@ import pandas as pd
 from ..checks import flag, is_auto
 from ..data.cells import Cells, Sparse
 from ..errors import InputError, log
+from ..runtime.workspace import Workspace, workspace
 from ..solve.survey import Survey, survey
-from ..storage.workspace import Workspace, workspace
 from .fitted import Fitted
 from .folding import match
 from .predicting import predict, squared_errors

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.cells import Dense
 from ..data.reshaping import in_order_of
-from ..storage.workspace import workspace
+from ..runtime.workspace import workspace
 from .decomposition import Decomposition
 from .folding import match
 from .predicting import predict

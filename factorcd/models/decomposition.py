@@ -9,9 +9,9 @@ import numpy as np
 from ..checks import one_of
 from ..data.cells import Cells, Sparse
 from ..errors import InputError
+from ..runtime.workspace import Workspace, workspace
 from ..solve.contraction import khatri_rao
 from ..solve.survey import Survey, survey
-from ..storage.workspace import Workspace, workspace
 from .estimator import Estimator
 from .fitted import Fitted
 from .predicting import squared_errors

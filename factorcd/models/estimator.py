@@ -17,11 +17,11 @@ from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
 from ..errors import InputError
 from ..runners.threads import Threads
+from ..runtime.workspace import Workspace, workspace
 from ..solve.objective import Columns, Objective
 from ..solve.survey import Survey
 from ..solve.terms import Weighting
 from ..storage.arrays import StoredArray
-from ..storage.workspace import Workspace, workspace
 from ..storage.writer import Writer
 from .finishing import own_entries
 from .fitted import Fitted

@@ -13,18 +13,18 @@ from ..data.cells import Entries, Sparse
 from ..measures.components import describe_flaws, find_flaws
 from ..runners.base import Runner
 from ..solve.canonical import canonical_bases
-from ..solve.descent import Progress
 from ..solve.factorization import Factorization, State
 from ..solve.factors import Factor, shelved
+from ..solve.loop.descent import Progress
 from ..solve.objective import Columns
-from ..storage.arrays import Blocks
+from ..storage.arrays import LazyArray
 from .fitted import Fitted, Learned
 
 
 def finish(
     problem: Factorization, progress: Progress[State], chosen: dict[str, Any], automatic: bool
 ) -> Fitted:
-    """The model, with `Blocks` for arrays: the caller stores or gathers them.
+    """The model, with `LazyArray` for arrays: the caller stores or gathers them.
 
     An `automatic` l2 is meant to empty the components that the data does not support, so none is warned of.
     """
@@ -62,7 +62,7 @@ def finish(
     return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned, cold)
 
 
-def _warnings(problem: Factorization, state: State, factors: Sequence[Blocks]) -> list[str]:
+def _warnings(problem: Factorization, state: State, factors: Sequence[LazyArray]) -> list[str]:
     """From fresh Gram matrices: those that were carried through a change of basis blur small components."""
     if problem.has_run_away(state):
         return [
@@ -77,13 +77,13 @@ def _gram(part: Callable[[], np.ndarray]) -> np.ndarray:
     return ((rows := part()).T @ rows).astype(float)
 
 
-def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[Blocks, Blocks | None]:
+def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[LazyArray, LazyArray | None]:
     """A factor's components and its biases."""
     blocks = factor.blocks()
     if not columns.biases:
         return blocks, None
 
-    def taken(chosen: slice | int, scale: float, shape: tuple[int, ...]) -> Blocks:
+    def taken(chosen: slice | int, scale: float, shape: tuple[int, ...]) -> LazyArray:
         return blocks._replace(
             parts=[partial(_take, part, chosen, scale) for part in blocks.parts], shape=shape
         )
@@ -97,7 +97,7 @@ def _take(part: Callable[[], np.ndarray], columns: slice | int, scale: float) ->
 
 
 def gathered(blocks: Any, runner: Runner) -> np.ndarray:
-    if not isinstance(blocks, Blocks):
+    if not isinstance(blocks, LazyArray):
         return blocks
     whole = np.empty(blocks.shape, blocks.dtype)
     for low, rows in zip(blocks.cuts, runner.map(_call, zip(blocks.parts)), strict=False):

@@ -12,15 +12,15 @@ from ..data.ids import Ids
 from ..data.reshaping import align, in_order_of, observed_entries
 from ..errors import InputError, warn
 from ..orders import Order
-from ..solve.descent import Schedule
+from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization
+from ..solve.loop.descent import Schedule
+from ..solve.loop.stopping import Stopping
 from ..solve.objective import Method
 from ..solve.restarts import best_of_starts
 from ..solve.shards import Shards
 from ..solve.starts import Start
-from ..solve.stopping import Stopping
 from ..solve.survey import survey
-from ..storage.workspace import Workspace
 from .finishing import gathered, split_columns
 from .fitted import Fitted
 from .initial import given_rows

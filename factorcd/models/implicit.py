@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..checks import is_auto, nonnegative, one_of
+from ..data.bad_cells import describe_negative
 from ..data.cells import Cells, Entries, Layout, Sparse, load_column
-from ..data.flaws import describe_negative
 from ..errors import InputError, log
+from ..runtime.workspace import Workspace, workspace
 from ..solve.survey import Survey, survey
 from ..solve.terms import Weighting
 from ..solve.validation import ndcg
-from ..storage.arrays import Blocks, StoredArray
-from ..storage.workspace import Workspace, workspace
+from ..storage.arrays import LazyArray, StoredArray
 from .folding import match
 from .predicting import predict
 from .recommender import EntryModel
@@ -132,10 +132,10 @@ class ImplicitMF(EntryModel):
         return chosen
 
 
-def _as_blocks(factor: np.ndarray | StoredArray) -> Blocks:
+def _as_blocks(factor: np.ndarray | StoredArray) -> LazyArray:
     if isinstance(factor, StoredArray):
         return factor.blocks()
-    return Blocks(np.array([0, len(factor)]), [factor.view], factor.shape, factor.dtype)
+    return LazyArray(np.array([0, len(factor)]), [factor.view], factor.shape, factor.dtype)
 
 
 def _occupied(layout: Layout, work: Workspace) -> int:

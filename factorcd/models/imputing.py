@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.ids import Ids
-from ..data.readers.names import meaning
 from ..data.reshaping import mode_order
 from ..errors import InputError
+from ..readers.names import meaning
 from .predicting import id_columns, predict
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
+from ..data.bad_cells import describe_negative
 from ..data.cells import Cells
-from ..data.flaws import describe_negative
 from ..errors import InputError, warn
 from ..penalties import Penalty
+from ..runtime.workspace import Workspace
 from ..solve.survey import Survey
-from ..storage.workspace import Workspace
 from .decomposition import Decomposition
 
 

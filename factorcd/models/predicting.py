@@ -8,10 +8,10 @@ import numpy as np
 
 from ..checks import one_of
 from ..data.cells import Cells, Dense, Entries
-from ..data.readers.names import meaning
 from ..data.reshaping import observed_entries
 from ..errors import InputError, warn
-from ..storage.workspace import Workspace
+from ..readers.names import meaning
+from ..runtime.workspace import Workspace
 from .fitted import Fitted
 
 

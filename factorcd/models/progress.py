@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ..errors import log
 from ..solve.checkpoint import Standing
-from .journal import Journal
+from .checkpointer import Journal
 
 
 @dataclass

@@ -12,11 +12,11 @@ from ..data.cells import Cells, Dense, Sparse
 from ..data.reshaping import in_order_of, merge, observed_entries
 from ..errors import InputError, warn
 from ..penalties import Penalty, parse_penalties
+from ..runtime.workspace import Workspace, workspace
+from ..serving.lists import Recommender
 from ..solve.rows import column_sums
 from ..solve.survey import Survey
-from ..storage.workspace import Workspace, workspace
 from .fitted import Fitted
-from .serving import Recommender
 from .training import Training
 
 _UPDATE_SWEEPS = 4

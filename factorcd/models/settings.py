@@ -12,9 +12,9 @@ from .. import checks
 from ..errors import InputError
 from ..orders import Importance, parse_order
 from ..penalties import Penalty, parse_penalties
-from ..solve.descent import Schedule
+from ..solve.loop.descent import Schedule
+from ..solve.loop.stopping import Stopping
 from ..solve.objective import Method
-from ..solve.stopping import Stopping
 
 MOST_RANK = 512
 UPDATES = ("auto", "block", "coordinate", "gradient", "cg")

@@ -20,6 +20,7 @@ from ..errors import ConvergenceWarning, InputError, log, warn
 from ..measures.components import describe_swamp
 from ..runners.machine import format_memory
 from ..runners.threads import Threads
+from ..runtime.workspace import Workspace
 from ..solve.checkpoint import Standing
 from ..solve.factorization import Factorization, Judge
 from ..solve.objective import Objective
@@ -27,12 +28,11 @@ from ..solve.restarts import best_of_starts
 from ..solve.shards import Shards
 from ..solve.survey import survey
 from ..solve.validation import held_out_ranking, held_out_rmse
-from ..storage.workspace import Workspace
 from ..storage.writer import Writer
+from .checkpointer import Journal
 from .finishing import finish, gathered, own_entries
 from .fitted import Fitted
 from .initial import as_start, read_init
-from .journal import Journal
 from .progress import Watch
 from .settings import digest
 

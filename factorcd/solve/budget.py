@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.cells import Cells, Dense, Sparse
 from ..kernels.vectors import padded_width
-from ..storage.workspace import Workspace
+from ..runtime.workspace import Workspace
 from .contraction import Tree, is_ready
 from .objective import Objective
 from .tables import moment_columns
@@ -34,7 +34,7 @@ class Plan:
         self._item, width = objective.dtype.itemsize, objective.columns.width
         self._confident = objective.weighting.confidence is not None
         row = self._item * (width + objective.spread)
-        self.shelf = work.shelf(_GENERATIONS * row * sum(cells.shape))
+        self.scratch = work.scratch(_GENERATIONS * row * sum(cells.shape))
         self.streams = [False] * len(cells.shape)
 
         block = max(int(np.diff(each).max()) for each in cuts)
@@ -55,7 +55,7 @@ class Plan:
         width, shape = objective.columns.width, self._cells.shape
         moments = moment_columns(width, objective.spread) if objective.learned else 0
         row = self._item * sum(padded_width(each, objective.dtype) for each in (width, moments) if each)
-        copies = 2 if self._remote and self.shelf.in_memory else 1  # its pieces then travel with it
+        copies = 2 if self._remote and self.scratch.in_memory else 1  # its pieces then travel with it
         most_gathered = most_shared = 0
         for mode, entries in enumerate(largest):
             fixed = shape[:mode] + shape[mode + 1 :]

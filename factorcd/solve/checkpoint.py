@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime.scratch import Scratch
 from ..storage.arrays import StoredArray
-from ..storage.shelf import Shelf
-from .descent import Progress
 from .factorization import State
 from .factors import Factor, Piece, Sums, shelved
-from .momentum import Momentum
+from .loop.descent import Progress
+from .loop.momentum import Momentum
 from .priors import Priors
 from .shards import Shards
 
@@ -91,10 +91,10 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], shards: S
                 if (name := f"{_PREFIX}/{part}_{number}") in arrays
             ]
             tasks = (
-                (shards.shelf, *(each.loader(*span) for each in stored))
+                (shards.scratch, *(each.loader(*span) for each in stored))
                 for span in pairwise(shards.cuts[mode])
             )
-            [bare] = shards.assemble(mode, list(shards.runner.map(_shelve, tasks)))
+            [bare] = shards.assemble(mode, list(shards.runner.map(_put_in_scratch, tasks)))
             about = meta["factors"][number]
             made[number] = Factor(
                 bare.cuts, bare.pieces, Sums(*map(find, about["sums"])), bare.spreads, find(about["basis"])
@@ -118,5 +118,5 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], shards: S
     )
 
 
-def _shelve(shelf: Shelf, rows: Any, spread: Any = None) -> Piece:
-    return Piece(shelf.put(rows()), Sums(np.zeros(0)), spread and shelf.put(spread()))
+def _put_in_scratch(scratch: Scratch, rows: Any, spread: Any = None) -> Piece:
+    return Piece(scratch.put(rows()), Sums(np.zeros(0)), spread and scratch.put(spread()))

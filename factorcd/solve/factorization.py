@@ -12,15 +12,15 @@ import numpy as np
 from ..data.cells import Sparse
 from . import choices, priors
 from .balance import balancing, embedded
-from .descent import Problem, Step
 from .exact import Inverse
 from .factors import Factor, joint_gram
 from .jobs import Update, squared_violation
+from .loop.descent import Problem, Step
+from .loop.stopping import Assessment
 from .objective import Method, Objective, RowPenalty
 from .priors import Priors
 from .rows import RowProblem
 from .shards import Nodes, Shards
-from .stopping import Assessment
 from .survey import Survey
 
 Judge = Callable[[Sequence[Factor]], tuple[str, float, float]]  # a held-out metric's name, value and loss
@@ -69,7 +69,7 @@ class Factorization(Problem[State]):
             bias = goal.columns.rank + 1 - block if goal.columns.biases else None
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
         temperature = state.priors.temperature if state.priors else 0.0
-        job = Update(problem, self.shards.shelf, beta, step.judged, goal.learned, temperature)
+        job = Update(problem, self.shards.scratch, beta, step.judged, goal.learned, temperature)
         outcomes, nodes = self.shards.map(job, block, factors, state.nodes, bias)
         versions = [each.ahead for each in outcomes], [each.solved for each in outcomes]
         made = self.shards.assemble(block, *versions[: 2 if beta and step.judged else 1])

@@ -1,4 +1,4 @@
-"""A factor during a fit: pieces on a shelf, and the small sums through which the client knows it."""
+"""A factor during a fit: pieces in scratch, and the small sums through which the client knows it."""
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..storage.arrays import Blocks
-from ..storage.shelf import Parcel
+from ..runtime.scratch import ScratchArray
+from ..storage.arrays import LazyArray
 
 
 class Sums(NamedTuple):
@@ -36,9 +36,9 @@ class Sums(NamedTuple):
 class Piece(NamedTuple):
     """One shard's rows of a factor."""
 
-    rows: Parcel
+    rows: ScratchArray
     sums: Sums
-    spread: Parcel | None = None  # under learned priors: each row's covariance, or its diagonal
+    spread: ScratchArray | None = None  # under learned priors: each row's covariance, or its diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,9 @@ class Factor:
     """The rows are the pieces times `basis`, which each task applies to the rows that it reads."""
 
     cuts: np.ndarray
-    pieces: tuple[Parcel, ...]
+    pieces: tuple[ScratchArray, ...]
     sums: Sums
-    spreads: tuple[Parcel, ...] = ()
+    spreads: tuple[ScratchArray, ...] = ()
     basis: np.ndarray | None = None
 
     @classmethod
@@ -74,9 +74,9 @@ class Factor:
         parcel = self.pieces[number]
         return parcel if self.basis is None else partial(_turned, parcel, self.basis)
 
-    def blocks(self) -> Blocks:
+    def blocks(self) -> LazyArray:
         parts = [self.piece(number) for number in range(len(self.pieces))]
-        return Blocks(self.cuts, parts, (len(self), self.width), self.pieces[0].dtype)
+        return LazyArray(self.cuts, parts, (len(self), self.width), self.pieces[0].dtype)
 
     def whole(self) -> np.ndarray:
         return joined(map(self.piece, range(len(self.pieces))))
@@ -92,11 +92,11 @@ def joined(parts: Iterable[Callable[[], np.ndarray]]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def shelved(cuts: np.ndarray, parcels: Sequence[Parcel]) -> Blocks:
-    return Blocks(cuts, parcels, (int(cuts[-1]), *parcels[0].shape[1:]), parcels[0].dtype)
+def shelved(cuts: np.ndarray, parcels: Sequence[ScratchArray]) -> LazyArray:
+    return LazyArray(cuts, parcels, (int(cuts[-1]), *parcels[0].shape[1:]), parcels[0].dtype)
 
 
-def between(blocks: Blocks, low: int, high: int) -> Callable[[], np.ndarray]:
+def between(blocks: LazyArray, low: int, high: int) -> Callable[[], np.ndarray]:
     """A loader of rows `low` to `high`, which carries only the parts that it needs."""
     first = min(int(np.searchsorted(blocks.cuts, low, "right")), len(blocks.parts)) - 1
     last = max(int(np.searchsorted(blocks.cuts, high, "left")), first + 1)
@@ -107,5 +107,5 @@ def _cut(parts: Sequence[Callable[[], np.ndarray]], low: int, high: int) -> np.n
     return joined(parts)[low:high]
 
 
-def _turned(piece: Parcel, basis: np.ndarray) -> np.ndarray:
+def _turned(piece: ScratchArray, basis: np.ndarray) -> np.ndarray:
     return piece() @ basis.astype(piece.dtype)

@@ -8,7 +8,7 @@ import numpy as np
 from ..kernels import coordinates
 from ..kernels.jit import frozen
 from ..kernels.vectors import padded
-from ..storage.shelf import Shelf
+from ..runtime.scratch import Scratch
 from .exact import violations
 from .factors import Piece, Sums
 from .objective import RowPenalty
@@ -29,7 +29,7 @@ class Update:
     """Solve the rows, extrapolate them, and shelve the result."""
 
     problem: RowProblem
-    shelf: Shelf
+    scratch: Scratch
     beta: float
     judged: bool  # whether the loss is wanted
     learned: str | None = None
@@ -41,7 +41,7 @@ class Update:
         if self.learned:
             update = update_full if self.learned == "full" else update_diagonal
             rows, spreads, covariance, entropy, loss, blur = update(problem, block, self.temperature)
-            spread, extra = self.shelf.put(spreads), {"covariance": covariance, "entropy": entropy}
+            spread, extra = self.scratch.put(spreads), {"covariance": covariance, "entropy": entropy}
         else:
             block = block if problem.background else _without_unobserved(block, penalty)
             rows, known = update_rows(problem, block)
@@ -50,7 +50,7 @@ class Update:
                 loss += linear_loss(block, rows)
 
         def piece(rows: np.ndarray) -> Piece:
-            return Piece(self.shelf.put(rows), row_sums(rows, penalty, block.counts, extra), spread)
+            return Piece(self.scratch.put(rows), row_sums(rows, penalty, block.counts, extra), spread)
 
         if not self.beta:
             return Outcome(solved := piece(rows), solved, loss, blur)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .checkpoint import Standing
-from .descent import Progress, Schedule, descend
 from .factorization import Factorization, State
+from .loop.descent import Progress, Schedule, descend
 from .starts import Start, begin
 
 _SPARE_STARTS = 3  # beyond those asked for, while the best model has run away in the missing cells

@@ -1,6 +1,6 @@
 """The data, held by a runner, and the map of a job over one mode's blocks of rows.
 
-Memory, disk and cluster differ only in what the runner and the shelf do with the same tasks.
+Memory, disk and cluster differ only in what the runner and the scratch do with the same tasks.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from ..data.cells import Cells, Dense, Sparse
 from ..data.reshaping import missing_entries
 from ..runners.base import Held
-from ..storage.workspace import Workspace
+from ..runtime.workspace import Workspace
 from . import contraction
 from .budget import Plan
 from .contraction import Group, Sides, Tree
@@ -71,7 +71,7 @@ class Shards:
         self.shared = entries is None or bool(plain and weighting.background)
         self.cuts = [layout.cuts for layout in entries.layouts] if entries else _dense_cuts(cells)
         plan = Plan(cells, entries, self.cuts, objective, work)
-        self.shelf, self._streams = plan.shelf, plan.streams
+        self.scratch, self._streams = plan.scratch, plan.streams
         self._terms: list[Sequence[Held | None]] = [[None] * (len(cuts) - 1) for cuts in self.cuts]
         if isinstance(cells, Dense):
             self._tree = Tree.of(cells.shape, cells.lead)
@@ -138,12 +138,12 @@ class Shards:
 
     def assemble(self, mode: int, *versions: Sequence[Piece]) -> list[Factor]:
         """A factor from each list of pieces. A piece's files are deleted when nothing refers to it."""
-        if not self.shelf.in_memory:
+        if not self.scratch.in_memory:
             parcels = {
                 parcel for pieces in versions for piece in pieces for parcel in (piece.rows, piece.spread)
             }
             for parcel in filter(None, parcels):
-                weakref.finalize(parcel, self.shelf.discard, [replace(parcel)]).atexit = False
+                weakref.finalize(parcel, self.scratch.discard, [replace(parcel)]).atexit = False
         return [Factor.of(self.cuts[mode], pieces) for pieces in versions]
 
     def fixed(self, mode: int, factors: Sequence[Factor], bias: int | None = None) -> Held | Fixed:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..penalties import Penalty
-from ..storage.shelf import Shelf
+from ..runtime.scratch import Scratch
 from .balance import embedded, singular_bases
 from .choices import choose_start
 from .factorization import State
@@ -41,7 +41,7 @@ class _Begin:
     """The job that draws what a block lacks, and puts it within its bounds."""
 
     objective: Objective
-    shelf: Shelf
+    scratch: Scratch
     mode: int
     span: tuple[float, float]
     seed: tuple[int, ...]
@@ -66,10 +66,10 @@ class _Begin:
         spread, sums = None, row_sums(rows, penalty, block.counts, {})
         if goal.learned:
             known = np.nan_to_num(block.rows[:, width:]) if given > width else np.zeros((count, goal.spread))
-            spread = self.shelf.put(known.astype(goal.dtype))
+            spread = self.scratch.put(known.astype(goal.dtype))
             certain = np.log(np.finfo(goal.dtype).eps * goal.columns.pin**2)  # until the mode is first solved
             sums = sums._replace(entropy=count * penalty.free.sum() * certain)
-        return Piece(self.shelf.put(rows), sums, spread)
+        return Piece(self.scratch.put(rows), sums, spread)
 
 
 def begin(shards: Shards, objective: Objective, survey: Survey, start: Start, seed: int) -> State:
@@ -79,7 +79,7 @@ def begin(shards: Shards, objective: Objective, survey: Survey, start: Start, se
             given(*pair) if given else partial(np.empty, (pair[1] - pair[0], 0))
             for pair in pairwise(shards.cuts[mode].tolist())
         )
-        job = _Begin(objective, shards.shelf, mode, span, (seed,), jitter)
+        job = _Begin(objective, shards.scratch, mode, span, (seed,), jitter)
         return shards.assemble(mode, shards.each(job, mode, rows))[0]
 
     given = start.given or (None,) * len(shards.shape)
@@ -127,7 +127,7 @@ def _leading_vectors(
     for _ in range(sweeps):
         for mode in range(modes):
             factors[mode - 1] = _orthonormal(factors[mode - 1], plain)
-            pieces, _ = shards.map(partial(_product, shards.shelf, plain, mode), mode, factors, {})
+            pieces, _ = shards.map(partial(_product, shards.scratch, plain, mode), mode, factors, {})
             factors[mode] = shards.assemble(mode, pieces)[0]
     if modes == 2 and (bases := singular_bases(plain, factors)):
         factors = [factor.turned(basis) for factor, basis in zip(factors, bases, strict=True)]
@@ -140,13 +140,13 @@ def _leading_vectors(
     ]
 
 
-def _product(shelf: Shelf, plain: Objective, mode: int, block: RowBlock) -> Piece:
+def _product(scratch: Scratch, plain: Objective, mode: int, block: RowBlock) -> Piece:
     rows, rank = np.zeros_like(block.rows), plain.columns.rank
     if block.linear is not None:
         rows[:, :rank] = block.linear[:, :rank]
     elif block.terms and block.tables:
         rows[:, :rank] = product(block.terms, block.tables.rows, block.tables.bases)[:, :rank]
-    return Piece(shelf.put(rows), row_sums(rows, plain.row_penalties[mode], block.counts, {}))
+    return Piece(scratch.put(rows), row_sums(rows, plain.row_penalties[mode], block.counts, {}))
 
 
 def _orthonormal(factor: Factor, plain: Objective) -> Factor:

@@ -11,7 +11,7 @@ from ..data.cells import Entries, Layout, Sparse
 from ..measures.metrics import RANKING, ranking_means, ranking_sums
 from ..measures.ranking import Catalog, Lists, Picks
 from ..runners.base import Runner
-from ..storage.arrays import Blocks
+from ..storage.arrays import LazyArray
 from .factors import Factor, between
 from .rows import RowBlock, entries_loss
 from .shards import Shards
@@ -45,7 +45,7 @@ def held_out_ranking(shards: Shards, test: Sparse, model: Sequence[Factor]) -> t
     return "validation_ndcg", score, -score
 
 
-def ndcg(users: Blocks, items: Blocks, seen: Sparse | None, test: Sparse, runner: Runner) -> float:
+def ndcg(users: LazyArray, items: LazyArray, seen: Sparse | None, test: Sparse, runner: Runner) -> float:
     """NDCG@10 of the lists without the `seen` items, over the users with a preference in both."""
     layout = test.layouts[0]
     tasks = (
@@ -62,7 +62,7 @@ def _overlapping(layout: Layout, low: int, high: int) -> Sequence[Callable[[], E
 
 def _ranking_sums(
     users: Callable[[], np.ndarray],
-    items: Blocks,
+    items: LazyArray,
     test: Callable[[], Entries],
     seen: Sequence[Callable[[], Entries]],
 ) -> np.ndarray:

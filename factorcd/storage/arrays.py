@@ -25,7 +25,7 @@ _REMEDY = (
 )
 
 
-class Blocks(NamedTuple):
+class LazyArray(NamedTuple):
     """A tall array as runs of rows: `parts[i]()` gives rows `cuts[i]` to `cuts[i + 1]`."""
 
     cuts: np.ndarray
@@ -103,9 +103,9 @@ class StoredArray:
         part = replace(self, chunks=self.chunks[first:stop], first_chunk=first)
         return functools.partial(part.__getitem__, slice(low, high))
 
-    def blocks(self) -> Blocks:
+    def blocks(self) -> LazyArray:
         cuts = np.append(np.arange(0, len(self), self.chunk_rows), len(self))
-        return Blocks(cuts, list(map(self.loader, cuts[:-1], cuts[1:])), self.shape, self.dtype)
+        return LazyArray(cuts, list(map(self.loader, cuts[:-1], cuts[1:])), self.shape, self.dtype)
 
     def chunk_file(self, number: int) -> Location:
         return self.folder / (f"c.{number}" + ".0" * (self.ndim - 1) if self.shape else "c")

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError, StoreError
 from ..runners.base import Runner
 from ..runners.threads import Threads
-from .arrays import Blocks, StoredArray, is_text
+from .arrays import LazyArray, StoredArray, is_text
 from .checksums import checksum, raw_bytes
 from .location import Location
 
@@ -23,7 +23,7 @@ _TEXT_BYTES = 64  # a guess at one string's size, which only sets the length of 
 _WRITERS = 4  # threads for the caller's own arrays, which mostly wait for the disk
 
 
-def plan(folder: Location, source: np.ndarray | Blocks, dims: tuple[str, ...]) -> StoredArray:
+def plan(folder: Location, source: np.ndarray | LazyArray, dims: tuple[str, ...]) -> StoredArray:
     """How `source` will be cut: into equal chunks, so that the last needs little padding."""
     shape, dtype = tuple(map(int, source.shape)), np.dtype(source.dtype)
     if is_text(dtype):
@@ -39,13 +39,13 @@ def plan(folder: Location, source: np.ndarray | Blocks, dims: tuple[str, ...]) -
 
 
 def write_arrays(
-    plans: Mapping[str, StoredArray], sources: Mapping[str, np.ndarray | Blocks], runner: Runner
+    plans: Mapping[str, StoredArray], sources: Mapping[str, np.ndarray | LazyArray], runner: Runner
 ) -> dict[str, StoredArray]:
-    """Write and sync every chunk. The runner writes `Blocks`, and this process the arrays that it has."""
+    """Write and sync every chunk. The runner writes `LazyArray`, and this process the arrays that it has."""
     chunks: dict[str, list[tuple[int, str]]] = {name: [] for name in plans}
     own = Threads(_WRITERS)
     try:
-        for who, kind in ((runner, Blocks), (own, np.ndarray)):
+        for who, kind in ((runner, LazyArray), (own, np.ndarray)):
             tasks = [
                 (name, task)
                 for name, source in sources.items()
@@ -101,7 +101,7 @@ def zarr_metadata(array: StoredArray) -> dict[str, Any]:
     }
 
 
-def _tasks(array: StoredArray, source: np.ndarray | Blocks) -> Iterator[tuple[Any, ...]]:
+def _tasks(array: StoredArray, source: np.ndarray | LazyArray) -> Iterator[tuple[Any, ...]]:
     """Runs of chunks, each with the parts that it overlaps. A run starts at a part's first whole chunk."""
     if not array.size:
         return

@@ -13,13 +13,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..errors import InputError, StoreError
+from ..errors import StoreError
 
 Buffer = bytes | memoryview | np.ndarray  # an array here is flat and of bytes
 
 
 class Location:
-    """`Location(path_or_url)` is a `Local` or a `Remote`. It holds an address, and never a secret.
+    """A `Local` or a `Remote`, which `locate` makes. It holds an address, and never a secret.
 
     What is not there raises `FileNotFoundError`, and any other failure `StoreError`.
     """
@@ -27,25 +27,9 @@ class Location:
     address: str
     remote: bool
 
-    def __new__(cls, path: str | os.PathLike[str] | Location) -> Location:
-        if isinstance(path, Location):
-            return path
-        address = os.fspath(path) if isinstance(path, str | os.PathLike) else None
-        if not address or not isinstance(address, str):
-            raise InputError(f"{path!r} is not a path. Give a folder, or an s3://, gs:// or az:// URL.")
-        address = address.removeprefix("file://")
-        if "://" not in address:
-            return Local.at(os.path.abspath(os.path.expanduser(address)))
-        from .remote import Remote, checked_url
-
-        return Remote.at(checked_url(address))
-
-    def __init__(self, path: str | os.PathLike[str] | Location) -> None:
-        """`__new__` has done all."""
-
     @classmethod
     def at(cls, address: str) -> Location:
-        location = object.__new__(cls)
+        location = cls()
         location.address = address
         return location
 

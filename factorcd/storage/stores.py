@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import StoreError
 from ..runners.machine import usable_cores
 from ..runners.threads import Threads
+from .addresses import locate
 from .arrays import StoredArray
 from .checksums import checksum
 from .location import Location
@@ -55,12 +56,12 @@ class Snapshot:
 
 
 def is_store(path: Path) -> bool:
-    return bool((Location(path) / INSIDE).names())
+    return bool((locate(path) / INSIDE).names())
 
 
 def open_store(path: Path, kind: str | None = None) -> Snapshot:
     """The last commit of the store at `path`."""
-    location = Location(path)
+    location = locate(path)
     root_attributes(location)
     for _ in range(5):  # a writer may sweep a record between our listing and our reading
         if not (numbers := commit_numbers(location)):

@@ -14,10 +14,10 @@ import numpy as np
 from ..errors import StoreError
 from ..runners.base import Runner
 from . import stores
-from .arrays import Blocks, StoredArray
+from .addresses import locate
+from .arrays import LazyArray, StoredArray
 from .chunking import describe, plan, write_arrays, zarr_metadata
 from .claims import claim
-from .location import Location
 from .stores import ARRAYS, COMMITS, FORMAT, INSIDE, Snapshot
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
@@ -32,7 +32,7 @@ class Writer:
     """
 
     def __init__(self, path: stores.Path, kind: str, overwrite: bool = False) -> None:
-        self.location, self._kind, self._overwrite = Location(path), kind, overwrite
+        self.location, self._kind, self._overwrite = locate(path), kind, overwrite
         self.scratch = self.location / f"{INSIDE}/scratch"
         self.last: Snapshot | None = None
         self._folders: dict[int, set[str]] = {}  # the arrays of each commit that is kept
@@ -62,7 +62,7 @@ class Writer:
     def commit(
         self,
         meta: dict[str, Any],
-        arrays: Mapping[str, np.ndarray | Blocks | StoredArray],
+        arrays: Mapping[str, np.ndarray | LazyArray | StoredArray],
         runner: Runner,
         *,
         dims: Mapping[str, tuple[str, ...]] | None = None,
@@ -107,7 +107,7 @@ class Writer:
                     carried[name] = replace(source, dims=names)
                     continue
                 source = source.blocks() if source.shape else np.asarray(source)
-            sources[name] = source if isinstance(source, Blocks) else np.asarray(source)
+            sources[name] = source if isinstance(source, LazyArray) else np.asarray(source)
             plans[name] = plan(home / f"{generation}-{index}-{word}", sources[name], names)
         written = carried | write_arrays(plans, sources, runner)
         if plans:

@@ -9,8 +9,8 @@ import pytest
 import factorcd as fcd
 from factorcd.analysis.export import export_filled
 from factorcd.jobs import samples
-from factorcd.models import audience
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
+from factorcd.serving import users as audience
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import factorcd as fcd
 from factorcd.analysis import selection, trials
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 from tests.analysis.planted import planted
 
 QUICK = {"random_state": 0, "tol": 1e-3}

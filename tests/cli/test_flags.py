@@ -8,9 +8,9 @@ import pytest
 import factorcd as fcd
 from factorcd.cli import COMMANDS, build_parser, flags
 from factorcd.data import ingestion
-from factorcd.data.readers.options import ReadOptions
 from factorcd.jobs import settings
 from factorcd.models.loading import MODELS
+from factorcd.readers.options import ReadOptions
 
 
 def flags_of(command):

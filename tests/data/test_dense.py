@@ -6,11 +6,11 @@ import xarray as xr
 import zarr
 
 from factorcd.data import dense
-from factorcd.data.flaws import describe_negative
+from factorcd.data.bad_cells import describe_negative
 from factorcd.data.ingestion import as_cells
 from factorcd.data.reshaping import missing_entries, observed_entries
 from factorcd.errors import FactorCDWarning, InputError
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 from tests.data.plain_cells import as_array, assert_holds
 
 

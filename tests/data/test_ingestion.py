@@ -15,7 +15,7 @@ from factorcd.data.reshaping import RULES, align, merge, resolve_repeats
 from factorcd.data.sorting import complete
 from factorcd.data.stored import fingerprint, from_stored, stored_form
 from factorcd.errors import InputError, StoreError
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 from factorcd.storage.writer import Writer
 from tests.data.plain_cells import as_array, assert_holds, rows_of
 from tests.data.test_ids import LABELS
@@ -185,7 +185,7 @@ def test_long_text_ids_are_stored_in_blocks(table, tmp_path, monkeypatch):
 
 
 def test_data_that_spills_lasts_as_long_as_its_dataset(table, tmp_path, monkeypatch):
-    monkeypatch.setattr("factorcd.storage.workspace._SHELF_SHARE", 0)
+    monkeypatch.setattr("factorcd.runtime.workspace._SCRATCH_SHARE", 0)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     data = fcd.ingest(table)
     assert_is_table(data._cells, table)

@@ -13,7 +13,7 @@ import zarr
 
 import factorcd as fcd
 from factorcd.data.stored import fingerprint
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 

@@ -6,7 +6,7 @@ from factorcd.data.ingestion import as_cells
 from factorcd.data.sorting import cut_rows
 from factorcd.data.stored import fingerprint
 from factorcd.errors import InputError
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 from tests.data.plain_cells import assert_holds
 
 

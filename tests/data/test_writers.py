@@ -7,7 +7,7 @@ import pytest
 
 from factorcd.data.writers import write_table
 from factorcd.errors import FactorCDWarning, InputError
-from tests.data.readers.reading import rows_of
+from tests.readers.reading import rows_of
 
 IDS = ["007", "NA", "a,b", 'say "hi"', "two\nlines", " pad", "x;=1", "é", "-5", "<script>", "# note"]
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", " =1"]

@@ -9,7 +9,7 @@ import uuid
 import pytest
 
 from factorcd.errors import StoreError
-from factorcd.storage.location import Location
+from factorcd.storage.addresses import locate
 from tests.faults import commands
 from tests.routes import routes_taken
 
@@ -67,7 +67,7 @@ def warm_up(server, log):
         assert server.poll() is None, log.read_text()
         assert time.monotonic() < deadline, log.read_text()
         with contextlib.suppress(StoreError):
-            Location(f"s3://tests/warm/{written}").write(bytes(2**20))
+            locate(f"s3://tests/warm/{written}").write(bytes(2**20))
             written += 1
 
 

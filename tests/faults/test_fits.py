@@ -15,7 +15,7 @@ import factorcd as fcd
 from factorcd.cli import main
 from factorcd.runners.connection import connect
 from factorcd.storage import claims
-from factorcd.storage.location import Location
+from factorcd.storage.addresses import locate
 from factorcd.storage.stores import open_store
 from tests.faults.commands import (
     SWEEPS,
@@ -177,8 +177,8 @@ def test_a_second_writer_is_refused_and_the_first_is_unharmed(unbroken, tmp_path
 
 def test_from_parquet_to_recommendations_in_s3_with_a_kill(events, unbroken, s3, monkeypatch, capsys):
     monkeypatch.setattr(claims, "LEASE_SECONDS", 3.0)
-    for file in Location(events).glob():
-        Location(f"{s3}/events/{file.name}").write(file.read())
+    for file in locate(events).glob():
+        locate(f"{s3}/events/{file.name}").write(file.read())
     with connect(workers=2) as client:
         where = f"--scheduler {client.scheduler.address}"
         run(f"ingest {s3}/events/*.parquet --out {s3}/data {where}")
@@ -190,7 +190,7 @@ def test_from_parquet_to_recommendations_in_s3_with_a_kill(events, unbroken, s3,
         logs = str(client.get_worker_logs()) + str(client.get_scheduler_logs()) + str(capsys.readouterr())
     assert_same_model(f"{s3}/model", unbroken / "completion")
     assert lists.equals(fcd.load(unbroken / "completion").recommend())
-    files = Location(f"{s3}/**").glob()
+    files = locate(f"{s3}/**").glob()
     assert not [file for file in files if "scratch" in file.address]
     for text in (logs.encode(), *(bytes(file.read()) for file in files)):
         assert os.environ["AWS_SECRET_ACCESS_KEY"].encode() not in text

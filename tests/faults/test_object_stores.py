@@ -13,11 +13,11 @@ import pytest
 from factorcd.errors import StoreError
 from factorcd.runners.connection import connect
 from factorcd.runners.threads import Threads
-from factorcd.storage.arrays import Blocks
+from factorcd.runtime.workspace import workspace
+from factorcd.storage.addresses import locate
+from factorcd.storage.arrays import LazyArray
 from factorcd.storage.foreign import open_zarr
-from factorcd.storage.location import Location
 from factorcd.storage.stores import open_store
-from factorcd.storage.workspace import workspace
 from factorcd.storage.writer import Writer
 
 pytestmark = pytest.mark.faults
@@ -44,23 +44,23 @@ def test_a_bucket_lists_globs_and_deletes_like_a_folder(s3, tmp_path):
             (root / name).remove()
         return [*seen, [file.name for file in (root / "**").glob()], (root / "none").names()]
 
-    assert observed(Location(s3)) == observed(Location(tmp_path))
+    assert observed(locate(s3)) == observed(locate(tmp_path))
 
 
 def test_an_object_reads_as_a_seekable_file(s3):
     table, sink = pa.table({"x": np.random.default_rng(0).random(400_000)}), pa.BufferOutputStream()
     pq.write_table(table, sink, row_group_size=100_000)
-    Location(s3).write(sink.getvalue().to_pybytes())
-    with Location(s3).open() as file:
+    locate(s3).write(sink.getvalue().to_pybytes())
+    with locate(s3).open() as file:
         assert pq.ParquetFile(file).read_row_group(2) == table.slice(200_000, 100_000)
     with pytest.raises(FileNotFoundError):
-        (Location(s3) / "none").open()
+        (locate(s3) / "none").open()
 
 
 def test_one_of_many_racing_creators_wins(s3):
     racers = 4  # SeaweedFS serves them in turn with growing pauses: eight would outlast the client's timeout
     for race in range(5):
-        file = Location(s3) / str(race)
+        file = locate(s3) / str(race)
         won = list(Threads(racers).map(file.create, [(b"%d" % n,) for n in range(racers)]))
         assert won.count(True) == 1
         assert bytes(file.read()) == b"%d" % won.index(True)
@@ -68,24 +68,26 @@ def test_one_of_many_racing_creators_wins(s3):
 
 def test_workers_write_a_store_that_plain_zarr_opens_and_no_secret_is_in_it(s3, tmp_path, monkeypatch):
     cuts = np.arange(0, 6_000_001, 1_000_000)
-    blocks = Blocks(cuts, [partial(np.arange, *span) for span in pairwise(cuts)], (6_000_000,), np.dtype(int))
+    blocks = LazyArray(
+        cuts, [partial(np.arange, *span) for span in pairwise(cuts)], (6_000_000,), np.dtype(int)
+    )
     with connect(workers=2) as client, Writer(s3, "model") as writer:
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(tempfile, "tempdir", "/proc/self/cwd")  # a folder that workers cannot see
-        with workspace(client=client, scratch=writer.scratch) as work:
-            shelf = work.shelf(1e18)
-            [parcel] = work.runner.map(shelf.put, [(np.arange(9),)])
-            assert shelf.folder.remote
-            assert parcel.rows(2, 4).tolist() == [2, 3]
+        with workspace(client=client, scratch_root=writer.scratch) as work:
+            scratch = work.scratch(1e18)
+            [kept] = work.runner.map(scratch.put, [(np.arange(9),)])
+            assert scratch.folder.remote
+            assert kept.rows(2, 4).tolist() == [2, 3]
             writer.commit({}, {"x": blocks, "ids": np.array(["007", "7"])}, work.runner, final=True)
         monkeypatch.undo()
     snapshot = open_store(s3)
     np.testing.assert_array_equal(snapshot.arrays["x"], np.arange(6_000_000))
-    plain = open_zarr(Location(s3))
+    plain = open_zarr(locate(s3))
     assert (plain["x"][-2:].tolist(), plain["ids"][:].tolist()) == ([5_999_998, 5_999_999], ["007", "7"])
-    files = (Location(s3) / "**").glob()
+    files = (locate(s3) / "**").glob()
     assert not [file for file in files if "scratch" in file.address]
-    for content in [pickle.dumps((snapshot, shelf)), *(bytes(file.read()) for file in files)]:
+    for content in [pickle.dumps((snapshot, scratch)), *(bytes(file.read()) for file in files)]:
         assert b"made-up" not in content
 
 
@@ -99,10 +101,10 @@ def test_a_missing_or_altered_object_is_named(s3):
 
 
 def test_other_objects_under_the_path_are_refused_and_kept(s3):
-    (Location(s3) / "reports/may.csv").write(b"mine")
+    (locate(s3) / "reports/may.csv").write(b"mine")
     with pytest.raises(StoreError, match="other files"), Writer(s3, "model", overwrite=True):
         pass
-    assert [file.name for file in (Location(s3) / "**").glob()] == ["may.csv"]
+    assert [file.name for file in (locate(s3) / "**").glob()] == ["may.csv"]
 
 
 def test_a_wrong_key_is_explained_and_never_shown(s3):

@@ -6,8 +6,8 @@ import pytest
 import xarray
 
 from factorcd.errors import InputError
-from factorcd.storage.location import Location
-from tests.data.readers.reading import array_of, labels_of, rows_of, source_of
+from factorcd.storage.addresses import locate
+from tests.readers.reading import array_of, labels_of, rows_of, source_of
 
 pytestmark = pytest.mark.faults
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.faults
 def upload(folder, url):
     for path in folder.rglob("*"):
         if path.is_file():
-            Location(f"{url}/{path.relative_to(folder)}").write(path.read_bytes())
+            locate(f"{url}/{path.relative_to(folder)}").write(path.read_bytes())
 
 
 def test_tables_globs_and_partitioned_folders(s3, tmp_path):

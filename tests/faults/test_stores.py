@@ -14,7 +14,7 @@ import zarr
 from factorcd.errors import StoreError
 from factorcd.runners.threads import Threads
 from factorcd.storage import claims
-from factorcd.storage.location import Location
+from factorcd.storage.addresses import locate
 from factorcd.storage.stores import open_store
 from factorcd.storage.writer import Writer
 
@@ -79,7 +79,7 @@ def writers(path):
 
 
 def test_a_writer_killed_at_any_moment_leaves_a_whole_commit_and_no_claim(path):
-    rng, steps, remote = np.random.default_rng(0), [], Location(path).remote
+    rng, steps, remote = np.random.default_rng(0), [], locate(path).remote
     with writers(path) as (start, output):
         for _ in range(8 if remote else 60):
             writer = start()
@@ -95,8 +95,8 @@ def test_a_writer_killed_at_any_moment_leaves_a_whole_commit_and_no_claim(path):
     with Writer(path, "model") as writer:
         for step in (1, 2):
             commit(writer, step)
-    assert len((Location(path) / "_factorcd/arrays").names()) == 2 * 3
-    assert Location(path).names() == ["_factorcd", "a", "b", "zarr.json"]
+    assert len((locate(path) / "_factorcd/arrays").names()) == 2 * 3
+    assert locate(path).names() == ["_factorcd", "a", "b", "zarr.json"]
 
 
 def test_a_living_writer_keeps_a_second_out_while_readers_go_on(path):

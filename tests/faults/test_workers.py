@@ -12,7 +12,7 @@ import pytest
 from factorcd.errors import FactorCDError, FactorCDWarning
 from factorcd.runners import cluster
 from factorcd.runners.connection import connect
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 
 pytestmark = pytest.mark.faults
 

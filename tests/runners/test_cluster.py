@@ -18,7 +18,7 @@ import pytest
 import factorcd
 from factorcd.errors import FactorCDError, InputError
 from factorcd.runners.connection import connect
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 
 
 def eventually(condition):
@@ -43,7 +43,7 @@ def test_shards_spread_evenly_and_stay_in_their_processes(client):
 
 
 @pytest.mark.parametrize("by_files", [True, False])
-def test_the_graph_and_the_shelf_stay_level_and_end_empty(client, by_files):
+def test_the_graph_and_the_scratch_stay_level_and_end_empty(client, by_files):
     with workspace(client=client) as work:
         runner, folder = work.runner, Path(work.runner.shelf.folder.address)
         runner.shelf = runner.shelf if by_files else None
@@ -130,7 +130,7 @@ def test_threads_need_neither_distributed_nor_a_socket():
 import sys
 sys.addaudithook(lambda event, args: event in ("socket.bind", "socket.connect") and sys.exit(event))
 from factorcd.runners.connection import connect
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 with connect() as client, workspace(client=client) as work:
     print(*work.runner.map(abs, [(-1,), (-2,)]), "distributed" in sys.modules)
 """

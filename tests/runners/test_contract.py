@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from factorcd.errors import InputError
-from factorcd.storage.workspace import workspace
+from factorcd.runtime.workspace import workspace
 
 
 @pytest.fixture(params=["one thread", "threads", "dask by files", "dask by sockets"])

@@ -9,12 +9,12 @@ import zarr
 
 from factorcd.errors import InputError
 from factorcd.runners.threads import Threads
+from factorcd.runtime.workspace import workspace
 from factorcd.storage import chunking
-from factorcd.storage.arrays import Blocks
+from factorcd.storage.addresses import locate
+from factorcd.storage.arrays import LazyArray
 from factorcd.storage.foreign import open_zarr
-from factorcd.storage.location import Location
 from factorcd.storage.stores import open_store
-from factorcd.storage.workspace import workspace
 from factorcd.storage.writer import Writer
 
 TEXT = ["007", "7", "", "NA", "a\0", " é😀\n", "=1+1"]
@@ -128,18 +128,18 @@ def test_blocks_may_be_cut_anywhere_and_are_loaded_twice_at_most(tmp_path, seed)
         return array[low:high]
 
     parts = [partial(part, number, *span) for number, span in enumerate(pairwise(cuts))]
-    np.testing.assert_array_equal(stored(tmp_path, Blocks(cuts, parts, array.shape, array.dtype)), array)
+    np.testing.assert_array_equal(stored(tmp_path, LazyArray(cuts, parts, array.shape, array.dtype)), array)
     assert np.bincount(loaded).max() <= 2
 
 
 def test_a_part_of_the_wrong_length_is_never_committed(tmp_path):
     with pytest.raises(ValueError, match="not 5 rows"):
-        stored(tmp_path, Blocks(np.array([0, 5]), [partial(np.ones, 4)], (5,), np.dtype(float)))
+        stored(tmp_path, LazyArray(np.array([0, 5]), [partial(np.ones, 4)], (5,), np.dtype(float)))
 
 
 def test_workers_write_and_read_their_own_rows(tmp_path, client):
     cuts = np.arange(0, 1201, 300)
-    blocks = Blocks(cuts, [partial(np.arange, *span) for span in pairwise(cuts)], (1200,), np.dtype(int))
+    blocks = LazyArray(cuts, [partial(np.arange, *span) for span in pairwise(cuts)], (1200,), np.dtype(int))
     with workspace(client=client) as work:
         ours = stored(tmp_path, blocks, work.runner)
         read = list(work.runner.map(np.asarray, zip(work.runner.hold(ours.blocks().parts[:3], [0] * 3))))
@@ -163,8 +163,8 @@ def test_xarray_shows_ids_as_coordinates(tmp_path):
 @pytest.mark.parametrize("version", [2, 3])
 def test_other_programs_arrays_open_read_only(tmp_path, version):
     zarr.create_array(tmp_path / "x", data=np.arange(10), chunks=(3,), zarr_format=version)
-    array = open_zarr(Location(tmp_path / "x"))
+    array = open_zarr(locate(tmp_path / "x"))
     assert array[:].tolist() == list(range(10))
     assert array.read_only
     with pytest.raises(InputError, match="not a Zarr"):
-        open_zarr(Location(tmp_path))
+        open_zarr(locate(tmp_path))

@@ -9,12 +9,13 @@ import zarr
 
 from factorcd.errors import InputError, StoreError
 from factorcd.runners.threads import Threads
-from factorcd.storage.arrays import Blocks
-from factorcd.storage.location import Local, Location
+from factorcd.storage.addresses import locate
+from factorcd.storage.arrays import LazyArray
+from factorcd.storage.location import Local
 from factorcd.storage.stores import open_store
 from factorcd.storage.writer import Writer
 
-FAILING = Blocks(np.array([0, 1]), [lambda: 1 / 0], (1,), np.dtype(float))
+FAILING = LazyArray(np.array([0, 1]), [lambda: 1 / 0], (1,), np.dtype(float))
 
 
 def save(path, value, kind="model", final=True, overwrite=False, name="x"):
@@ -184,7 +185,9 @@ def test_a_failed_overwrite_leaves_the_old_store_as_it_was(tmp_path):
     before = contents(tmp_path)
     with pytest.raises(ZeroDivisionError), Writer(tmp_path, "model", overwrite=True) as writer:
         assert writer.last is None
-        writer.commit({}, {"x": Blocks(np.array([0, 1]), [lambda: [1]], (1,), int), "y": FAILING}, Threads())
+        writer.commit(
+            {}, {"x": LazyArray(np.array([0, 1]), [lambda: [1]], (1,), int), "y": FAILING}, Threads()
+        )
     assert contents(tmp_path) == before
 
 
@@ -223,5 +226,5 @@ def test_names_cannot_lead_out_of_the_store(tmp_path, name):
 )
 def test_a_bad_url_is_refused_without_being_repeated(url):
     with pytest.raises(InputError) as caught:
-        Location(url)
+        locate(url)
     assert "hunter2" not in str(caught.value)

@@ -1,0 +1,242 @@
+"""Arrays as sources: NumPy and SciPy in memory, and anything that is sliced lazily."""
+
+import math
+import mmap
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError
+from . import limits
+from .failures import reading
+from .limits import check_filled, check_shape
+from .sources import Box, DenseSource, Labels, Names, SparseSource
+
+if TYPE_CHECKING:
+    from ..storage.location import Location
+
+_WINDOW = 2**25  # bytes of a file that are mapped at once
+
+
+class _NotNumbers(InputError, TypeError):
+    """scikit-learn expects a TypeError for objects that are not numbers."""
+
+
+def check_array(shape: Sequence[int], dtype: np.dtype, name: str, dense: bool = True) -> None:
+    """The wording follows scikit-learn's where its estimator checks look for it."""
+    if dtype.kind == "c":
+        raise InputError(f"Complex data not supported: {name} is complex. Take its real part or magnitude.")
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {dtype} values. Give numbers, or a table if its columns are ids.")
+    if len(shape) < 2:
+        raise InputError(
+            f"{name} has the shape {tuple(shape)}, but at least 2 dimensions are needed. Reshape your data "
+            "with reshape(1, -1) if it is one row, or reshape(-1, 1) if it is one column."
+        )
+    if 0 in shape:
+        lacking = "sample(s)" if shape[0] == 0 else "feature(s)"
+        raise InputError(
+            f"{name} is empty: it has 0 {lacking} (shape={tuple(shape)}) while a minimum of 1 is required."
+        )
+    check_shape(shape, name, dense)
+
+
+def from_numpy(given: Any, name: str = "the array") -> DenseSource:
+    """A NumPy array, masked or not, or whatever NumPy makes into one."""
+    if isinstance(given, np.memmap) and isinstance(given.base, mmap.mmap) and given.mode == "r":
+        from ..storage.addresses import locate
+
+        location, fortran = locate(str(given.filename)), not given.flags.c_contiguous
+        return from_mapped(Mapped(location, given.offset, given.shape, given.dtype, fortran), name)
+    try:
+        array = given if hasattr(given, "mask") and isinstance(given, np.ndarray) else np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not rectangular, or not an array at all: {error}") from None
+    if array.dtype.kind == "O":
+        array = _from_objects(array, name)
+    check_array(array.shape, array.dtype, name)
+    dtype = array.dtype if type(array) is np.ndarray else _with_nan(array.dtype)
+    blank = (None,) * array.ndim
+    return DenseSource(array.shape, dtype, partial(_view, array), True, blank, blank, name)
+
+
+def from_sparse(array: Any, name: str = "the sparse array") -> SparseSource:
+    check_array(array.shape, array.dtype, name, dense=False)
+    blank = (None,) * array.ndim
+    return SparseSource(array, blank, blank, name)
+
+
+def from_stored_sparse(array: Any, name: str) -> SparseSource:
+    """A sparse array from a file. SciPy trusts compressed indices, and would crash on false ones."""
+    check_filled(array.shape, array.nnz, name)
+    if hasattr(array, "check_format"):
+        array.check_format(full_check=True)
+    return from_sparse(array, name)
+
+
+def from_lazy(array: Any, name: str, chunks: Sequence[int] | None = None) -> DenseSource:
+    """Anything small to pickle that has a shape, a dtype and slicing, such as a Zarr array."""
+    shape, dtype = tuple(map(int, array.shape)), np.dtype(array.dtype)
+    check_array(shape, dtype, name)
+    blank, hint = (None,) * len(shape), tuple(map(int, chunks)) if chunks else None
+    return DenseSource(shape, dtype, partial(_lazy_block, array, name), False, blank, blank, name, hint)
+
+
+def from_dask(array: Any, name: str = "the Dask array") -> DenseSource:
+    if any(math.isnan(size) for size in array.shape):
+        raise InputError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first.")
+    masked = isinstance(array._meta, np.ma.MaskedArray)
+    source = from_lazy(array, name, array.chunksize)
+    dtype = _with_nan(source.dtype) if masked else source.dtype
+    return replace(source, dtype=dtype, block=partial(_dask_block, array))
+
+
+def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
+    variable = array.variable
+    if hasattr(variable._data, "__dask_graph__"):
+        source = from_dask(variable.data, name)
+    elif variable._in_memory:
+        source = from_numpy(variable.values, name)
+    else:
+        preferred = variable.encoding.get("preferred_chunks", {})
+        source = from_lazy(variable, name, [preferred.get(dim, 1) for dim in array.dims])
+    return with_coordinates(source, array)
+
+
+def with_coordinates(source: DenseSource, array: Any) -> DenseSource:
+    """The source with an xarray array's dimensions as names, and its coordinates as labels."""
+    indexes = [array.indexes.get(dim) for dim in array.dims]
+    labels = tuple(None if index is None else index_labels(index) for index in indexes)
+    return labelled(source, labels, tuple(map(str, array.dims)))
+
+
+def index_labels(index: Any) -> np.ndarray | None:
+    """A pandas index as labels, or None where it only counts from 0."""
+    if type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1:
+        return None
+    if index.nlevels > 1:
+        return np.array(["/".join(map(str, levels)) for levels in index], dtype=object)
+    labels = np.asarray(index)
+    if labels.dtype.kind == "S":
+        return np.char.decode(labels, "utf-8", "replace").astype(object)
+    return labels
+
+
+def labelled(source: Any, labels: Labels, names: Names | None = None) -> Any:
+    """The dense or sparse source with labels, which must fit its shape."""
+    shape = source.shape if isinstance(source, DenseSource) else source.array.shape
+    for mode, (size, ids) in enumerate(zip(shape, labels, strict=True)):
+        if ids is not None and len(ids) != size:
+            raise InputError(
+                f"{source.reading} has {len(ids):,} labels for mode {mode}, whose size is {size:,}. "
+                "Save the labels and the numbers again, together."
+            )
+    return replace(source, labels=labels, names=names or source.names)
+
+
+def compute(collection: Any) -> Any:
+    """Compute a piece of a Dask collection in this task, unless its data already lives on a cluster."""
+    if "distributed" not in sys.modules:
+        return collection.compute(scheduler="synchronous")
+    import distributed
+
+    if not (futures := distributed.futures_of(collection)):
+        return collection.compute(scheduler="synchronous")
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return collection.compute(scheduler=futures[0].client)
+    with distributed.worker_client() as client:
+        return collection.compute(scheduler=client)
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """A plain array in a file. Mapped pages count as resident, so only a window is open at a time."""
+
+    location: "Location"
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fortran: bool
+
+    def __getitem__(self, index: Box) -> np.ndarray:
+        index = index + (slice(None),) * (len(self.shape) - len(index))
+        shape, index = (self.shape[::-1], index[::-1]) if self.fortran else (self.shape, index)
+        spans = [range(size)[part] for size, part in zip(shape, index, strict=True)]
+        out = np.empty(tuple(map(len, spans)), self.dtype)
+        row_bytes = math.prod(shape[1:]) * self.dtype.itemsize
+        step = max(1, _WINDOW // row_bytes)
+        for low in range(0, len(out), step):
+            target = out[low : low + step]
+            offset = self.offset + spans[0][low] * row_bytes
+            target[:] = self._window(offset, (len(target), *shape[1:]))[(slice(None), *index[1:])]
+        return out.T if self.fortran else out
+
+    def _window(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
+        if not self.location.remote:
+            return np.memmap(self.location.address, self.dtype, "r", offset, shape)
+        stop = offset + math.prod(shape) * self.dtype.itemsize
+        return self.location.read(offset, stop).view(self.dtype).reshape(shape)
+
+
+def from_mapped(array: Mapped, name: str) -> DenseSource:
+    chunks = (*array.shape[:-1], 1) if array.fortran else (1, *array.shape[1:])
+    return from_lazy(array, name, chunks)
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    if array.ndim == 0:
+        raise _NotNumbers(f"A {type(array.item()).__name__} is not data. Give an array, a table or a path.")
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise _NotNumbers(f"{name} holds something other than numbers: {error}") from None
+
+
+def _with_nan(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float32)
+
+
+def _filled(array: Any) -> np.ndarray:
+    if hasattr(array, "mask") and isinstance(array, np.ndarray):
+        return np.ma.filled(array.astype(_with_nan(array.dtype), copy=False), np.nan).view(np.ndarray)
+    return np.asarray(array.todense() if hasattr(array, "todense") else array)
+
+
+def _view(array: np.ndarray, box: Box) -> Callable[[], np.ndarray]:
+    return partial(_filled, array[box])
+
+
+def _lazy_block(array: Any, name: str, box: Box) -> Callable[[], np.ndarray]:
+    return partial(_read, array, name, box)
+
+
+def _read(array: Any, name: str, index: Box) -> np.ndarray:
+    with reading(name):
+        return _filled(array[index])
+
+
+def _dask_block(array: Any, box: Box) -> Callable[[], np.ndarray]:
+    import dask
+
+    (piece,) = dask.optimize(array[box])  # drops the other blocks' tasks and data
+    return partial(_computed, piece)
+
+
+def _computed(piece: Any) -> np.ndarray:
+    return _filled(compute(piece))
+
+
+def stored_labels(dataset: Any, name: str) -> np.ndarray:
+    limits.check_whole(dataset.nbytes, name)
+    labels = dataset[()]
+    return np.array([text_of(label) for label in labels], object) if labels.dtype.kind in "SO" else labels
+
+
+def text_of(stored: Any) -> str:
+    return stored.decode(errors="replace") if isinstance(stored, bytes) else str(stored)

@@ -1,0 +1,206 @@
+"""Paths, URLs, globs and folders: which files they mean, and which reader each needs."""
+
+import difflib
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+from ..errors import InputError
+from ..storage.addresses import locate
+from ..storage.location import Location
+from ..storage.stores import INSIDE
+from .failures import EmptyError, listing, reading
+from .files import File, find_file, is_data
+from .options import ReadOptions
+from .sources import DenseSource, Source
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", b"\x93NUMPY": "npy",
+          b"MATLAB ": "mat", b"CDF\x01": "netcdf", b"CDF\x02": "netcdf"}  # fmt: skip
+_ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".feather": "arrow", ".arrow": "arrow", ".npy": "npy",
+            ".npz": "npz", ".mtx": "mtx", ".tns": "tns", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5",
+            ".h5ad": "h5ad", ".nc": "netcdf", ".jsonl": "jsonl", ".ndjson": "jsonl",
+            ".json": "jsonl"}  # fmt: skip
+_FOREIGN = {
+    rb"\x80[\x02-\x05]": "a pickle, which can run code and is never opened. Save its data as Parquet or .npy",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
+    rb"PK\x03\x04.{26}mimetype": "an OpenDocument file. Save it as .xlsx or CSV",
+    rb"SQLite format": "an SQLite database. Export the table as CSV or Parquet",
+    rb".{257}ustar": "a tar archive. Unpack it, and give the file or folder inside",
+    rb"%PDF-|\x89PNG|\xff\xd8\xff|GIF8|P[56]\s+\d+\s+\d+\s+255\s": "a PDF or an image. Give a table",
+    rb"(?i)\s*<(?:!doctype|html|\?xml)": "a web page or XML. If it was downloaded, check the address",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with: git lfs pull",
+}
+_TABLES = ("csv", "jsonl", "xlsx", "parquet", "arrow")
+_ARRAY_MODULES = {"npy": "numpy_files", "npz": "numpy_files", "mtx": "coordinates", "tns": "coordinates",
+                  "mat": "matlab", **dict.fromkeys(("hdf5", "netcdf", "h5ad"), "containers")}  # fmt: skip
+
+
+def open_paths(paths: Sequence[Any], options: ReadOptions, default_layout: str) -> Source:
+    names = [os.fspath(path) for path in paths]
+    source = _open_folder_format(locate(names[0]), names[0], options) if len(names) == 1 else None
+    if source is None:
+        found = [entry for name in names for entry in _expand(name)]
+        source = _open_files(found, names[0], options, default_layout)
+    return replace(source, from_file=True) if isinstance(source, DenseSource) else source
+
+
+def _open_folder_format(location: Location, name: str, options: ReadOptions) -> Source | None:
+    if location.is_file() or (_is_pattern(name) and location.remote):
+        return None
+    inside = set(location.names())
+    if options.format == "zarr" or inside & {"zarr.json", ".zarray", ".zgroup"}:
+        from .containers import open_zarr
+
+        return open_zarr(location, name, options)
+    if options.format == "10x" or any(re.search(r"barcodes\.tsv(\.gz)?$", entry) for entry in inside):
+        from .single_cell import open_10x
+
+        return open_10x(location, name)
+    return None
+
+
+def _is_pattern(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
+
+
+def _expand(name: str) -> list[tuple[Location, str, str]]:
+    """Each file that a name means: its location, its name in messages, and its path below the folder."""
+    location = locate(name)
+    if location.is_file():
+        return [(location, name, "")]
+    folder = not (_is_pattern(name) and location.remote) and bool(location.names())
+    if not folder and not _is_pattern(name):
+        raise _not_found(location, name)
+    root = location.address if folder else re.split(r"[*?\[]", location.address)[0].rpartition("/")[0]
+    found = []
+    for match in _walk(location) if folder else location.glob():
+        relative = match.address[len(root) + 1 :]
+        if store := re.match(rf"(.*)/{INSIDE}/commits/", relative):
+            raise InputError(
+                f"{name} holds the store {store[1]}. Give that path, or a glob of the data files alone."
+            )
+        if is_data(relative) or (not folder and is_data(relative.lstrip("_")) and match.size()):
+            found.append((match, f"{name.rstrip('/')}/{relative}" if folder else match.address, relative))
+    if not found:
+        raise InputError(f"{name} {'holds' if folder else 'matches'} no data files. Check the path.")
+    return sorted(found, key=lambda entry: _natural(entry[2]))
+
+
+def _walk(folder: Location) -> list[Location]:
+    import glob
+
+    return (folder.at(folder.address if folder.remote else glob.escape(folder.address)) / "**/*").glob()
+
+
+def _natural(path: str) -> list[str]:
+    """Sorts part.2 before part.10, since the order of rows decides which repeat is the last."""
+    return [piece.zfill(20) if piece.isdigit() else piece for piece in re.split(r"(\d+)", path)]
+
+
+def _not_found(location: Location, name: str) -> InputError:
+    if not location.remote and os.path.exists(location.address):
+        kind = (
+            "an empty folder"
+            if os.path.isdir(location.address)
+            else "a pipe or device, which cannot be reread"
+        )
+        return InputError(f"{name} is {kind}. Give a file, or a folder of files.")
+    beside = [] if location.remote else location.at(os.path.dirname(location.address)).names()
+    nearest = difflib.get_close_matches(location.name, beside[:10_000], n=1, cutoff=0.75)
+    return InputError(
+        f"{name} does not exist. " + (f"Did you mean {nearest[0]}?" if nearest else "Check the path.")
+    )
+
+
+def _open_files(
+    found: list[tuple[Location, str, str]], name: str, options: ReadOptions, layout: str
+) -> Source:
+    wide = (options.stated_layout or layout) == "wide"
+    tables: list[Any] = []
+    keys = None
+    for number, (location, shown, _) in enumerate(found):
+        try:
+            file = find_file(location, shown, options.array)
+            form = options.format or _format(file)
+            if form not in _TABLES:
+                return _open_array(file, form, options, [entry[1] for entry in found])
+            from .columnar import partition_keys
+
+            keys = keys or partition_keys([entry[2] for entry in found])
+            with reading(shown):
+                tables.append(
+                    _open_table(file, form, options, wide, tables[0].columns if tables else (), keys[number])
+                )
+        except EmptyError:
+            if len(found) == 1:
+                raise
+    if not tables:
+        raise EmptyError(name)
+    from .long import open_long
+    from .wide import open_wide
+
+    with reading(name):
+        return open_wide(tables, options, from_file=True) if wide else open_long(tables, options)
+
+
+def _open_array(file: File, form: str, options: ReadOptions, every: list[str]) -> Source:
+    if len(every) > 1:
+        raise InputError(
+            f"Only tables can be read from several files, but these are not: {listing(every, 5)}. Name one."
+        )
+    if form not in _ARRAY_MODULES:
+        raise InputError(f"{file.name} is a file, but the format {form} is a folder. Give the folder.")
+    reader = getattr(import_module(f".{_ARRAY_MODULES[form]}", __package__), f"open_{form}")
+    with reading(file.name):
+        return reader(file, options)
+
+
+def _open_table(
+    file: File, form: str, options: ReadOptions, wide: bool, like: Sequence[str], keys: Any
+) -> Any:
+    from .columnar import open_arrow, open_parquet, with_keys
+
+    if form == "csv":
+        from .delimited import open_delimited
+
+        table = open_delimited(file, options, wide, like)
+    elif form == "xlsx":
+        from .sheets import open_sheet
+
+        table = open_sheet(file, options, wide, like)
+    elif form == "jsonl":
+        from .json_lines import open_json
+
+        table = open_json(file, options)
+    else:
+        table = open_parquet(file) if form == "parquet" else open_arrow(file)
+    return with_keys(table, keys)
+
+
+def _format(file: File) -> str:
+    """By its first bytes where they tell, else by its name, else delimited text."""
+    head = file.head(1024)
+    if not head:
+        raise EmptyError(file.name)
+    for pattern, kind in _FOREIGN.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise InputError(f"{file.name} is {kind}.")
+    if head.startswith(b"PK\x03\x04"):
+        return "npz" if b".npy" in head[:300] else "xlsx"
+    if head.startswith(_HDF5):
+        return {".h5ad": "h5ad", ".nc": "netcdf", ".nc4": "netcdf"}.get(file.ending, "hdf5")
+    binary = b"\0" in head or not head[:16].isascii()
+    if form := next((form for magic, form in _MAGIC.items() if binary and head.startswith(magic)), None):
+        return form
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if text.lower().startswith(b"%%matrixmarket"):
+        return "mtx"
+    if re.match(rb'(?:\[\s*)?\{\s*"', text):
+        return "jsonl"
+    if re.match(rb"(?:sp)?tensor\s*\n\s*\d+\s*\n", text):
+        return "tns"
+    return "csv" if file.ending == ".mat" and not binary else _ENDINGS.get(file.ending, "csv")

@@ -1,0 +1,157 @@
+"""Tables in memory or in a Dask graph: pandas, Polars, Arrow, Dask, dictionaries and record arrays."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from . import arrays
+from .failures import EmptyError, reading
+from .long import open_long
+from .names import names_pair
+from .options import ReadOptions
+from .sources import Source
+from .tables import Rows, Table, counted_from
+from .wide import looks_long, open_wide
+
+_NAME = "the table"
+_PART_ROWS = 2**20
+_RUN_CELLS = 2**20
+
+
+def open_frame(frame: Any, options: ReadOptions, default_layout: str) -> Source:
+    wide = (options.stated_layout or default_layout) == "wide"
+    as_it_is = wide and _is_pandas(frame) and options.row_labels is None and not options.missing
+    if as_it_is and (matrix := _pandas_matrix(frame, options)) is not None:
+        return matrix
+    table = _dask_table(frame, wide) if hasattr(frame, "npartitions") else _memory_table(frame, wide)
+    if not table.width or not table.rows:
+        raise EmptyError(_NAME)
+    return open_wide([table], options, from_file=False) if wide else open_long([table], options)
+
+
+def _is_pandas(frame: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(frame, sys.modules["pandas"].DataFrame)
+
+
+def _pandas_matrix(frame: Any, options: ReadOptions) -> Source | None:
+    """A frame of numbers as a matrix, with no copy where pandas needs none."""
+    if options.layout is None and names_pair([str(name) for name in frame.columns[:201]]):
+        raise looks_long(_NAME, "has columns that are named like a user and an item")
+    dtypes = set(frame.dtypes)
+    if any(dtype.kind not in "biufc" for dtype in dtypes):
+        return None
+    source: Source
+    if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+        source = arrays.from_sparse(frame.sparse.to_coo(), _NAME)
+    elif all(isinstance(dtype, np.dtype) for dtype in dtypes):
+        source = arrays.from_numpy(frame.to_numpy(np.result_type(bool, *dtypes)), _NAME)
+    else:
+        source = arrays.from_numpy(frame.to_numpy(np.float64, na_value=np.nan), _NAME)
+    names = tuple(None if axis.name is None else str(axis.name) for axis in frame.axes)
+    return arrays.labelled(source, tuple(map(arrays.index_labels, frame.axes)), names)
+
+
+def _memory_table(frame: Any, wide: bool) -> Table:
+    index = None
+    with reading(_NAME):
+        if _is_pandas(frame):
+            labelled = wide and arrays.index_labels(frame.index) is not None
+            names, columns = _from_pandas(frame, labelled)
+            index = 0 if labelled else None
+        elif isinstance(frame, dict):
+            names, columns = [str(name) for name in frame], [_column(cells) for cells in frame.values()]
+        elif isinstance(frame, np.ndarray) and frame.dtype.names:
+            names, columns = list(frame.dtype.names), [_column(frame[name]) for name in frame.dtype.names]
+        elif isinstance(frame, np.ndarray | list | tuple):
+            names, columns = [], _from_rows(frame)
+        else:
+            whole = _from_library(frame)
+            names, columns = whole.column_names, whole.columns
+    if len({len(column) for column in columns}) > 1:
+        raise InputError("The table's columns differ in length. Give columns of one length.")
+    height = len(columns[0]) if columns else 0
+    step = max(1, 4 * _PART_ROWS // max(len(columns), 4))
+    parts = [_Slice([column[low : low + step] for column in columns], low) for low in range(0, height, step)]
+    return Table(_NAME, "", tuple(names), [column.type for column in columns], parts, height, index=index)
+
+
+def _from_library(frame: Any) -> pa.Table:
+    if hasattr(frame, "collect"):
+        frame = frame.collect()
+    for method in ("to_arrow", "to_table"):
+        if hasattr(frame, method):
+            return getattr(frame, method)()
+    return pa.table(frame)
+
+
+def _from_rows(rows: Any) -> list[pa.Array]:
+    if isinstance(rows, np.ndarray) and rows.ndim != 2:
+        raise InputError(f"An array of shape {rows.shape} is not a long table. Give one with a row per cell.")
+    return [_column(cells) for cells in (rows.T if isinstance(rows, np.ndarray) else zip(*rows, strict=True))]
+
+
+def _from_pandas(frame: Any, labelled: bool) -> tuple[list[str], list[pa.Array]]:
+    """The columns, after the index where that holds row labels or has names of its own."""
+    names, columns = [str(name) for name in frame.columns], [_column(cells) for _, cells in frame.items()]
+    index = frame.index
+    if labelled:
+        labels = arrays.index_labels(index)
+        return [str(index.name or ""), *names], [_column(index if labels is None else labels), *columns]
+    levels = [name for name in index.names if name is not None and str(name) not in names]
+    return [*map(str, levels), *names], [*(_column(index.get_level_values(n)) for n in levels), *columns]
+
+
+def _column(cells: Any) -> pa.Array:
+    if getattr(getattr(cells, "dtype", None), "kind", "") == "c":
+        raise InputError("Complex data not supported: the table is complex. Take its real part or magnitude.")
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):  # mixed or unusual objects stand for their text
+        import pandas as pd
+
+        return pa.array([None if pd.isna(cell) is True else str(cell) for cell in cells], pa.string())
+
+
+class _Slice:
+    """Rows of a table in memory. A sliced Arrow array would pickle with all of its parent's data."""
+
+    def __init__(self, columns: list[pa.Array], first: int) -> None:
+        self.columns, self.first = columns, first
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        pieces = [getattr(column, "chunks", [column]) for column in self.columns]
+        return _Slice, ([pa.concat_arrays(chunks) for chunks in pieces], self.first)
+
+    def __call__(self, wanted: Sequence[int]) -> Iterator[Rows]:
+        return _runs([self.columns[column] for column in wanted], _NAME, self.first)
+
+
+def _runs(columns: list[pa.Array], name: str, first: int) -> Iterator[Rows]:
+    step = max(256, _RUN_CELLS // max(len(columns), 4))
+    for low in range(0, len(columns[0]), step):
+        yield Rows([column[low : low + step] for column in columns], partial(counted_from, name, first + low))
+
+
+def _dask_table(frame: Any, wide: bool) -> Table:
+    import dask
+
+    meta = frame._meta_nonempty
+    labelled = wide and (meta.index.name is not None or meta.index.dtype.kind != "i")
+    names, columns = _from_pandas(meta, labelled)
+    pieces = [dask.optimize(piece)[0] for piece in frame.to_delayed()]  # each with its own tasks alone
+    parts = [partial(_partition, piece, number, labelled) for number, piece in enumerate(pieces)]
+    table = Table(
+        _NAME, "", tuple(names), [column.type for column in columns], parts, _PART_ROWS * 4 * len(parts)
+    )
+    return replace(table, form=f"Dask, {len(parts):,} partitions", index=0 if labelled else None)
+
+
+def _partition(piece: Any, number: int, labelled: bool, wanted: Sequence[int]) -> Iterator[Rows]:
+    _, columns = _from_pandas(arrays.compute(piece), labelled)
+    yield from _runs([columns[column] for column in wanted], f"partition {number}", 0)

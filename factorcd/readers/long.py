@@ -1,0 +1,153 @@
+"""Long tables, with a row per cell, as batches of ids, values and times."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from .dates import parse_times, settle_order
+from .failures import listing, reading
+from .names import is_unnamed
+from .numerals import Numerals, plain_integers
+from .options import ReadOptions, spell
+from .roles import Roles, find_roles
+from .sources import Batch, TableSource
+from .tables import Part, Rows, Table, plain, refuse_cell, title
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that a task needs to turn one table's rows into batches."""
+
+    roles: Roles
+    columns: dict[int, int]  # the first table's positions, and where this one has them
+    text: bool
+    numerals: Numerals
+    date_order: str | None
+    skip: bool
+
+
+def open_long(tables: Sequence[Table], options: ReadOptions) -> TableSource:
+    first = tables[0]
+    roles = find_roles(first, options)
+    _check_types(first, roles)
+    used = list(dict.fromkeys(at for at in (*roles.ids, roles.value, roles.time) if at is not None))
+    places = [dict(zip(used, table.matching(first, used), strict=True)) for table in tables]
+    order = options.date_order
+    if roles.time is not None and order is None and not pa.types.is_primitive(first.types[roles.time]):
+        order = settle_order(_time_texts(tables, [place[roles.time] for place in places]), first.name)
+    styles: dict[str, Numerals] = {}
+    parts = []
+    for table, place in zip(tables, places, strict=True):
+        if table.form not in styles:
+            styles[table.form] = _numerals(
+                table, None if roles.value is None else place[roles.value], options
+            )
+        numerals = replace(styles[table.form], name=table.name)
+        plan = _Plan(roles, place, table.text, numerals, order, options.bad_rows == "skip")
+        parts += [partial(_batches, part, plan) for part in table.parts]
+    marks = ", decimal commas" * (styles[first.form].decimal == ",")
+    line = f"{title(tables)}{marks}; {_show(first, roles, order)}"
+    rows = sum(table.rows for table in tables)
+    return TableSource(_mode_names(first, roles), parts, any(table.text for table in tables), rows, line)
+
+
+def _numerals(table: Table, value: int | None, options: ReadOptions) -> Numerals:
+    numerals = Numerals.of(table.name, options, table.comma_likely)
+    if value is None or not table.text or not table.rows:
+        return numerals
+    return numerals.settled(table.sample[value])
+
+
+def _time_texts(tables: Sequence[Table], columns: Sequence[int]) -> Iterator[pa.Array]:
+    for table, column in zip(tables, columns, strict=True):
+        for part in table.parts:
+            for rows in part([column]):
+                if len(rows.columns[0]):
+                    yield plain(rows.columns[0]).cast(pa.string())
+
+
+def _check_types(table: Table, roles: Roles) -> None:
+    for column in (*roles.ids, roles.time):
+        if column is not None and table.kind(column) == "other":
+            raise InputError(
+                f"In {table.name}, {table.label(column)} holds {table.types[column]}. Give a column of plain "
+                "ids or times, with one row per cell."
+            )
+    if roles.value is not None and not table.text and table.kind(roles.value) in ("other", "date"):
+        raise InputError(
+            f"In {table.name}, the value {table.label(roles.value)} holds {table.types[roles.value]}, not "
+            f"numbers. Name another column as the value, or count rows with {spell('value', 'none')}."
+        )
+
+
+def _mode_names(table: Table, roles: Roles) -> tuple[str, ...]:
+    usual = ("user", "item") if len(roles.ids) == 2 else [f"mode_{mode}" for mode in range(len(roles.ids))]
+    own = [table.columns[column] if table.columns else "" for column in roles.ids]
+    usable = len(set(own)) == len(own) and not any(is_unnamed(name) or name.isdigit() for name in own)
+    return tuple(own if usable else usual)
+
+
+def _show(table: Table, roles: Roles, order: str | None) -> str:
+    said = [f"ids: {', '.join(map(table.label, roles.ids))}"]
+    said.append("each row counts 1" if roles.value is None else f"value: {table.label(roles.value)}")
+    if roles.time is not None:
+        said.append(f"time: {table.label(roles.time)}" + (f" ({order})" if order else ""))
+    if ignored := [at for at in range(table.width) if at not in (*roles.ids, roles.value, roles.time)]:
+        said.append(f"ignored: {listing(map(table.label, ignored), 8)}")
+    return "; ".join(said)
+
+
+def _batches(part: Part, plan: _Plan) -> Iterator[Batch]:
+    with reading(plan.numerals.name):
+        for rows in part(list(plan.columns.values())):
+            yield _batch(rows, plan)
+
+
+def _batch(rows: Rows, plan: _Plan) -> Batch:
+    cells = dict(zip(plan.columns, map(plain, rows.columns), strict=True))
+    roles, values, times = plan.roles, None, None
+    ids = [_typed(cells[column], plan.text) for column in roles.ids]
+    faults: list[tuple[str, np.ndarray | None]] = [("without an id", _absent(column)) for column in ids]
+    if roles.value is not None:
+        values, bad = plan.numerals.parse(cells[roles.value])
+        if bad is not None and not plan.skip:
+            raise refuse_cell(rows, bad, cells[roles.value], "is not a number")
+        faults += [("broken", bad), ("without a value", np.isnan(values))]
+    if roles.time is not None:
+        times, bad = parse_times(cells[roles.time], plan.date_order, plan.numerals)
+        if bad is not None and not plan.skip:
+            problem = f"is not a time; {spell('time', 'none')} ignores times"
+            raise refuse_cell(rows, bad, cells[roles.time], problem)
+        times = times.astype(np.float64, copy=False)
+        faults.append(("broken", bad))
+    left_out, keep = Counter(rows.left_out), None
+    for reason, mask in faults:
+        if mask is not None and mask.any():
+            keep = np.ones(len(mask), bool) if keep is None else keep
+            left_out[reason] += int((mask & keep).sum())
+            keep &= ~mask
+    if keep is not None:
+        ids = [_typed(column.filter(keep), plan.text) for column in ids]
+        values, times = (None if column is None else column[keep] for column in (values, times))
+    return Batch(tuple(ids), values, times, +left_out)
+
+
+def _typed(ids: pa.Array, text: bool) -> pa.Array:
+    if not text or not pa.types.is_string(ids.type):
+        return ids
+    integers = plain_integers(ids) if len(ids) else ids.cast(pa.int64())
+    return ids if integers is None else integers
+
+
+def _absent(ids: pa.Array) -> np.ndarray | None:
+    if pa.types.is_string(ids.type):
+        return pc.equal(ids, "").fill_null(True).to_numpy(zero_copy_only=False)
+    if ids.null_count or pa.types.is_floating(ids.type):
+        return ids.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    return None

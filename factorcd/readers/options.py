@@ -1,0 +1,153 @@
+"""Overrides for every guess that a reader makes. The command line imports this, so it stays light."""
+
+# ruff: noqa: RUF009
+
+import codecs
+import operator
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ..errors import InputError
+
+Column = str | int  # a name in any letter case, or a position from 0
+
+FORMATS = ("csv", "jsonl", "xlsx", "parquet", "arrow", "npy", "npz", "mtx", "tns", "mat", "hdf5", "netcdf",
+           "h5ad", "zarr", "10x")  # fmt: skip
+SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
+_TRUTH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
+
+
+def _option(help: str, *choices: str) -> Any:
+    return field(default=None, metadata={"help": help, "choices": choices or None})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a source. None leaves a choice to the reader; every field also takes a flag's text."""
+
+    ids: tuple[Column, ...] | None = _option("id columns, one per mode, by name or position from 0: a,b")
+    value: Column | None = _option("the value column, or 'none' to count each row as 1")
+    time: Column | None = _option("the time column, or 'none'")
+    layout: str | None = _option("long has a row per cell; wide is the matrix itself", "long", "wide")
+    row_labels: Column | None = _option("the column that labels a wide table's rows, or 'none'")
+    format: str | None = _option("the file's format, where its name and first bytes mislead", *FORMATS)
+    array: str | None = _option("the array, variable, layer, sheet or zip member to read")
+    sep: str | None = _option("the separator: its characters, or comma, semicolon, tab, bar or space")
+    decimal: str | None = _option("the decimal mark; the other one then groups thousands", ".", ",")
+    encoding: str | None = _option("the text encoding, such as utf-8, cp1252 or shift_jis")
+    header: bool | None = _option("whether the table's first row names its columns: yes or no")
+    skip_rows: int | None = _option("the number of lines above the table and its header")
+    comment: str | None = _option("what starts a comment line, or 'none'")
+    quote: str | None = _option("the quote character, or 'none'")
+    missing: tuple[str, ...] | None = _option("more spellings of a missing value: -999,absent")
+    date_order: str | None = _option("the order of day, month and year in dates", "dmy", "mdy", "ymd")
+    bad_rows: str | None = _option(
+        "refuse broken rows (the default), or skip and count them", "error", "skip"
+    )
+    index_base: int | None = _option("the first index in a .tns file: 0 or 1")
+
+    def __post_init__(self) -> None:
+        for option in _FIELDS:
+            given = getattr(self, option.name)
+            if given is None:
+                continue
+            choices = option.metadata["choices"]
+            try:
+                if choices and given not in choices:
+                    raise ValueError
+                object.__setattr__(self, option.name, _PARSERS.get(option.name, _text)(given))
+            except (TypeError, ValueError, LookupError):
+                remedy = f"one of {', '.join(map(repr, choices))}" if choices else option.metadata["help"]
+                raise InputError(f"{option.name} is {given!r}. Give {remedy}.") from None
+        if self.layout == "wide" and (self.ids or self.value is not None or self.time is not None):
+            raise InputError(
+                "ids, value and time name the columns of a long table, but layout is 'wide'. "
+                "Leave them out; row_labels names a wide table's column of labels."
+            )
+
+    @property
+    def stated_layout(self) -> str | None:
+        """The layout that the user asked for, outright or by naming columns."""
+        if self.layout:
+            return self.layout
+        if self.ids or self.value is not None:
+            return "long"
+        return None if self.row_labels is None else "wide"
+
+
+def spell(option: str, value: object) -> str:
+    """An option as both Python and the command line take it, for messages."""
+    text = {"True": "yes", "False": "no"}.get(str(value), str(value))
+    text = ",".join(map(str, value)) if isinstance(value, list) else text
+    return f"{option}={value!r} (--{option.replace('_', '-')} {text if ' ' not in text else repr(text)})"
+
+
+def _text(given: object) -> str:
+    if not isinstance(given, str) or not given:
+        raise ValueError
+    return given
+
+
+def _column(given: Any) -> Column:
+    if given is False:
+        return "none"
+    if given is True:
+        raise ValueError
+    return given if isinstance(given, str) else operator.index(given)
+
+
+def _several(given: Any) -> list[Any]:
+    if isinstance(given, str):
+        return [part.strip() for part in given.split(",")]
+    return list(given) if hasattr(given, "__iter__") else [given]
+
+
+def _ids(given: object) -> tuple[Column, ...]:
+    columns = tuple(map(_column, _several(given)))
+    if len(columns) < 2:
+        raise ValueError
+    return columns
+
+
+def _separator(given: str) -> str:
+    sep = SEPARATORS.get(_text(given), given).replace("\\t", "\t")
+    if set(sep) & set('\r\n"\0'):
+        raise ValueError
+    return sep
+
+
+def _quote(given: Any) -> str:
+    if given is False or given == "none":
+        return "none"
+    if len(_text(given)) > 1 or not given.isascii() or given.isalnum() or given.isspace():
+        raise ValueError
+    return given
+
+
+def _encoding(given: str) -> str:
+    "".encode(given)  # refuses codecs that are not text encodings
+    return codecs.lookup(given).name
+
+
+def _count(given: Any) -> int:
+    count = int(given) if isinstance(given, str) else operator.index(given)
+    if count < 0:
+        raise ValueError
+    return count
+
+
+_FIELDS = fields(ReadOptions)
+_PARSERS: dict[str, Any] = {
+    "ids": _ids,
+    "value": _column,
+    "time": _column,
+    "row_labels": _column,
+    "sep": _separator,
+    "encoding": _encoding,
+    "header": lambda given: _TRUTH[str(given).lower()],
+    "skip_rows": _count,
+    "comment": lambda given: "none" if given is False else _text(given),
+    "quote": _quote,
+    "missing": lambda given: tuple(map(str, _several(given))),
+    "index_base": lambda given: (0, 1)[_count(given)],
+}

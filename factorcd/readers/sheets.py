@@ -1,0 +1,139 @@
+"""Excel workbooks. Cells become text, and from there follow the rules of delimited files."""
+
+import datetime
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import IO, Any
+
+import pyarrow as pa
+
+from ..errors import InputError
+from . import limits
+from .failures import EmptyError, choose, excerpt, library
+from .files import File, check_ratio
+from .headers import Heading, find_heading
+from .names import names_pair
+from .options import ReadOptions
+from .tables import SKIP_HINT, Rows, Table
+
+Line = tuple[int, list[str]]  # a row's number, and its cells
+_RUN_CELLS = 2**18
+_SHEET_ROWS = 2**20  # as in Excel
+
+
+def open_sheet(file: File, options: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
+    with file.seekable() as stream:
+        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist())
+        check_ratio(unpacked, file)
+        limits.check_whole(unpacked, file.name)
+        sheets = _workbook(stream, file.name).worksheets
+        heads = {sheet.title: list(islice(_lines(sheet, options.skip_rows or 0), 300)) for sheet in sheets}
+    found = {
+        title: f"starts with {excerpt(next(filter(None, head[0][1])), 20)}"
+        for title, head in heads.items()
+        if head
+    }
+    if not found:
+        raise EmptyError(file.name)
+    shown = [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
+    likely = [title for title in shown if sum(sum(map(bool, cells)) > 1 for _, cells in heads[title]) > 1]
+    title = choose(found, options.array, file.name, likely)
+    head = [line for line in heads[title] if not _is_comment(line[1], options)] or heads[title]
+    tabular = [cells for _, cells in head if sum(map(bool, cells)) > 1]
+    if not tabular:
+        raise InputError(
+            f"The sheet {title} of {file.name} has only one column. Split it into columns, or save it as CSV."
+        )
+    left = min(next(at for at, cell in enumerate(cells) if cell) for cells in tabular)
+    right = max(map(len, tabular))
+    rows = [_padded(cells[left:], right - left) for _, cells in head]
+    heading = find_heading(rows, file.name, options, wide, like)
+    if heading.start == len(head):
+        raise EmptyError(file.name)
+    part = partial(_rows, file, title, heading, head[heading.start][0] - 1, left, options)
+    form, types = f"Excel, sheet {excerpt(title)}, {heading.show()}", [pa.string()] * heading.width
+    return Table(file.name, form, heading.columns, types, [part], unpacked // (20 * heading.width) + 1, True)
+
+
+def _rows(
+    file: File,
+    title: str,
+    heading: Heading,
+    skip: int,
+    left: int,
+    options: ReadOptions,
+    columns: Sequence[int],
+) -> Iterator[Rows]:
+    width = heading.width
+    with file.seekable() as stream:
+        lines = _lines(_workbook(stream, file.name)[title], skip)
+        while run := list(islice(lines, max(1, _RUN_CELLS // width))):
+            kept = []
+            left_out: Counter[str] = Counter()
+            for number, cells in run:
+                row = _padded(cells[left:], width)
+                if _is_comment(cells, options):
+                    left_out["of comments"] += 1
+                elif tuple(row) == heading.columns and names_pair(row):
+                    left_out["of headers"] += 1
+                elif len(row) == width:
+                    kept.append((number, row))
+                elif options.bad_rows == "skip":
+                    left_out["broken"] += 1
+                else:
+                    place = _place(file.name, title, [(number, row)], 0)
+                    raise InputError(f"{place} has cells beyond the table's {width} columns. {SKIP_HINT}")
+            texts = [pa.array([row[column] for _, row in kept], pa.string()) for column in columns]
+            yield Rows(texts, partial(_place, file.name, title, kept), left_out)
+
+
+def _workbook(stream: IO[bytes], name: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which we do not read
+        return library("openpyxl", name).load_workbook(
+            stream, read_only=True, data_only=True, keep_links=False
+        )
+
+
+def _lines(sheet: Any, skip: int) -> Iterator[Line]:
+    """The rows that are not empty, each up to its last cell."""
+    sheet.reset_dimensions()  # some programs declare a false size
+    for number, row in enumerate(islice(sheet.iter_rows(), skip, _SHEET_ROWS), skip + 1):
+        cells = [_text(cell) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield number, cells
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None or isinstance(value, str):
+        return (value or "").strip()
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, float) and not value.is_integer():
+        # A fourth decimal keeps 1.234 from looking like a grouped thousand.
+        return f"{value!r}0" if repr(value)[-4:-3] == "." and "e" not in repr(value) else repr(value)
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        shown = cell.number_format  # 000 shows the number 7 as the id 007
+        return f"{int(value):0{len(shown) if shown and not shown.strip('0') else 1}d}"
+    return str(value)
+
+
+def _is_comment(cells: list[str], options: ReadOptions) -> bool:
+    if options.comment:
+        return options.comment != "none" and cells[0].startswith(options.comment)
+    return cells[0].startswith("#") and len(cells) == 1
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
+
+
+def _place(name: str, title: str, lines: list[Line], row: int) -> str:
+    number, cells = lines[row]
+    return f"{name}, sheet {excerpt(title)}, row {number:,} ({excerpt(', '.join(cells))})"

@@ -1,0 +1,157 @@
+"""A table of any format, before its columns have roles."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ..errors import InputError
+from .dates import is_date
+from .failures import EmptyError, excerpt, listing
+from .numerals import is_missing, is_number
+from .options import Column, spell
+
+SKIP_HINT = f"Mend it, or leave out such rows with {spell('bad_rows', 'skip')}."
+
+
+class Rows(NamedTuple):
+    """A run of rows, with the columns that were asked for."""
+
+    columns: Sequence[pa.Array]
+    locate: Callable[[int], str]  # where one of these rows stands, for a message
+    left_out: Mapping[str, int] = {}
+
+
+Part = Callable[[Sequence[int]], Iterator[Rows]]  # takes the positions of distinct columns
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    form: str  # how it is read, in words
+    columns: tuple[str, ...]  # as the header has them, or empty without one
+    types: Sequence[pa.DataType]
+    parts: Sequence[Part]
+    rows: int  # a rough count
+    text: bool = False  # its cells are a file's text, not typed values
+    index: int | None = None  # the column that pandas made of its index
+    comma_likely: bool = False  # its separator is the one that goes with decimal commas
+
+    @property
+    def width(self) -> int:
+        return len(self.types)
+
+    @cached_property
+    def sample(self) -> Sequence[pa.Array]:
+        """Every column of the first run of rows."""
+        for part in self.parts:
+            runs: Any = part(range(self.width))
+            with closing(runs):
+                for rows in runs:
+                    if len(rows.columns[0]):
+                        return [plain(column) for column in rows.columns]
+        raise EmptyError(self.name)
+
+    def values(self, column: int) -> list[Any]:
+        """Some values of a column, from all over the sample, without the missing ones."""
+        cells = self.sample[column]
+        some = cells[:: len(cells) // 300 + 1].to_pylist()
+        return [cell for cell in some if cell is not None and not is_missing(str(cell))]
+
+    def kind(self, column: int) -> str:
+        """What most of a column's cells are: "number", "date", "text", "empty" or "other"."""
+        dtype = self.types[column]
+        if is_numeric(dtype) or pa.types.is_temporal(dtype):
+            return "number" if is_numeric(dtype) else "date"
+        if pa.types.is_nested(dtype):
+            return "other"
+        texts = [str(cell) for cell in self.values(column)]
+        if not texts:
+            return "empty"
+        if 2 * sum(map(is_date, texts)) > len(texts):
+            return "date"
+        return "number" if 2 * sum(map(is_number, texts)) >= len(texts) else "text"
+
+    def label(self, column: int) -> str:
+        return (self.columns and excerpt(self.columns[column], 40)) or f"column {column}"
+
+    def listed(self) -> str:
+        """The columns, each with its first value, for a message."""
+        firsts = [excerpt(str(cells[0]), 24) for cells in self.sample[:20]]
+        firsts += [""] * (self.width - len(firsts))
+        return listing(f"{self.label(column)} ({first})" for column, first in enumerate(firsts))
+
+    def find(self, wanted: Column, option: str) -> int:
+        """The position of a column that the user named."""
+        found = [at for at, name in enumerate(self.columns) if name == wanted] or [
+            at
+            for at, name in enumerate(self.columns)
+            if isinstance(wanted, str) and fold(name) == fold(wanted)
+        ]
+        if len(found) == 1:
+            return found[0]
+        if (
+            not found
+            and re.fullmatch(r"-?[0-9]{1,9}", str(wanted))
+            and -self.width <= int(wanted) < self.width
+        ):
+            return int(wanted) % self.width
+        raise InputError(
+            f"{option} names the column {wanted!r}, but {self.name} has {'several' if found else 'none'} of "
+            f"that name. Its columns are {self.listed()}. Give one's name, or its position from 0."
+        )
+
+    def matching(self, first: "Table", columns: Sequence[int]) -> list[int]:
+        """Where this table has the given columns of the first one of its glob."""
+        own = {fold(name): at for at, name in enumerate(self.columns)}
+        if self.columns == first.columns or not (self.columns and first.columns):
+            if self.width == first.width:
+                return list(columns)
+        elif len(own) == self.width and all(fold(first.columns[column]) in own for column in columns):
+            return [own[fold(first.columns[column])] for column in columns]
+        raise InputError(
+            f"{self.name} has the columns {listing(map(self.label, range(self.width)))}, but {first.name} "
+            f"has {listing(map(first.label, range(first.width)))}. "
+            "Give a pattern that matches files of one kind."
+        )
+
+
+def title(tables: Sequence[Table]) -> str:
+    more = f" and {len(tables) - 1:,} more" if len(tables) > 1 else ""
+    return tables[0].name + more + (f": {tables[0].form}" if tables[0].form else "")
+
+
+def fold(name: str) -> str:
+    return re.sub(r"[\s_.-]+", "", name).casefold()
+
+
+def is_numeric(dtype: pa.DataType) -> bool:
+    types = pa.types
+    return any(
+        test(dtype) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    )
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """The column in one piece, without a dictionary, and with the ordinary type for text."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = plain(column.dictionary).take(column.indices)
+    if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
+        return column.cast(pa.string())
+    return column
+
+
+def counted_from(name: str, first: int, row: int) -> str:
+    return f"{name}, row {first + row:,} (counting from 0)"
+
+
+def refuse_cell(rows: Rows, bad: np.ndarray, cells: pa.Array, problem: str) -> InputError:
+    row = int(bad.argmax())
+    return InputError(f"{rows.locate(row)}: '{excerpt(str(cells[row]))}' {problem}. {SKIP_HINT}")

@@ -1,0 +1,181 @@
+"""The resources of one call: who runs its tasks, how much memory they get, and where they spill."""
+
+import contextlib
+import functools
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError, StoreError
+from ..runners import machine
+from ..runners.base import Runner
+from ..runners.machine import format_memory
+from ..runners.threads import Threads
+from ..storage.addresses import locate
+from ..storage.location import Location
+from ..storage.stores import INSIDE
+from .scratch import Scratch, ScratchFolder
+
+if TYPE_CHECKING:
+    from ..runners.roster import Roster
+
+_SCRATCH_SHARE = 1 / 3  # of the room, at most, for one scratch in memory
+
+
+@contextlib.contextmanager
+def workspace(
+    n_jobs: int | None = None,
+    memory: str | float | None = None,
+    client: Any = None,
+    scratch_root: Location | None = None,
+) -> Iterator["Workspace"]:
+    """Threads, or `client`'s workers, within `memory` for each process. Scratch files go on exit."""
+    limit = None if memory is None else machine.parse_memory(memory)
+    with machine.one_blas_thread(), contextlib.ExitStack() as cleanup:
+        work = Workspace(n_jobs, limit, client, scratch_root, cleanup)
+        cleanup.callback(work.runner.close)
+        yield work
+
+
+class Workspace:
+    runner: Runner
+
+    def __init__(
+        self,
+        n_jobs: int | None,
+        limit: int | None,
+        client: Any,
+        scratch_root: Location | None,
+        cleanup: contextlib.ExitStack,
+    ) -> None:
+        self._root, self._cleanup = scratch_root, cleanup
+        self._in_memory: list[Scratch] = []
+        self._roster: Roster | None = None
+        threads = machine.thread_count(n_jobs)
+        if client is None:
+            self.runner = Threads(threads, limit)
+        else:
+            self._join(client, threads if n_jobs is not None and n_jobs > 0 else None, limit)
+        budget = limit or machine.default_budget()
+        processes = [(budget, machine.taken(budget)), *(self._roster.memory.values() if self._roster else ())]
+        self._budget, self._taken = min(processes, key=lambda process: process[0] - process[1])
+        self.runner.fit_into(self.room, 0)
+
+    @property
+    def room(self) -> int:
+        """Bytes left for data in each process."""
+        return max(0, self._budget - self._taken - self._claimed)
+
+    def reserve(self, task_bytes: int, shared_bytes: int = 0) -> None:
+        """Declare what one task needs from now on, with its shard and result, and what all tasks share.
+
+        Fewer tasks run at once if they must. What is left goes to `runner.hold`.
+        """
+        need = int(task_bytes + shared_bytes)
+        if need > self.room:
+            # The margin covers the next process's own size, and scratch that a larger budget keeps in memory.
+            least = 1.02 * self._taken + self._claimed + need / (1 - _SCRATCH_SHARE)
+            workers = ", on workers whose own limit is half as much again" if self._roster else ""
+            raise InputError(
+                f"A memory budget of {format_memory(self._budget)} is too small: a process needs "
+                f"{format_memory(self._taken + self._claimed)} for itself and {format_memory(need)} for this "
+                f'work. Give memory="{format_memory(least)}" or more{workers}.'
+            )
+        self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
+
+    def scratch(self, nbytes: float, *, lasting: bool = False) -> Scratch:
+        """A place for about `nbytes` of arrays. They go when the workspace ends.
+
+        `lasting` ones stay for as long as they are referred to, unless there is a store to commit them to.
+        """
+        lasting = lasting and self._root is None
+        fits = nbytes <= _SCRATCH_SHARE * self.room
+        if self._roster or not fits:
+            if lasting and self._temporary:
+                _check_free_space(self._temporary, nbytes)
+                own = _temporary_folder()
+                return Scratch(own, owner=ScratchFolder(own))
+            if not lasting and (folder := self._folder_in_store(remote=False) or self._temporary):
+                _check_free_space(folder, nbytes)
+                return Scratch(folder)
+        if fits:
+            self._in_memory.append(Scratch(claim=int(nbytes)))
+            return self._in_memory[-1]
+        if folder := self._folder_in_store(remote=True):
+            return Scratch(folder)
+        raise InputError(
+            f"About {format_memory(nbytes)} of data fit neither the client's memory nor a folder that the "
+            "workers can see. Give store=, on a file system that all share or in an object store."
+        )
+
+    def require_visible(self, location: Location) -> None:
+        """Refuse at once a file or folder that some worker cannot see."""
+        if self._roster and (blind := self._roster.failing(functools.partial(_exists, location))):
+            store = str(location).partition(f"/{INSIDE}/")[0]
+            raise StoreError(
+                f"Worker {blind[0]} cannot see {store}. Use a file system that all workers share, "
+                "or an object store whose credentials are in their environment."
+            )
+
+    def _join(self, client: Any, threads: int | None, limit: int | None) -> None:
+        from ..runners.cluster import Dask
+
+        self.runner = runner = Dask(client, threads, limit)
+        self._roster = runner.roster
+        if self._in_store:
+            self.require_visible(self._in_store)
+        if folder := self._folder_in_store(remote=False) or self._temporary:
+            runner.shelf = Scratch(folder)
+
+    @property
+    def _claimed(self) -> int:
+        return sum(scratch.claim for scratch in self._in_memory)
+
+    def _folder_in_store(self, remote: bool) -> Location | None:
+        return self._in_store if self._root and self._root.remote == remote else None
+
+    @functools.cached_property
+    def _in_store(self) -> Location | None:
+        if self._root is None:
+            return None
+        folder = self._root / secrets.token_hex(8)
+        (folder / "probe").write(b"for workers to look for")
+        self._cleanup.callback(_remove_quietly, folder)
+        return folder
+
+    @functools.cached_property
+    def _temporary(self) -> Location | None:
+        """A private temporary folder, unless some worker cannot see it."""
+        folder = _temporary_folder()
+        self._cleanup.callback(_remove_quietly, folder)
+        (folder / "probe").write(b"for workers to look for")
+        return None if self._roster and self._roster.failing(functools.partial(_exists, folder)) else folder
+
+
+def _temporary_folder() -> Location:
+    try:
+        return locate(tempfile.mkdtemp(prefix="factorcd-"))
+    except OSError as error:
+        raise StoreError(
+            f"Cannot make a temporary folder: {error}. Set TMPDIR to a disk with room."
+        ) from error
+
+
+def _check_free_space(folder: Location, nbytes: float) -> None:
+    free = shutil.disk_usage(folder.address).free
+    if nbytes > 2 * free:  # sizes are estimates that err high, so a near miss gets its chance
+        raise StoreError(
+            f"This needs about {format_memory(nbytes)} of scratch files, and the disk of {folder} has "
+            f"{format_memory(free)} free. Free some space, or put store= or TMPDIR on a larger disk."
+        )
+
+
+def _exists(location: Location) -> bool:
+    return location.is_file() or bool(location.names())
+
+
+def _remove_quietly(folder: Location) -> None:
+    with contextlib.suppress(StoreError):  # it must not hide the error that ended the call
+        folder.remove()

@@ -1,0 +1,1 @@
+"""Top-N lists from a fitted model, and how good they are."""

@@ -1,0 +1,117 @@
+"""Top-N lists for any number of users and items, as tasks within a memory budget."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..measures.ranking import Catalog, Picks, directions
+from ..runners.base import Held
+from ..runtime.workspace import Workspace
+from .users import PAGE, Audience, Rows, Users, rows_of, spans
+
+PICKS = 2**18  # most (user, item) pairs that one task returns
+_PICK_BYTES = 100  # for one of them on its way into a table
+_BLOCK = 4096  # most named users in one task
+
+Runs = Sequence[Catalog | Callable[[], Catalog]]
+Ranked = tuple[np.ndarray, np.ndarray]  # (item positions, scores), a row for each user; −1 is no item
+
+
+class Stock(NamedTuple):
+    """The items of a ranking, in runs: all of them, or ascending `candidates` numbered from 0."""
+
+    runs: Runs
+    size: int
+    nbytes: int  # that loading all the runs would take
+    candidates: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, factor: Any, bias: Any = None, candidates: np.ndarray | None = None, cosine: bool = False
+    ) -> "Stock":
+        size, runs = len(factor if candidates is None else candidates), []
+        for span in spans(factor, 0, size):
+            index = span if candidates is None else candidates[span]
+            biases = None if bias is None else rows_of(bias, index)
+            runs.append(partial(_load_run, rows_of(factor, index), biases, span.start, cosine))
+        return cls(runs, size, size * ((4 + factor.dtype.itemsize) * factor.shape[1] + 24), candidates)
+
+    def kept(self) -> "Stock":
+        return self._replace(runs=_load_runs(self.runs), nbytes=0)
+
+    def share(self, work: Workspace, task_bytes: int, shared_bytes: int = 0) -> Held | Runs:
+        """The runs as a task's argument: loaded once if they fit beside the rest, else by each task."""
+        task_bytes += 4 * min(PAGE, self.nbytes)
+        fits = self.nbytes <= (work.room - shared_bytes - task_bytes) / 2
+        work.reserve(task_bytes, shared_bytes + self.nbytes * fits)
+        return work.runner.share(_load_runs, self.runs) if fits else self.runs
+
+
+class Ranker:
+    """Lists of `n` items of a stock for users of an audience. Each result comes with its users' places."""
+
+    def __init__(self, work: Workspace, audience: Audience, stock: Stock, n: int) -> None:
+        self._runner, self._audience, self._candidates = work.runner, audience, stock.candidates
+        self._n = max(1, min(n, stock.size))
+        self._step = max(1, PICKS // self._n)
+        picks = self._n * min(self._step, int(audience.cuts[-1]))
+        self._runs = stock.share(work, audience.task_bytes + _PICK_BYTES * picks)
+
+    def everyone(self, first: int = 0) -> Iterator[tuple[np.ndarray, Ranked]]:
+        """For the users from position `first` on, with their positions counted from there."""
+        cuts, stop = self._audience.cuts, int(self._audience.cuts[-1])
+        if isinstance(self._runs, Held):
+            cuts = cuts[cuts >= first]  # a task to a page, which is then loaded once
+        else:  # each task reads all the items, so tasks should be few
+            step = min(self._step, -((first - stop) // self._runner.width))
+            cuts = np.append(np.arange(first, stop, step), stop)
+        blocks = [
+            (low + block.start, low + block.stop)
+            for low, high in pairwise(cuts)
+            for block in self._audience.blocks(np.arange(low, high), self._step)
+        ]
+        lists = self._map(np.arange(*block) for block in blocks)
+        return ((np.arange(*block) - first, ranked) for block, ranked in zip(blocks, lists, strict=True))
+
+    def named(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Ranked]]:
+        """For `positions` in their order. Tasks take them sorted, so that each reads few pages."""
+        for low in range(0, len(positions), self._step):
+            order = np.argsort(positions[low : low + self._step], kind="stable")
+            batch, back = positions[low + order], np.argsort(order)
+            lists = self._map(batch[block] for block in self._audience.blocks(batch, _BLOCK))
+            items, scores = (np.concatenate(parts)[back] for parts in zip(*lists, strict=True))
+            yield np.arange(low, low + len(batch)), (items, scores)
+
+    def _map(self, blocks: Iterator[np.ndarray]) -> Iterator[Ranked]:
+        tasks = ((self._audience.select(block), self._runs, self._n, self._candidates) for block in blocks)
+        return self._runner.map(_rank_block, tasks)
+
+
+def best_items(users: Users, runs: Runs, n: int) -> Ranked:
+    picks = Picks(users.rows, n, users.seen)
+    for run in runs:
+        picks.offer(run if isinstance(run, Catalog) else run())
+    items, scores = picks.finish()
+    return items, scores + users.levels[:, None]
+
+
+def _rank_block(load: Callable[[], Users], runs: Runs, n: int, candidates: np.ndarray | None) -> Ranked:
+    users = load()
+    if candidates is None:
+        return best_items(users, runs, n)
+    starts, seen = users.seen
+    places = np.searchsorted(candidates, seen)
+    seen = np.where(candidates.take(places, mode="clip") == seen, places, -1)
+    items, scores = best_items(users._replace(seen=(starts, seen)), runs, n)
+    return np.where(items < 0, -1, candidates[items]), scores
+
+
+def _load_run(rows: Rows, bias: Rows | None, first: int, cosine: bool) -> Catalog:
+    return Catalog.of(directions(rows()) if cosine else rows(), bias() if bias else None, first)
+
+
+def _load_runs(runs: Runs) -> list[Catalog]:
+    return [run if isinstance(run, Catalog) else run() for run in runs]

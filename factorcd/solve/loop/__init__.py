@@ -1,0 +1,1 @@
+"""The one outer loop, which knows nothing of the problem that it descends on."""
