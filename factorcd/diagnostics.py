@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from . import checks
-from .analysis import residuals as passes
+from .analysis import core
 from .analysis.arguments import fitted_of
 from .data.cells import Cells
 from .data.sorting import complete
@@ -23,12 +23,10 @@ from .measures.matching import Match
 from .models import folding
 from .models.estimator import Estimator
 from .models.fitted import Fitted
-from .models.initial import as_start
+from .models.initial import Init, as_start
+from .models.residuals import error_sums
 from .runtime.workspace import Workspace, workspace
-from .solve.factorization import Factorization
-from .solve.shards import Shards
 from .solve.starts import begin
-from .solve.survey import survey
 
 __all__ = ["core_consistency", "leverage", "match_score", "problems", "residuals", "shares", "stationarity"]
 
@@ -85,8 +83,8 @@ def residuals(
     fitted = fitted_of(model)
     mode = fitted.mode(mode)
     with _reading(model, X, weights, memory, client) as (cells, work):
-        weighting = model._weighting(cells, fitted.facts["chosen"])
-        squares, counts = passes.row_residuals(fitted, cells, weighting, mode, work)
+        loss = model._formulation.loss(cells, fitted.facts.chosen)
+        squares, _, counts = error_sums(fitted.scorer._replace(clip=None), cells, loss, work, mode)
     return _by_id(fitted, mode, np.sqrt(squares / np.where(counts > 0, counts, np.nan)), "residual")
 
 
@@ -96,17 +94,17 @@ def core_consistency(
     """CORCONDIA (Bro and Kiers, 2003): near 100 if the data supports the rank, and far less above it."""
     fitted = fitted_of(model)
     rank, modes = fitted.factors[0].shape[1], len(fitted.factors)
-    if model._kind != "cp" or modes < 3:
+    if not model._formulation.identifiable or modes < 3:
         raise InputError(
             "Core consistency judges a CP model of three or more modes. For others, use select_rank."
         )
-    if rank**modes > passes.MOST_CORE:
+    if rank**modes > core.MOST_CORE:
         raise InputError(
-            f"The core of rank {rank} in {modes} modes has over {passes.MOST_CORE:,} cells. "
+            f"The core of rank {rank} in {modes} modes has over {core.MOST_CORE:,} cells. "
             "Judge this model by its held-out error, with select_rank."
         )
     with _reading(model, X, weights, memory, client) as (cells, work):
-        return passes.core_consistency(fitted, cells, model._weighting(cells, {}), work)
+        return core.core_consistency(fitted.scorer, cells, model._formulation.loss(cells), work)
 
 
 def stationarity(
@@ -116,29 +114,26 @@ def stationarity(
 
     g is the least subgradient of the objective in the factor F, given the penalties and bounds.
     """
-    fitted = fitted_of(model)
+    fitted, formulation = fitted_of(model), model._formulation
     with _reading(model, X, weights, memory, client) as (cells, work):
-        cells = model._arranged(complete(cells, work) if X is None else cells, work)  # type: ignore[arg-type]
-        fixed = tuple(
-            int(mode) % len(cells.ids) for mode in np.ravel(model._stored_settings()["fixed_modes"] or [])
+        cells = formulation.arranged(complete(cells, work) if X is None else cells, work)  # type: ignore[arg-type]
+        named = np.ravel(formulation.stored_parameters()["fixed_modes"] or [])
+        problem = formulation.applied(
+            cells, fitted.facts.chosen, tuple((named % len(cells.ids)).tolist()), work
         )
-        objective = model._objective(cells, fitted.facts["chosen"], fixed)
-        found = survey(cells, objective.weighting._replace(offset=0.0), work.runner)
-        shards = Shards(cells, objective, work)
-        problem = Factorization(shards, objective, model._method(), found, 0, 0.0, learns=False)
-        state = begin(shards, objective, found, as_start(fitted, cells.ids, objective), 0)
+        state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
         distances = (
             problem.violation(state, mode) * math.sqrt(state.factors[mode].sums.gram.trace())
             for mode in problem.blocks.tolist()
         )
-        return max(distances) / (found.squares or 1)
+        return max(distances) / (problem.statistics.squares or 1)
 
 
 def problems(model: Estimator) -> list[str]:
     """Dead or duplicate components, degeneracy, too few sweeps and swamps, each in words with its remedy."""
     fitted = fitted_of(model)
-    said = list(fitted.facts["warnings"])
-    swamp = "" if fitted.facts["converged"] or fitted.learned else components.describe_swamp(fitted.history)
+    said = list(fitted.facts.warnings)
+    swamp = "" if fitted.facts.converged or fitted.learned else components.describe_swamp(fitted.history)
     return said if not swamp or any(swamp in message for message in said) else [*said, swamp]
 
 
@@ -176,5 +171,5 @@ def _reading(
         if X is None and fitted.entries:
             yield fitted.entries, work
         else:
-            cells = model._read(X, work, weights, fitted.facts["chosen"]["dtype"])
-            yield folding.match(model, cells, work), work
+            cells = model._formulation.read(X, work, weights, fitted.facts.chosen.dtype)
+            yield folding.match(model._formulation, fitted, cells, work), work

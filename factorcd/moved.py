@@ -9,6 +9,7 @@ from typing import Any
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "data.readers.arrays": ("readers.arrays", {}),
     "data.readers.options": ("readers.options", {}),
+    "solve.priors": ("solve.objective.priors", {"Priors": "Hyperparameters"}),
     "storage.shelf": ("runtime.scratch", {"Parcel": "ScratchArray"}),
 }
 

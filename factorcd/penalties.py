@@ -27,6 +27,11 @@ class Penalty(NamedTuple):
         return not (self.l1 or self.group or self.bounded)
 
     @property
+    def sparse(self) -> bool:
+        """Whether it makes exact zeros."""
+        return bool(self.l1 or self.group)
+
+    @property
     def shrinks(self) -> bool:
         return bool(self.l2 or self.l1 or self.group)
 
@@ -68,7 +73,9 @@ def _per_mode(name: str, value: object, modes: int, listed: bool) -> list[object
 
 def _parse_bounds(pair: object) -> tuple[float, float]:
     ends = [None, None] if pair is None else list(pair) if _is_list(pair) else []  # type: ignore[call-overload]
-    if len(ends) != 2 or not all(end is None or (isinstance(end, Real) and end == end) for end in ends):
+    if len(ends) != 2 or not all(
+        end is None or (isinstance(end, Real) and not math.isnan(end)) for end in ends
+    ):
         raise InputError(
             f"bounds holds {pair!r}. Give a pair (low, high) of numbers or None, such as (0, None)."
         )

@@ -4,29 +4,21 @@ import contextlib
 
 import pytest
 
-from factorcd.solve import shards
-from factorcd.solve.jobs import Update
-
-EXPLICIT = {"block": "Exact", "coordinate": "Coordinates", "gradient": "ProximalGradient", "cg": "ExplicitCG"}
+from factorcd.solve import factorization
 
 
 @contextlib.contextmanager
 def routes_taken():
     """A set that gains (solver, prior) for each update of a mode. They are chosen on the client."""
-    taken, map_ = set(), shards.Shards.map
+    taken, choose = set(), factorization.choose_solver
 
-    def spy(self, job, *args):
-        if isinstance(job, Update):
-            problem, solver = job.problem, EXPLICIT[job.problem.update]
-            if problem.typical is not None:
-                solver = "WhitenedCG"
-            elif problem.inverse is not None:
-                solver = "SharedInverse"
-            elif self.shared and solver == "Coordinates" and not problem.penalty.by_count:
-                solver = "SharedHALS"
-            taken.add((solver, job.learned or ("by count" if problem.penalty.by_count else "given")))
-        return map_(self, job, *args)
+    def spy(problem, *rest):
+        solver, prior = choose(problem, *rest), problem.prior
+        taken.add(
+            (type(solver).__name__, prior.covariance_form or ("by count" if prior.by_count else "given"))
+        )
+        return solver
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shards.Shards, "map", spy)
+        patch.setattr(factorization, "choose_solver", spy)
         yield taken

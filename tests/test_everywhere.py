@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 import factorcd as fcd
 from factorcd.runtime.workspace import Workspace
-from factorcd.solve import budget, tables
+from factorcd.solve.passes import budget, tables
 from tests.routes import routes_taken
 
 
@@ -114,7 +114,7 @@ def test_in_memory(case):
     cells = fcd.ingest(data)._cells
     assert len(cells.slabs if isinstance(data, np.ndarray) else cells.layouts[0].shards) > 1
     if prior in ("diagonal", "full"):
-        assert expected._fitted.learned.priors.learned
+        assert expected._fitted.learned.hyperparameters.updated
 
 
 def test_from_disk(case, tmp_path, monkeypatch):
@@ -126,9 +126,11 @@ def test_from_disk(case, tmp_path, monkeypatch):
 
 
 def test_with_streamed_fixed_factors(case, monkeypatch):
-    streamed, for_shard = [], tables.Fixed.for_shard
+    streamed, for_shard = [], tables.FixedFactors.for_shard
     monkeypatch.setattr(budget, "_should_stream", lambda *sizes: True)
-    monkeypatch.setattr(tables.Fixed, "for_shard", lambda *args: streamed.append(1) or for_shard(*args))
+    monkeypatch.setattr(
+        tables.FixedFactors, "for_shard", lambda *args: streamed.append(1) or for_shard(*args)
+    )
     assert_fit_is_the_same(case)
     assert streamed or not np.isnan(case[1]).any()  # a whole dense array gathers no rows
 

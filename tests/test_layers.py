@@ -1,6 +1,7 @@
 """The package's structure: who may import whom."""
 
 import ast
+import graphlib
 import re
 import sys
 import tomllib
@@ -11,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # A part may import from its own layer and from earlier ones.
 LAYERS = [
-    "__init__ __version__ moved errors checks",
+    "__init__ __version__ moved errors checks parameters",
     "kernels",
     "penalties orders runners",
     "storage",
@@ -19,7 +20,8 @@ LAYERS = [
     "data",
     "measures",
     "solve",
-    "serving models linear",
+    "serving",
+    "models linear",
     "analysis plot diagnostics",
     "jobs",
     "cli __main__",
@@ -60,6 +62,29 @@ def test_imports_run_one_way(imports):
         if name[0] == "factorcd" and LEVELS[name[1]] > LEVELS[part]
     ]
     assert upward == []
+
+
+def test_no_files_import_each_other_in_a_circle(imports):
+    """Imports inside functions, and those for type checkers, count too."""
+    graph = {file.removesuffix(".py").removesuffix("/__init__"): set() for file, _, _ in imports}
+    for file, _, (package, *name) in imports:
+        homes = ["/".join(name[:length]) for length in (len(name), len(name) - 1)]
+        if package == "factorcd" and (home := next((each for each in homes if each in graph), None)):
+            graph[file.removesuffix(".py").removesuffix("/__init__")].add(home)
+    assert "solve/loop/descent" in graph["solve/factorization"]
+    graphlib.TopologicalSorter(graph).prepare()  # which raises, and names the circle
+
+
+def test_nothing_compares_the_name_of_a_model():
+    names = {"mf", "nmf", "cp", "completion", "implicit"}
+    comparisons = [
+        f"{path.name}:{node.lineno}"
+        for path in ROOT.glob("factorcd/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Compare)
+        and any(isinstance(part, ast.Constant) and part.value in names for part in ast.walk(node))
+    ]
+    assert comparisons == []
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.cells import Entries
 from ..data.reshaping import new_cells, resolve_repeats
+from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
 from ..runtime.workspace import Workspace
 
@@ -29,24 +30,26 @@ def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.nda
     return counts
 
 
-def biases_only(fitted: Fitted, work: Workspace) -> Fitted:
-    """The mean plus a damped bias for each id, by a few passes of alternating least squares.
+def baseline(fitted: Fitted, work: Workspace) -> Scorer:
+    """The mean; for a model with entries, plus a damped bias for each id, by alternating least squares.
 
     The model's own biases would be an easier mark, because its factors take over some of their work.
     """
-    assert fitted.entries
+    shape, mean = fitted.facts.shape, fitted.facts.mean
+    blank = tuple(np.zeros((size, 1), np.float32) for size in shape)
+    if not fitted.entries:
+        return Scorer(blank, offset=mean)
     _reserve(fitted, work)
-    shape, layout, mean = fitted.entries.shape, fitted.entries.layouts[0], fitted.facts["mean"]
+    layout = fitted.entries.layouts[0]
     biases = [np.zeros(size) for size in shape]
     for mode in [*range(1, len(shape))] * _PASSES:
-        shared, sums = work.runner.share(tuple, biases[1:]), np.zeros((2, shape[mode]))
-        results = work.runner.map(_bias_pass, ((load, mean, shared, mode) for load in layout.shards))
+        others, sums = work.runner.share(tuple, biases[1:]), np.zeros((2, shape[mode]))
+        results = work.runner.map(_bias_pass, ((load, mean, others, mode) for load in layout.shards))
         for low, (own, part) in zip(layout.cuts, results, strict=False):
             biases[0][low : low + len(own)] = own
             sums += part
         biases[mode] = sums[0] / (sums[1] + _DAMPING)
-    blank = tuple(np.zeros((size, 1), np.float32) for size in shape)
-    return Fitted(fitted.ids, blank, tuple(biases), mean, fitted.clip)
+    return Scorer(blank, tuple(biases), mean, fitted.clip)
 
 
 def _reserve(fitted: Fitted, work: Workspace) -> None:

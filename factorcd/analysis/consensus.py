@@ -13,7 +13,8 @@ from ..errors import InputError, warn
 from ..measures.matching import medians
 from ..models.estimator import Estimator
 from ..models.training import Training
-from .trials import Means, check_template, fits_at_once, hushed, unlabelled, variant
+from ..runtime.workspace import Resources
+from .trials import check_template, fits_at_once, hushed, unlabelled, variant
 
 _STABLE = 0.9
 
@@ -48,27 +49,27 @@ def consensus(
     `X`, `weights`, `memory` and `client` are as in `fit`. The estimator is not changed.
     """
     check_template(estimator)
-    if estimator._kind not in ("nmf", "cp"):
+    if not estimator._formulation.identifiable:
         raise InputError(
             f"Any rotation of the components of {type(estimator).__name__} fits as well, so they cannot be "
             "matched one by one. Give an NMF or a CP, or read the stability column of select_rank."
         )
-    estimator._check_settings()
+    estimator._formulation.check()
     starts, seed = checks.whole("starts", starts, 2), checks.draw_seed(estimator.random_state)
     models = [variant(estimator, estimator.rank, seed, start) for start in range(starts)]
-    means = Means(estimator.n_jobs, memory, client)
-    with means.open() as work:
-        cells = estimator._read(X, work, weights, estimator.dtype)
+    resources = Resources(estimator.n_jobs, memory, client)
+    with resources.open() as work:
+        cells = estimator._formulation.read(X, work, weights, estimator.dtype)
         size = starts * estimator.rank * cells.dtype.itemsize * (sum(cells.shape) + 3 * max(cells.shape))
         work.reserve(0, size)  # the starts' factors, and one mode's again while medians are taken
         with hushed():
             if fits_at_once(cells, estimator.rank, work):
-                shared, alone = work.runner.share(unlabelled, cells), Means(1, memory)
+                shared, alone = work.runner.share(unlabelled, cells), Resources(1, memory)
                 fits = list(
                     work.runner.map(_fit, ((each, shared, alone, work.runner.remote) for each in models))
                 )
             else:
-                fits = [_fit(each, cells, means, False) for each in models]
+                fits = [_fit(each, cells, resources, False) for each in models]
     factors, stability = medians([factors for factors, _ in fits])
     if len(shaky := np.flatnonzero(stability < _STABLE)):
         warn(
@@ -76,24 +77,26 @@ def consensus(
             "start, so do not interpret them. Lower the rank, or add a penalty or bounds."
         )
     return Consensus(
-        _model_of(estimator, factors, cells, seed, means), stability, np.array([e for _, e in fits])
+        _model_of(estimator, factors, cells, seed, resources), stability, np.array([e for _, e in fits])
     )
 
 
-def _fit(model: Estimator, cells: Cells, means: Means, remote: bool) -> tuple[tuple[np.ndarray, ...], float]:
-    with hushed() if remote else contextlib.nullcontext(), means.open() as work:
-        fitted = Training(model, cells, work).run()
-    return fitted.factors, fitted.facts["error"]
+def _fit(
+    model: Estimator, cells: Cells, resources: Resources, remote: bool
+) -> tuple[tuple[np.ndarray, ...], float]:
+    with hushed() if remote else contextlib.nullcontext(), resources.open() as work:
+        fitted = Training(model._formulation, cells, work).run()
+    return fitted.factors, fitted.facts.error
 
 
 def _model_of(
-    estimator: Estimator, factors: list[np.ndarray], cells: Cells, seed: int, means: Means
+    estimator: Estimator, factors: list[np.ndarray], cells: Cells, seed: int, resources: Resources
 ) -> Estimator:
     """Medians need not fit together, so mode 0 is solved against the others."""
-    penalties = estimator._penalties(len(factors), 0.0)
+    penalties = estimator._formulation.penalties(len(factors))
     given = [factor.clip(each.lower, each.upper) for factor, each in zip(factors, penalties, strict=True)]
     settings = {"init": given, "fixed_modes": list(range(1, len(given))), "mode_order": "cyclic", "n_init": 1}
     model, refit = clone(estimator), variant(estimator, estimator.rank, seed, 0).set_params(**settings)
-    with means.open() as work:
-        model._result = Training(refit, cells, work).run()
+    with resources.open() as work:
+        model._result = Training(refit._formulation, cells, work).run()
     return model

@@ -1,7 +1,6 @@
 """Results as plain files, written in pieces: factors with their ids, and arrays with their gaps filled."""
 
 import contextlib
-import copy
 import json
 import math
 import os
@@ -9,7 +8,6 @@ import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,9 +19,11 @@ from ..data.cells import Dense
 from ..data.dense import slab_cells
 from ..data.writers import write_table
 from ..errors import InputError
+from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
+from ..models.residuals import slabs
 from ..runtime.workspace import Workspace, workspace
-from ..serving.users import PAGE, read_ids, spans
+from ..serving.users import PAGE, spans
 from .arguments import fitted_of
 
 _EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")
@@ -44,7 +44,7 @@ def export(
     folder = Path(out).expanduser()
     if folder.exists() and not (folder.is_dir() and all(map(_EXPORTED.fullmatch, os.listdir(folder)))):
         raise InputError(f"{folder} holds other files. Nothing was changed. Give a new or an empty folder.")
-    read_ids(fitted)
+    fitted.server.read_ids()
     with workspace(1, memory) as work, _replacing(folder) as draft:
         work.reserve(min(12 * PAGE, 24 * max(factor.nbytes for factor in fitted.factors)))
         for mode, factor in enumerate(fitted.factors):
@@ -59,7 +59,7 @@ def export(
                 with _npy(draft / f"{name}_{mode}.npy", array.shape, array.dtype) as file:
                     file.writelines(array[span].tobytes() for span in pieces)
         facts = {
-            "model": model._kind,
+            "model": model._formulation.name,
             "modes": [ids.name for ids in fitted.ids],
             "offset": float(fitted.offset),
         }
@@ -71,8 +71,8 @@ def export(
 def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> None:
     """Write the array that the model was fitted to as .npy, with predictions in its missing cells."""
     work.reserve(slab_cells(cells) * (32 + 8 * len(cells.shape)))
-    shared = work.runner.share(copy.copy, replace(fitted, ids=(), entries=None, learned=None))
-    tasks = ((load, cells.lead, low, shared) for load, low in zip(cells.slabs, cells.cuts, strict=False))
+    scorer = work.runner.share(Scorer._make, fitted.scorer)
+    tasks = ((*each, scorer) for each in slabs(cells))
     size, line = cells.shape[cells.lead], math.prod(cells.shape[cells.lead + 1 :]) * cells.dtype.itemsize
     with _npy(path, cells.shape, cells.dtype) as file:
         start = file.tell()
@@ -82,10 +82,10 @@ def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> 
                 file.write(run.data)
 
 
-def _filled(load: Callable[[], np.ndarray], lead: int, low: int, fitted: Fitted) -> np.ndarray:
+def _filled(load: Callable[[], np.ndarray], lead: int, low: int, scorer: Scorer) -> np.ndarray:
     slab = np.moveaxis(load(), 0, lead).copy()
     gaps = np.nonzero(np.isnan(slab))
-    slab[gaps] = fitted.scores([index + low * (mode == lead) for mode, index in enumerate(gaps)])
+    slab[gaps] = scorer.scores([index + low * (mode == lead) for mode, index in enumerate(gaps)])
     return slab
 
 

@@ -11,7 +11,7 @@ from .. import __version__, diagnostics, plot
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..measures.components import is_smooth, top_rows
-from ..models.estimator import Estimator, Path
+from ..models.estimator import Estimator
 from ..models.fitted import Fitted
 from ..models.loading import load
 from ..models.summary import bullets, data_facts, fact_table, fit_facts, printable, shown
@@ -19,9 +19,10 @@ from ..plot.axes import mode_name
 from ..runtime.workspace import workspace
 from ..storage.addresses import locate
 from ..storage.location import Location
+from ..storage.stores import Path
 from . import page
 from .arguments import fitted_of
-from .residuals import MOST_CORE
+from .core import MOST_CORE
 from .selection import Selection
 
 _TOP, _LISTED = 5, 12  # ids of each component; components that show without a click
@@ -62,21 +63,21 @@ def report(
     memory, client : as in `fit`, for the passes over `data`
     """
     target = check_out(out)
-    model = load(model) if isinstance(model, str | os.PathLike) else model
+    model = load(model) if isinstance(model, str | os.PathLike | Location) else model
     fitted, compute = fitted_of(model), {"memory": memory, "client": client}
     if metrics is not None and not isinstance(metrics, Mapping):
         raise InputError(f"metrics is {printable(metrics, 60)}. Give the result of evaluate, or None.")
     searched = _search(selection) if selection is not None else ""
     if data is not None:  # it is read once, for all passes
         with workspace(model.n_jobs, memory, client) as work:
-            data = Dataset(model._read(data, work, dtype=fitted.facts["chosen"]["dtype"]))
+            data = Dataset(model._formulation.read(data, work, dtype=fitted.facts.chosen.dtype))
     core = _core_consistency(model, data, compute)
     said = [
         *diagnostics.problems(model),
         *(selection.warnings if selection else ()),
         *[_LOW_CORE] * (core < 50),
     ]
-    narrow = len(fitted.ids) % 3 == 0 and fitted.facts["rank"] <= 6
+    narrow = len(fitted.ids) % 3 == 0 and fitted.facts.rank <= 6
     factors = (
         page.figure("", plot.components, model, mode, narrow=narrow) for mode in range(len(fitted.ids))
     )
@@ -92,7 +93,7 @@ def report(
         page.section("Settings", *_settings(model)),
         f"<footer>Written by factorcd {__version__}.</footer>",
     ]
-    target.write(page.page(f"{type(model).__name__} of rank {fitted.facts['rank']}", body).encode())
+    target.write(page.page(f"{type(model).__name__} of rank {fitted.facts.rank}", body).encode())
 
 
 def check_out(out: Path) -> Location:
@@ -103,7 +104,7 @@ def check_out(out: Path) -> Location:
 
 
 def _facts(fitted: Fitted, core: float) -> dict[str, Any]:
-    facts = data_facts(fitted) | {"Mean": fitted.facts["mean"]} | fit_facts(fitted)
+    facts = data_facts(fitted) | {"Mean": fitted.facts.mean} | fit_facts(fitted)
     return facts if np.isnan(core) else facts | {"Core consistency": _core_text(core)}
 
 
@@ -112,15 +113,15 @@ def _core_text(core: float) -> str:
 
 
 def _core_consistency(model: Estimator, data: Any, compute: dict[str, Any]) -> float:
-    rank, modes = model._fitted.facts["rank"], len(model._fitted.ids)
-    if data is None or model._kind != "cp" or modes < 3 or rank**modes > MOST_CORE:
+    rank, modes = model._fitted.facts.rank, len(model._fitted.ids)
+    if data is None or not model._formulation.identifiable or modes < 3 or rank**modes > MOST_CORE:
         return np.nan
     return diagnostics.core_consistency(model, data, **compute)
 
 
 def _quality(model: Estimator, metrics: Mapping[str, float]) -> Iterator[str]:
     facts = model._fitted.facts
-    rows = [("Relative training error", facts["error"], facts["baseline_error"], "the mean")]
+    rows = [("Relative training error", facts.error, facts.baseline_error, "the mean")]
     for name, label in _METRICS.items():
         if name in metrics:
             by_value = "biases alone" if model._fitted.entries else "the mean"
@@ -198,7 +199,7 @@ def _search(selection: Selection) -> str:
 def _fit(model: Estimator, data: Any, compute: dict[str, Any]) -> Iterator[str]:
     fitted = model._fitted
     yield page.figure("The error after each sweep, as a share of the data's norm.", plot.convergence, model)
-    if data is None and not (fitted.entries and fitted.entries.nnz * fitted.facts["rank"] <= _QUICK):
+    if data is None and not (fitted.entries and fitted.entries.nnz * fitted.facts.rank <= _QUICK):
         yield "<p>Residuals are drawn if the report is given the data of the fit (data=, or --data).</p>"
         return
     caption = "Rows that lie high fit badly. Those to the right steer the model most."
@@ -207,14 +208,14 @@ def _fit(model: Estimator, data: Any, compute: dict[str, Any]) -> Iterator[str]:
 
 def _settings(model: Estimator) -> Iterator[str]:
     """Those that were set or chosen from the data, and then the defaults."""
-    settings, chosen = model._stored_settings(), model._fitted.facts["chosen"]
+    settings, chosen = model._formulation.stored_parameters(), model._fitted.facts.chosen
     defaults = inspect.signature(type(model)).parameters
     plain = {name: value for name, value in settings.items() if value == defaults[name].default}
     derived = {
         name: f"{f'{value:.4g}' if isinstance(value, float) else value} (chosen from the data)"
-        for name, value in chosen.items()
+        for name, value in vars(chosen).items()
         if name in settings and settings[name] in ("auto", None)
-    } | ({"l2": "learned from the data"} if chosen.get("learned") else {})
+    } | ({"l2": "learned from the data"} if chosen.learned else {})
     given = {name: str(value) for name, value in settings.items() if name not in plain and name != "verbose"}
     yield page.columns(fact_table(given | derived))
     rest = {name: str(value) for name, value in plain.items() if name not in derived}

@@ -14,16 +14,18 @@ from ..data.cells import Cells
 from ..data.stored import fingerprint
 from ..errors import InputError, StoreError, log, warn
 from ..measures.matching import stability
+from ..models.checkpointer import WORK_PER_COMMIT, refuse_differences
 from ..models.estimator import Estimator
+from ..models.formulation import MOST_RANK
+from ..models.loading import MODELS
 from ..models.progress import say
-from ..models.settings import MOST_RANK
+from ..parameters import RUNNING
 from ..runners.base import Runner
-from ..runtime.workspace import Workspace
+from ..runtime.workspace import Resources, Workspace
 from ..storage.stores import Path, Snapshot, open_store
 from ..storage.writer import Writer
-from .trials import Means, Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
+from .trials import Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
 
-_WORK_PER_COMMIT = 10  # trials run this many times as long as the last commit took, before the next
 _COLUMNS = (
     "held_out_error",
     "ndcg",
@@ -94,29 +96,31 @@ def select_rank(
     2
     """
     check_template(estimator)
-    ranks, starts = _ranks(ranks), checks.whole("starts", starts, 1)
+    formulation, ranks, starts = estimator._formulation, _ranks(ranks), checks.whole("starts", starts, 1)
     tolerance, seed = checks.nonnegative("tolerance", tolerance), checks.draw_seed(estimator.random_state)
     if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
         raise InputError(f"holdout is {holdout!r}. Give a share between 0 and 1, such as 0.1.")
     for rank in ranks:
-        variant(estimator, rank, seed, 0)._check_settings()
+        variant(estimator, rank, seed, 0)._formulation.check()
     with contextlib.ExitStack() as stack:
         writer = None if store is None else stack.enter_context(Writer(store, "search"))
-        means = Means(estimator.n_jobs, memory, client, writer and writer.scratch)
-        work = stack.enter_context(means.open())
-        cells = estimator._read(X, work, weights, estimator.dtype)
-        estimator._check_modes(len(cells.shape))
-        about = {"model": estimator._kind, **_defining(estimator), "holdout": float(holdout)}
+        resources = Resources(estimator.n_jobs, memory, client, writer and writer.scratch)
+        work = stack.enter_context(resources.open())
+        cells = formulation.read(X, work, weights, estimator.dtype)
+        variant(estimator, ranks[0], seed, 0)._formulation.check(len(cells.shape))
+        stored = formulation.stored_parameters()
+        defining = {name: value for name, value in stored.items() if name not in ("rank", *RUNNING)}
+        about = {"model": formulation.name, **defining, "holdout": float(holdout)}
         search = _Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
         wanted = [(rank, start) for start in range(starts) for rank in ranks]
         lacking = [key for key in wanted if key not in search.trials]
         with contextlib.closing(search), hushed():
             plan = estimator, unlabelled(cells), float(holdout), search.seed
-            for trial in _run(*plan, lacking, means, work):
+            for trial in _run(*plan, lacking, resources, work):
                 search.add(trial)
                 _tell(trial, estimator.verbose)
         search.commit({"ranks": ranks, "starts": starts, "tolerance": tolerance})
-        selection = _conclude([search.trials[key] for key in wanted], estimator._kind, tolerance)
+        selection = _conclude([search.trials[key] for key in wanted], formulation.identifiable, tolerance)
     for message in selection.warnings:
         warn(message)
     return selection
@@ -131,7 +135,8 @@ def open_selection(path: Path) -> Selection:
     trials = [
         each for each in _stored(snapshot) if each.rank in call["ranks"] and each.start < call["starts"]
     ]
-    return _conclude(trials, snapshot.meta["about"]["model"], call["tolerance"])
+    formulation = MODELS[snapshot.meta["about"]["model"]]._Formulation
+    return _conclude(trials, formulation.identifiable, call["tolerance"])
 
 
 def _ranks(ranks: Any) -> list[int]:
@@ -142,35 +147,32 @@ def _ranks(ranks: Any) -> list[int]:
     return found
 
 
-def _defining(estimator: Estimator) -> dict[str, Any]:
-    settings = estimator._stored_settings()
-    return {name: value for name, value in settings.items() if name not in ("rank", "n_jobs", "verbose")}
-
-
 def _run(
     estimator: Estimator,
     cells: Cells,
     share: float,
     seed: int,
     keys: Sequence[tuple[int, int]],
-    means: Means,
+    resources: Resources,
     work: Workspace,
 ) -> Iterator[Trial]:
     """Small fits run side by side. Large ones run in turn, each on all threads or workers."""
     if keys and fits_at_once(cells, max(keys)[0], work):
         plan = work.runner.share(tuple, (variant(estimator, 1, seed, 0), cells, share, seed))
-        alone, remote = Means(1, means.memory), work.runner.remote
+        alone, remote = Resources(1, resources.memory), work.runner.remote
         yield from work.runner.map(_one_trial, ((plan, *key, alone, remote) for key in keys))
         return
     for start in sorted({start for _, start in keys}):
-        yield from run_trials(estimator, cells, share, seed, start, [r for r, s in keys if s == start], means)
+        yield from run_trials(
+            estimator, cells, share, seed, start, [r for r, s in keys if s == start], resources
+        )
 
 
 def _one_trial(
-    plan: tuple[Estimator, Cells, float, int], rank: int, start: int, means: Means, remote: bool
+    plan: tuple[Estimator, Cells, float, int], rank: int, start: int, resources: Resources, remote: bool
 ) -> Trial:
     with hushed() if remote else contextlib.nullcontext():
-        (trial,) = run_trials(*plan, start, [rank], means)
+        (trial,) = run_trials(*plan, start, [rank], resources)
     return trial
 
 
@@ -181,17 +183,17 @@ def _tell(trial: Trial, verbose: int) -> None:
         say(f"{line} ({trial.figures['seconds']:.2f} s)")
 
 
-def _conclude(trials: Sequence[Trial], kind: str, tolerance: float) -> Selection:
+def _conclude(trials: Sequence[Trial], identifiable: bool, tolerance: float) -> Selection:
     trials = sorted(trials, key=lambda trial: trial[:2])
     rows = pd.DataFrame([{"rank": each.rank, "start": each.start, **each.figures} for each in trials])
-    by_rank, score = rows.groupby("rank"), "ndcg" if kind == "implicit" else "r2"
+    by_rank, score = rows.groupby("rank"), "ndcg" if "ndcg" in rows else "r2"
     table = by_rank.median().assign(
-        spread=by_rank["ndcg" if kind == "implicit" else "held_out_error"].std(),
+        spread=by_rank["ndcg" if "ndcg" in rows else "held_out_error"].std(),
         seconds=by_rank["seconds"].sum(),
     )
-    rotates = kind not in ("nmf", "cp")
     table["stability"] = [
-        stability([each.sketches for each in trials if each.rank == rank], rotates) for rank in table.index
+        stability([each.sketches for each in trials if each.rank == rank], not identifiable)
+        for rank in table.index
     ]
     # Ranks are compared within each start, since some held-out cells are easier than others.
     shortfalls = (rows.groupby("start")[score].transform("max") - rows[score]).groupby(rows["rank"]).median()
@@ -226,7 +228,7 @@ class _Search:
         self._due, self._unsaved = 0.0, False
         self.trials: dict[tuple[int, int], Trial] = {}
         if writer and (last := writer.last):
-            _refuse_other_call(last, about)
+            refuse_differences(writer.location, "a search", last.meta["about"], about, ["data"])
             self.seed = last.meta["seed"]
             self.trials = {(each.rank, each.start): each for each in _stored(last)}
             log.info("%s holds %d trials of this search.", writer.location, len(self.trials))
@@ -246,7 +248,7 @@ class _Search:
         meta = {"about": self._about, "seed": self.seed, "trials": records, "call": call}
         snapshot = self._writer.commit(meta, arrays, self._runner, final=bool(call))
         self.trials = {(each.rank, each.start): each for each in _stored(snapshot)}
-        self._due, self._unsaved = time.monotonic() + _WORK_PER_COMMIT * (time.monotonic() - began), False
+        self._due, self._unsaved = time.monotonic() + WORK_PER_COMMIT * (time.monotonic() - began), False
 
     def close(self) -> None:
         if self._unsaved:
@@ -262,13 +264,3 @@ def _stored(snapshot: Snapshot) -> Iterator[Trial]:
     for record in snapshot.meta["trials"]:
         names = (_name(record["rank"], record["start"], mode) for mode in range(record["sketches"]))
         yield Trial(**record | {"sketches": [snapshot.arrays[name] for name in names]})
-
-
-def _refuse_other_call(last: Snapshot, about: Mapping[str, Any]) -> None:
-    for name, value in about.items():
-        if (theirs := last.meta["about"].get(name)) != value:
-            what = "other data" if name == "data" else f"{name}={theirs!r} where this call has {value!r}"
-            raise StoreError(
-                f"{last.location} holds a search with {what}. Nothing was changed. "
-                "Repeat the earlier call to resume it, or give another path."
-            )

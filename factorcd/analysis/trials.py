@@ -6,8 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,21 +18,21 @@ from ..data.reshaping import align
 from ..data.splits import split_cells
 from ..errors import FactorCDWarning, InputError, log
 from ..measures.matching import sketch
+from ..measures.scorer import Scorer
 from ..models.estimator import Estimator
-from ..models.fitted import Fitted
 from ..models.folding import fold_in
 from ..models.progress import say
+from ..models.residuals import error_sums
 from ..models.training import Training
-from ..runtime.workspace import Workspace, workspace
-from ..solve.survey import Survey, survey
-from ..solve.validation import ndcg
-from ..storage.arrays import LazyArray, StoredArray
+from ..runtime.workspace import Resources, Workspace
+from ..serving.quality import ndcg
+from ..solve.objective.losses import Loss
+from ..solve.objective.statistics import DataStatistics
 from ..storage.location import Location
 from ..storage.writer import Writer
-from .residuals import MOST_CORE, core_consistency, row_residuals
+from .core import MOST_CORE, core_consistency
 
 _LEAST_HELD = 10  # cells
-_BLOCK_ROWS = 2**14
 _CORE_WORK = 2**38  # multiplications
 
 
@@ -43,19 +42,6 @@ class Trial(NamedTuple):
     figures: dict[str, float]
     warnings: list[str]
     sketches: list[Any]  # one for each factor
-
-
-@dataclass(frozen=True)
-class Means:
-    """Where fits run. Each gets a workspace of its own, so that none inherits the claims of the last."""
-
-    n_jobs: int | None
-    memory: Any
-    client: Any = None
-    scratch: Location | None = None
-
-    def open(self) -> contextlib.AbstractContextManager[Workspace]:
-        return workspace(self.n_jobs, self.memory, self.client, self.scratch)
 
 
 class _HoldOut(NamedTuple):
@@ -118,19 +104,19 @@ def run_trials(
     seed: int,
     start: int,
     ranks: Sequence[int],
-    means: Means,
+    resources: Resources,
 ) -> Iterator[Trial]:
     """The trials of one start, which share their held-out cells."""
-    with means.open() as outer:
+    with resources.open() as outer:
         first = variant(estimator, ranks[0], seed, start)
-        held = _hold_out(first, cells, share, first.random_state, outer)
+        held = _hold_out(first._formulation.loss(cells), cells, share, first.random_state, outer)
         for rank in ranks:
             began, model = time.perf_counter(), variant(estimator, rank, seed, start)
-            with _model_store(means.scratch, cells, rank) as writer, means.open() as work:
-                model._result = fitted = Training(model, held.train, work, writer=writer).run()
+            with _model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
+                model._result = fitted = Training(model._formulation, held.train, work, writer=writer).run()
                 figures, sketches = _judge(model, held, work)
-            figures |= {"training_error": fitted.facts["error"], "seconds": time.perf_counter() - began}
-            yield Trial(rank, start, figures, fitted.facts["warnings"], sketches)
+            figures |= {"training_error": fitted.facts.error, "seconds": time.perf_counter() - began}
+            yield Trial(rank, start, figures, fitted.facts.warnings, sketches)
 
 
 def _model_store(scratch: Location | None, cells: Cells, rank: int) -> Any:
@@ -140,13 +126,11 @@ def _model_store(scratch: Location | None, cells: Cells, rank: int) -> Any:
     return contextlib.nullcontext()
 
 
-def _hold_out(model: Estimator, cells: Cells, share: float, seed: int, work: Workspace) -> _HoldOut:
-    if isinstance(cells, Sparse) and model._background(cells) and model._kind != "implicit":
+def _hold_out(loss: Loss, cells: Cells, share: float, seed: int, work: Workspace) -> _HoldOut:
+    if isinstance(cells, Sparse) and loss.absent_is_zero:
         held = _hold_block(cells, share, seed, work)
     else:
-        held = _HoldOut(
-            *split_cells(cells, share, "user" if model._kind == "implicit" else "entry", seed, work)
-        )
+        held = _HoldOut(*split_cells(cells, share, "user" if loss.ranks else "entry", seed, work))
     if min(held.train.nnz, held.test.nnz) < _LEAST_HELD:
         raise InputError(
             f"There are too few cells to hold out: holdout={share:g} leaves {held.train.nnz:,} to fit and "
@@ -181,44 +165,34 @@ def _hold_block(cells: Sparse, share: float, seed: int, work: Workspace) -> _Hol
 
 
 def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str, float], list[np.ndarray]]:
-    fitted = model._fitted
+    fitted, formulation = model._fitted, model._formulation
     block, whole = list(fitted.factors), list(fitted.factors)
     for mode, cells, mask in held.borders:
-        block[mode] = rows = fold_in(model, cells, mode, work)[0].factors[mode]
+        block[mode] = rows = fold_in(formulation, fitted, cells, mode, work)[0].factors[mode]
         whole[mode] = np.empty((len(mask), model.rank), rows.dtype)
         whole[mode][mask], whole[mode][~mask] = rows, fitted.factors[mode]
-    if model._kind == "implicit":
-        users, items = map(_blocks, fitted.factors)
-        figures = {"ndcg": ndcg(users, items, fitted.entries, held.test, work.runner)}
+    loss, modes = formulation.loss(held.train), len(block)
+    if loss.ranks:
+        figures = {"ndcg": ndcg(fitted.server, held.test, work.runner)}
     else:
-        figures = _errors(model, replace(fitted, factors=tuple(block)), held.test, work)
-    if model._kind == "cp" and (modes := len(block)) > 2:
-        size, weighting = model.rank**modes, model._weighting(held.train, {})
+        scorer = fitted.scorer._replace(factors=tuple(block), clip=None)
+        figures = _errors(scorer, held.test, formulation.loss(held.test), work)
+    if formulation.identifiable and modes > 2:
+        size = model.rank**modes
         cheap = size <= MOST_CORE and (
             not isinstance(held.train, Sparse) or size * held.train.nnz <= _CORE_WORK
         )
         figures["core_consistency"] = (
-            core_consistency(fitted, held.train, weighting, work) if cheap else math.nan
+            core_consistency(fitted.scorer, held.train, loss, work) if cheap else math.nan
         )
     return figures, list(map(sketch, whole))
 
 
-def _errors(model: Estimator, fitted: Fitted, test: Sparse, work: Workspace) -> dict[str, float]:
-    weighting = model._weighting(test, {})
-    squares, weight = (each.sum() for each in row_residuals(fitted, test, weighting, 0, work))
-    found = survey(test, weighting, work.runner)
-    if weighting.background:
-        found = found.joined(Survey(weight=max(weight - found.weight, 0.0)))
+def _errors(scorer: Scorer, test: Sparse, loss: Loss, work: Workspace) -> dict[str, float]:
+    (squares, _, weight), found = error_sums(scorer, test, loss, work), loss.statistics(test, work.runner)
+    if loss.background:
+        found = found.joined(DataStatistics(weight=max(weight - found.weight, 0.0)))
     return {
         "held_out_error": math.sqrt(squares / (found.squares or 1)),
         "r2": float(1 - squares / (found.deviations or found.squares or 1)),
     }
-
-
-def _blocks(factor: Any) -> LazyArray:
-    if isinstance(factor, StoredArray):
-        return factor.blocks()
-    cuts = np.append(np.arange(0, len(factor), _BLOCK_ROWS), len(factor))
-    return LazyArray(
-        cuts, [factor[low:high].view for low, high in pairwise(cuts)], factor.shape, factor.dtype
-    )

@@ -24,5 +24,5 @@ def run(args: Namespace) -> dict[str, Any]:
 
     model = load(args.store)
     with flags.compute(args) as compute:
-        test = read(flags.source(args), model._kind, flags.reading(args), **compute)
+        test = read(flags.source(args), model._formulation.name, flags.reading(args), **compute)
         return evaluate(model, test, k=args.top or None, threshold=args.threshold, **compute)

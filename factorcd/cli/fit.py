@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from typing import Any
 
 from ..errors import InputError, log, warn
@@ -31,7 +32,8 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.evaluation import evaluate
     from ..data.splits import split
-    from ..jobs.steps import describe_model, read, warn_of_zeros
+    from ..jobs.steps import describe_model, hold_out_and_refit, read
+    from ..storage.stores import is_store
 
     if args.out is None and args.holdout is None:
         raise InputError("The model would be lost. Give --out to keep it, or --holdout to judge it.")
@@ -44,26 +46,29 @@ def run(args: Namespace) -> dict[str, Any]:
         if args.holdout is None:
             return {**describe_model(_fit(model, data, args, keywords)), "out": args.out}
 
-        warn_of_zeros(model, data)
         if is_path(args.init):
             warn("If the model in --init has seen cells that are held out now, the metrics flatter this one.")
-        settings.setdefault("random_state", 0)  # a rerun must hold out the same cells, to resume
-        train, test = split(
-            data, args.holdout, by=args.holdout_by, random_state=settings["random_state"], **compute
-        )
-        trial, scratch = build(args.model, settings), None
-        if args.out and not args.no_refit:  # the trial would recommend the held-out items, which users have
+        seed = settings.setdefault("random_state", 0)  # a rerun must hold out the same cells, to resume
+        sides = split(data, args.holdout, by=args.holdout_by, random_state=seed, **compute)
+        beside = _store_beside(args, sides[0], compute) if args.out and not args.no_refit else None
+
+        def fit_trial(train: Any) -> Any:
+            log.info(f"Fitting a trial without {sides[1].nnz:,} held-out cells, to judge it on them.")
+            trial = build(args.model, settings)
+            return (
+                trial.fit(train, store=beside, **keywords) if beside else _fit(trial, train, args, keywords)
+            )
+
+        def refit(data: Any) -> Any:
             log.info("Fitting the model to all the data.")
-            _fit(model, data, args, keywords)
-            scratch = _store_beside(args, train, compute)
-        log.info(f"Fitting a trial without {test.nnz:,} held-out cells, to judge it on them.")
-        if scratch:
-            trial.fit(train, store=scratch, **keywords)
-        else:
-            model = trial = _fit(trial, train, args, keywords)
-        metrics = evaluate(trial, test, k=10 if args.model == "implicit" else None, **compute)
-        if scratch:
-            scratch.remove()
+            return _fit(model, data, args, keywords)
+
+        if beside and is_store(args.out) and not args.overwrite:
+            refit(data)  # what --out holds is resumed, or refused, before a trial takes any time
+        judge = partial(evaluate, k=10 if model._formulation.loss_type.ranks else None, **compute)
+        model, metrics = hold_out_and_refit(model, data, sides, fit_trial, judge, refit if beside else None)
+        if beside:
+            beside.remove()
         held_out = f"{100 * args.holdout:g}% by {args.holdout_by}"
         return {**describe_model(model), "out": args.out, "held_out": held_out, **metrics}
 

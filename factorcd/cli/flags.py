@@ -6,10 +6,15 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..jobs.settings import DUPLICATES, KINDS, SETTINGS
+from ..jobs.settings import DUPLICATES, KINDS
+from ..parameters import PARAMETERS
 from ..readers.options import ReadOptions
 
 _READING = dataclasses.fields(ReadOptions)
+_SPELLING = (
+    "Lists take commas: --l2 0.1,0. Bounds are LOW:HIGH, as in 0:,0:1. An order may be importance:GAMMA, "
+    "and --init the path of a model. --verbose is the default."
+)
 
 
 def add_input(parser: argparse.ArgumentParser, name: str = "INPUT") -> None:
@@ -61,9 +66,10 @@ def add_ingestion(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
-    group = parser.add_argument_group("model")
+    group = parser.add_argument_group("model", _SPELLING)
     group.add_argument("--model", choices=KINDS, required=True, help="the kind of model")
-    for name, (types, text) in SETTINGS.items():
+    for name, about in PARAMETERS.items():
+        types, text = about["types"], about["help"]
         flags = ["--seed", _flag(name)] if name == "random_state" else [_flag(name)]
         if types == (bool,):
             group.add_argument(*flags, action=argparse.BooleanOptionalAction, help=text)
@@ -74,7 +80,7 @@ def add_model(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) ->
 
 def settings(args: argparse.Namespace) -> dict[str, Any]:
     """The estimator's parameters that were given."""
-    return {"verbose": not args.quiet, **_given(args, list(SETTINGS))}
+    return {"verbose": not args.quiet, **_given(args, list(PARAMETERS))}
 
 
 def add_compute(parser: argparse.ArgumentParser, cluster: bool = True) -> None:

@@ -50,7 +50,7 @@ def _model(path: str) -> dict[str, Any]:
     from ..models.loading import load
 
     model = load(path)
-    facts = {name: model._fitted.facts[name] for name in ("cells", "warnings", "chosen")}
+    facts = {name: model._fitted.facts.stored()[name] for name in ("cells", "warnings", "chosen")}
     return {**describe_model(model), **facts, "settings": model.get_params()}
 
 

@@ -23,11 +23,14 @@ def run(args: Namespace) -> dict[str, Any]:
     import pandas as pd
 
     from ..data.writers import write_table
+    from ..models.completion import Completion
     from ..models.loading import load
 
     model = load(args.store)
-    if args.std and model._kind != "completion":
-        raise InputError(f"--std needs a completion model, and this one is {model._kind}. Leave it out.")
+    if args.std and not isinstance(model, Completion):
+        raise InputError(
+            f"--std needs a completion model, and this one is {model._formulation.name}. Leave it out."
+        )
     tables = _predictions(model, _open_cells(args, len(model._fitted.ids)), args)
     if args.json and args.out is None:
         return {"predictions": pd.concat(list(tables))}
@@ -93,7 +96,7 @@ def _scores(model: Any, ids: list[Any], positions: list[Any], std: bool) -> dict
     import warnings
 
     if not std:
-        return {"prediction": model._fitted.scores(positions)}
+        return {"prediction": model._fitted.scorer.scores(positions)}
     with warnings.catch_warnings(action="ignore"):  # unknown ids are counted once, over all batches
         columns = model.predict(*(each.labels for each in ids), return_std=True)
     return dict(zip(("prediction", "std"), columns, strict=True))

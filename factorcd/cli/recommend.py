@@ -34,7 +34,7 @@ def run(args: Namespace) -> dict[str, Any]:
     model = load(args.store)
     if not hasattr(model, "recommend"):
         raise InputError(
-            f"{args.store} holds a model of kind {model._kind}, which does not recommend. "
+            f"{args.store} holds a model of kind {model._formulation.name}, which does not recommend. "
             "Fit one with --model completion or --model implicit."
         )
     with flags.compute(args) as compute:

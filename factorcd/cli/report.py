@@ -32,7 +32,8 @@ def run(args: Namespace) -> dict[str, Any]:
     model, selection = load(args.store), open_selection(args.search) if args.search else None
     with flags.compute(args) as compute:
         data, test = (
-            path and read(path, model._kind, {} if is_store(path) else flags.reading(args), **compute)
+            path
+            and read(path, model._formulation.name, {} if is_store(path) else flags.reading(args), **compute)
             for path in (args.data, args.test)
         )
         metrics = evaluate(model, test, **compute) if test else None

@@ -23,7 +23,7 @@ from ..storage.stores import is_store, open_store
 from . import settings
 from .ledger import Done, Ledger, open_ledger
 from .spec import ERRORS, RANKINGS, Job, input_files
-from .steps import describe_data, describe_model, read, warn_of_zeros
+from .steps import describe_data, describe_model, hold_out_and_refit, read
 
 
 class Rejected(FactorCDError):
@@ -48,18 +48,16 @@ class _Run:
 
     def run(self) -> dict[str, Any]:
         job, step = self.job, self.ledger.step
-        inputs = [_stamps(job.source), job.reading, MODELS[job.kind]._layout, job.settings.get("dtype")]
+        inputs = [
+            _stamps(job.source),
+            job.reading,
+            MODELS[job.kind]._Formulation.layout,
+            job.settings.get("dtype"),
+        ]
         ingested = step("ingest", inputs, self._ingest)
         data, digest = open_dataset(ingested.folder / "data.zarr"), ingested.result
         self._check_fits_outputs(data)
-        fitted, metrics = self._trial(data, digest) if job.split else (None, {})
-        if misses := _misses(job.require, metrics):
-            self.ledger.prune()
-            raise Rejected(
-                f"{' '.join(misses)} The outputs were not replaced. Mend the data, the model or [require]."
-            )
-        if fitted is None or (job.split and job.split["refit"]):
-            fitted = self._fit("refit" if fitted else "fit", data, digest)
+        fitted, metrics = self._judged(data, digest) if job.split else (self._fit("fit", digest, data), {})
         summary = {"data": describe_data(data), "fit": fitted.result, "metrics": metrics}
         write = partial(self._export, fitted, data, metrics)
         self.ledger.publish(step("export", [fitted.folder.name, job.output, metrics], write).folder)
@@ -84,8 +82,7 @@ class _Run:
                     f"{name} needs data of two modes, users and items, not {len(data.shape)}. Leave it out."
                 )
 
-    def _trial(self, data: Dataset, digest: str) -> tuple[Done, dict[str, float]]:
-        """A fit to the training side, and its metrics on the other."""
+    def _judged(self, data: Dataset, digest: str) -> tuple[Done, dict[str, float]]:
         job, step = self.job, self.ledger.step
         assert job.split
         test, by, seed = (job.split[name] for name in ("test", "by", "seed"))
@@ -94,16 +91,28 @@ class _Run:
             split(data, test, by=by, random_state=seed, out=folder, **self.compute)
 
         sides = step("split", [digest, test, by, seed], cut).folder
-        warn_of_zeros(settings.build(job.kind, job.settings), data)
-        fitted = self._fit("fit", open_dataset(sides / "train.zarr"), sides.name)
+        return hold_out_and_refit(
+            settings.build(job.kind, job.settings),
+            data,
+            (open_dataset(sides / "train.zarr"), open_dataset(sides / "test.zarr")),
+            partial(self._fit, "fit", sides.name),
+            self._judge,
+            partial(self._fit, "refit", digest) if job.split["refit"] else None,
+        )
 
+    def _judge(self, trial: Done, test: Dataset) -> dict[str, float]:
         def judge(folder: Path) -> dict[str, float]:
-            model = load(fitted.folder / "model.zarr")
-            return evaluate(model, open_dataset(sides / "test.zarr"), **job.evaluate, **self.compute)
+            return evaluate(load(trial.folder / "model.zarr"), test, **self.job.evaluate, **self.compute)
 
-        return fitted, step("evaluate", [fitted.folder.name, job.evaluate], judge).result
+        metrics = self.ledger.step("evaluate", [trial.folder.name, self.job.evaluate], judge).result
+        if misses := _misses(self.job.require, metrics):
+            self.ledger.prune()
+            raise Rejected(
+                f"{' '.join(misses)} The outputs were not replaced. Mend the data, the model or [require]."
+            )
+        return metrics
 
-    def _fit(self, name: str, data: Dataset, digest: str) -> Done:
+    def _fit(self, name: str, digest: str, data: Dataset) -> Done:
         job, init = self.job, self.job.settings.get("init")
         start = _stamps(str(init)) if settings.is_path(init) else None
 

@@ -11,12 +11,14 @@ from typing import Any
 from ..checks import one_of, whole
 from ..errors import InputError
 from ..measures.metrics import RANKING
+from ..models.loading import MODELS
+from ..parameters import PARAMETERS
 from ..readers.options import ReadOptions
 from ..runners.machine import parse_memory
 from ..storage.addresses import locate
 from ..storage.location import Location
 from . import settings
-from .settings import DUPLICATES, FACTOR_FORMATS, KINDS, SETTINGS, SPLITS
+from .settings import DUPLICATES, FACTOR_FORMATS, KINDS, SPLITS
 
 ERRORS, RANKINGS = ("rmse", "mae"), (*RANKING, "coverage")
 _TABLE_FORMATS = ("parquet", "csv")
@@ -36,7 +38,11 @@ SCHEMA: dict[str, dict[str, tuple[Any, ...]]] = {
         **{option.name: (str, int, bool, list) for option in fields(ReadOptions)},
     },
     "split": {"test": (float,), "by": SPLITS, "seed": (int,), "refit": (bool,)},
-    "model": {"kind": KINDS, "warm_start": (bool,), **{name: each.types for name, each in SETTINGS.items()}},
+    "model": {
+        "kind": KINDS,
+        "warm_start": (bool,),
+        **{name: each["types"] for name, each in PARAMETERS.items()},
+    },
     "evaluate": {"k": (int,), "threshold": (float,)},
     "require": dict.fromkeys(ERRORS + RANKINGS, (float, str)),
     "output": {
@@ -160,7 +166,8 @@ def _check_values(job: Job) -> None:
     whole("output.top", job.output.get("top", 1), 1)
     whole("compute.workers", job.compute.get("workers", 1), 1)
     parse_memory(job.compute.get("memory", "1GB"))
-    metrics = {"implicit": RANKINGS, "completion": ERRORS + RANKINGS}.get(job.kind, ERRORS)
+    formulation = MODELS[job.kind]._Formulation
+    metrics = (() if formulation.loss_type.ranks else ERRORS) + (RANKINGS if formulation.has_users else ())
     for name, bar in job.require.items():
         one_of(f"For a model of kind {job.kind!r}, a key of [require]", name, metrics)
         if isinstance(bar, str) and bar != "baseline":
@@ -172,5 +179,5 @@ def _check_together(job: Job, tables: Mapping[str, Any]) -> None:
         if name in tables and not job.split:
             raise InputError(f"[{name}] needs held-out data. Add a [split] table.")
     for name in job.output.keys() & {"recommendations", "similar_items"}:
-        if job.kind not in ("completion", "implicit"):
+        if not MODELS[job.kind]._Formulation.has_users:
             raise InputError(f"output.{name} needs a model of kind 'completion' or 'implicit'. Leave it out.")

@@ -1,35 +1,53 @@
 """The steps that commands and jobs have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
 from ..data.ingestion import ingest
 from ..errors import warn
+from ..models.estimator import Estimator
 from ..models.loading import MODELS
 from ..readers.opening import open_source
 from ..readers.options import ReadOptions
 from ..storage.stores import is_store
 
+T = TypeVar("T")
+
 
 def read(path: str | list[str], kind: str, reading: Mapping[str, Any], **keywords: Any) -> Dataset:
     """`ingest`, with a table taken as a model of that `kind` takes it, unless `reading` says otherwise."""
-    if MODELS[kind]._layout == "long" or (isinstance(path, str) and is_store(path)):
+    if MODELS[kind]._Formulation.layout == "long" or (isinstance(path, str) and is_store(path)):
         return ingest(path, **reading, **keywords)
     names = {option.name for option in fields(ReadOptions)} & reading.keys()
     source = open_source(path, ReadOptions(**{name: reading[name] for name in names}), "wide")
     return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
 
 
-def warn_of_zeros(model: Any, data: Dataset) -> None:
-    cells = data._cells
-    if isinstance(cells, Sparse) and not cells.from_dense and getattr(model, "absent", None) == "zero":
+def hold_out_and_refit(
+    model: Estimator,
+    data: Dataset,
+    sides: tuple[Dataset, Dataset],
+    fit_trial: Callable[[Dataset], T],
+    judge: Callable[[T, Dataset], dict[str, float]],
+    refit: Callable[[Dataset], T] | None,
+) -> tuple[T, dict[str, float]]:
+    """A fit to keep, and the metrics of a trial on cells that it has not seen. `model` is the unfitted one.
+
+    The refit is to all cells, since the trial would recommend held-out items that users already have.
+    Commands and jobs differ in where each step keeps what it makes.
+    """
+    if isinstance(data._cells, Sparse) and model._formulation.loss(data._cells).absent_is_zero:
         warn(
             "This model takes the held-out cells for zeros, so its held-out error overstates the true one. "
             'If absent cells are unknown rather than zero, give absent="missing" (--absent missing).'
         )
+    train, test = sides
+    trial = fit_trial(train)
+    metrics = judge(trial, test)
+    return refit(data) if refit else trial, metrics
 
 
 def describe_data(data: Dataset) -> dict[str, Any]:
@@ -46,11 +64,11 @@ def describe_data(data: Dataset) -> dict[str, Any]:
 def describe_model(model: Any) -> dict[str, Any]:
     fitted, history = model._fitted, model.history_
     return {
-        "model": model._kind,
+        "model": model._formulation.name,
         "rank": fitted.factors[0].shape[1],
         "shape": [len(ids) for ids in fitted.ids],
         "sweeps": int(model.n_iter_),
         "converged": bool(model.converged_),
-        "training_error": float(fitted.facts["error"]),
+        "training_error": float(fitted.facts.error),
         "seconds": float(history["seconds"].sum()),
     }

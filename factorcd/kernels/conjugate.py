@@ -1,7 +1,7 @@
 """Conjugate gradients on the rows of a matrix model, without forming H.
 
 Entries are as in `entries.py`. The rest of a row's problem is diagonal, because the caller has
-turned the basis so: the row a minimizes
+chosen the basis so: the row a minimizes
 
     Σⱼ loss(zⱼ·a) + ½ Σₖ dₖ aₖ² − Σₖ bₖ aₖ + ½ λ ‖a − a_old‖²
 """
@@ -44,7 +44,7 @@ def _dots(table: Array, biases: Biases | None, others: Array, first: int, x: Arr
 
 
 @helper
-def _pull(
+def _negative_gradient(
     span: tuple,
     terms: tuple,
     table: Array,
@@ -86,17 +86,17 @@ def _pull(
 
 
 @helper
-def _bend(span: tuple, terms: tuple, table: Array, biases: Biases | None, p: Array) -> Array:
+def _curvature(span: tuple, terms: tuple, table: Array, biases: Biases | None, p: Array) -> Array:
     """Σⱼ c (z·p)², across the lanes. The last step needs no more of the entries, which saves half a pass."""
     others, targets, weights, background = terms
-    cold, bend = (span[1] - span[0]) * table.shape[1] > _CACHED, zeros(table)
+    cold, curvature = (span[1] - span[0]) * table.shape[1] > _CACHED, zeros(table)
     for j in range(span[0], span[1], lanes(table)):
         first, _, _, c = tile_terms(others, targets, weights, background, j, span[1])
         if cold or j + RUN >= span[1]:  # the latter for the next row
             prefetch_tile(table, others, j + RUN)
         m = _dots(table, biases, others, first, p, False)
-        bend += c * m * m
-    return bend
+        curvature += c * m * m
+    return curvature
 
 
 @kernel
@@ -109,7 +109,8 @@ def conjugate_gradient(
     table: Array,
     biases: Biases | None,
     diagonals: Array,
-    ridge: Array,
+    ridges: Array,
+    precision: Array,
     linear: Array,
     prox: float,
     typical: Array,
@@ -120,26 +121,27 @@ def conjugate_gradient(
 ) -> float:
     """Improve `rows` in place, and return the entries' loss after that.
 
-    d = diagonals[i] + ridge × the row's entries, and b = `linear`. The preconditioner is the diagonal
-    d + λ + typical[i] × Σⱼ c, times `free`, which is 0 in pinned columns. `diagonals` and `typical`
-    may hold one row for all. These and `work` are as wide as `rows`, padded to whole vectors.
+    d = diagonals[i] + ridges[i] × precision, and b = linear[i]; each of the three may hold one value for all
+    rows. The preconditioner is the diagonal d + λ + typical × Σⱼ c, times `free`, which is 0 in pinned
+    columns. These vectors and `work` are as wide as `rows`, padded to whole vectors.
     """
     width, step, rank = work.shape[1], lanes(table), rows.shape[1]
     terms = others, targets, weights, background
-    x, pull, diagonal, scaling = work[0], work[1], work[2], work[3]
+    x, downhill, diagonal, scaling = work[0], work[1], work[2], work[3]
     residual, direction, image, run = work[4], work[5], work[6], work[7:]
     clear(x, 0, width)
     summed, tiny = 0.0, np.finfo(rows.dtype).tiny
     for i in range(len(rows)):
         span = at(starts, i), at(starts, i + 1)
         copy_row(rows, i * rank, x, 0, rank)
-        loss, mass = _pull(span, terms, table, biases, x, True, run, pull)
+        loss, mass = _negative_gradient(span, terms, table, biases, x, True, run, downhill)
         sizes = zeros(table)
         for k in range(0, width, step):
             d = load(diagonals, min(i, len(diagonals) - 1) * width + k)
-            d += load(ridge, k) * max(span[1] - span[0], 1)
-            guess = d + prox + load(typical, min(i, len(typical) - 1) * width + k) * mass
-            inverse, r = load(free, k) / larger(guess, tiny), load(pull, k) + load(linear, k) - d * load(x, k)
+            d += load(precision, k) * at(ridges, min(i, len(ridges) - 1))
+            guess = d + prox + load(typical, k) * mass
+            inverse = load(free, k) / larger(guess, tiny)
+            r = load(downhill, k) + load(linear, min(i, len(linear) - 1) * width + k) - d * load(x, k)
             store(diagonal, k, d + prox)
             store(scaling, k, inverse)
             store(residual, k, r)
@@ -150,31 +152,31 @@ def conjugate_gradient(
         for left in range(steps - 1, -1, -1):
             if not size > negligible:
                 break
-            slope, bend, more = zeros(table), zeros(table), zeros(table)
+            slope, curvature, more = zeros(table), zeros(table), zeros(table)
             if left:
-                _pull(span, terms, table, biases, direction, False, run, image)
+                _negative_gradient(span, terms, table, biases, direction, False, run, image)
             else:
                 clear(image, 0, width)
-                bend = _bend(span, terms, table, biases, direction)
+                curvature = _curvature(span, terms, table, biases, direction)
             for k in range(0, width, step):
                 p = load(direction, k)
-                slope += p * load(pull, k)
-                bend -= p * load(image, k)
+                slope += p * load(downhill, k)
+                curvature -= p * load(image, k)
                 more += p * p * load(diagonal, k)
-            if not total(bend + more) > 0:
+            if not total(curvature + more) > 0:
                 break
-            length, sizes = size / total(bend + more), zeros(table)
-            loss += length * (length * total(bend) / 2 - total(slope))
+            length, sizes = size / total(curvature + more), zeros(table)
+            loss += length * (length * total(curvature) / 2 - total(slope))
             for k in range(0, width, step):
                 p = load(direction, k)
                 r = load(residual, k) + length * (load(image, k) - load(diagonal, k) * p)
                 store(x, k, load(x, k) + length * p)
-                store(pull, k, load(pull, k) + length * load(image, k))
+                store(downhill, k, load(downhill, k) + length * load(image, k))
                 store(residual, k, r)
                 sizes += load(scaling, k) * r * r
-            turn, size = total(sizes) / size, total(sizes)
+            beta, size = total(sizes) / size, total(sizes)
             for k in range(0, width, step):
-                store(direction, k, load(scaling, k) * load(residual, k) + turn * load(direction, k))
+                store(direction, k, load(scaling, k) * load(residual, k) + beta * load(direction, k))
         copy_row(x, 0, rows, i * rank, rank)
         summed += loss
     return summed

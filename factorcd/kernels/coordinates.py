@@ -17,30 +17,30 @@ SIDE_BY_SIDE = 16 * TILE  # the most rows that `side_by_side` holds at once
 
 
 @helper
-def _minimizer(value: float, pull: float, bend: float, limits: Array, k: int) -> float:
-    """The best value of coordinate k, given its negative gradient and its curvature."""
-    if not bend > 0:
+def _minimizer(value: float, g: float, h: float, limits: Array, k: int) -> float:
+    """The best value of coordinate k, given its negative gradient g and its curvature h."""
+    if not h > 0:
         return value
-    aim, l1 = value * bend + pull, limits[0, k]
+    aim, l1 = value * h + g, limits[0, k]
     shrunk = aim - l1 if aim > l1 else aim + l1 if aim < -l1 else aim - aim
-    best = shrunk / bend
+    best = shrunk / h
     return limits[1, k] if best < limits[1, k] else limits[2, k] if best > limits[2, k] else best
 
 
 @helper
-def _violation(value: float, pull: float, limits: Array, k: int) -> float:
-    """The distance of the negative gradient to the penalty's subdifferential."""
+def _violation(value: float, g: float, limits: Array, k: int) -> float:
+    """The distance of the negative gradient g to the penalty's subdifferential."""
     l1 = limits[0, k]
-    rise = pull - (l1 if value >= 0 else -l1) if value < limits[2, k] else 0.0
-    fall = -pull - (l1 if value <= 0 else -l1) if value > limits[1, k] else 0.0
+    rise = g - (l1 if value >= 0 else -l1) if value < limits[2, k] else 0.0
+    fall = -g - (l1 if value <= 0 else -l1) if value > limits[1, k] else 0.0
     return max(rise, fall, 0.0)
 
 
 @kernel
 def one_by_one(
-    hessians: Array, limits: Array, sequences: Array, rule: int, pulls: Array, rows: Array
+    hessians: Array, limits: Array, sequences: Array, rule: int, downhill: Array, rows: Array
 ) -> None:
-    """Update `rows`, and with them `pulls`, their negative gradients b − Ha.
+    """Update `rows`, and with them `downhill`, their negative gradients b − Ha.
 
     Row i visits sequences[i] or, under an adaptive rule, chooses as many coordinates itself.
     `hessians` and `sequences` may hold one for all.
@@ -51,24 +51,24 @@ def one_by_one(
         for visit in range(sequences.shape[1]):
             k, most = sequences[min(i, len(sequences) - 1), visit], 0.0
             for c in range(rank if rule != AS_LISTED else 0):
-                value, pull, bend = at(rows, row + c), at(pulls, row + c), at(hessians, matrix + c * rank + c)
+                value, g, h = at(rows, row + c), at(downhill, row + c), at(hessians, matrix + c * rank + c)
                 if rule == GREEDY:
-                    score = _violation(value, pull, limits, c) if bend > 0 else 0.0
+                    score = _violation(value, g, limits, c) if h > 0 else 0.0
                 else:
-                    new = _minimizer(value, pull, bend, limits, c)
-                    score = (new - value) * (pull - bend * (new - value) / 2)
+                    new = _minimizer(value, g, h, limits, c)
+                    score = (new - value) * (g - h * (new - value) / 2)
                     score -= limits[0, c] * (abs(new) - abs(value))
                 if score > most:
                     k, most = c, score
             value = at(rows, row + k)
-            new = _minimizer(value, at(pulls, row + k), at(hessians, matrix + k * rank + k), limits, k)
+            new = _minimizer(value, at(downhill, row + k), at(hessians, matrix + k * rank + k), limits, k)
             if new != value:
                 put(rows, row + k, new)
                 for c in range(rank):
                     put(
-                        pulls,
+                        downhill,
                         row + c,
-                        at(pulls, row + c) - (new - value) * at(hessians, matrix + k * rank + c),
+                        at(downhill, row + c) - (new - value) * at(hessians, matrix + k * rank + c),
                     )
 
 
@@ -98,17 +98,17 @@ def side_by_side(
                 put(work, k * line + lane, value)
                 put(work, sides + k * line + lane, at(linear, row * stride + k) + prox * value)
         for k in sequence:
-            bend = at(hessian, k * rank + k)
-            if not bend > 0:
+            h = at(hessian, k * rank + k)
+            if not h > 0:
                 continue
             sums = (zero, zero, zero, zero, zero, zero, zero, zero)
             for other in range(rank):
                 coupling = zero + at(hessian, k * rank + other)
                 sums = add_products(sums, load_like(sums, work, other * line, step), coupling)
-            l1, inverse = at(limits, k), 1 / bend
+            l1, inverse = at(limits, k), 1 / h
             for part in range(TILE):
                 cell = k * line + part * step
-                aim = load(work, cell) * bend + (load(work, sides + cell) - sums[part])
+                aim = load(work, cell) * h + (load(work, sides + cell) - sums[part])
                 best = (aim - smaller(larger(aim, -l1), l1)) * inverse
                 store(work, cell, smaller(larger(best, at(limits, rank + k)), at(limits, 2 * rank + k)))
         for lane in range(min(line, count - low)):

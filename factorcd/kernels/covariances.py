@@ -23,9 +23,9 @@ def second_moments(means: Array, covariances: Array, out: Array) -> None:
 
 @kernel
 def invert(
-    matrices: Array, shared: Array, free: Array, scale: float, work: Array, out: Array, pivots: Array
+    matrices: Array, common: Array, free: Array, scale: float, work: Array, out: Array, pivots: Array
 ) -> None:
-    """out[i] = scale × the inverse of matrices[i] + shared on the `free` coordinates, and zero elsewhere.
+    """out[i] = scale × the inverse of matrices[i] + common on the `free` coordinates, and zero elsewhere.
 
     With a matrix in each lane: factor it as LDLᵀ, invert L in place, and multiply out. pivots[i] gets D,
     whose product is the determinant. `work` holds a packed matrix and two rows more, in 16 lanes.
@@ -36,7 +36,7 @@ def invert(
         for lane in range(step):
             source = min(low + lane, len(out) - 1) * matrices.shape[1]
             for cell in range(size):
-                put(work, cell * step + lane, at(matrices, source + cell) + at(shared, cell))
+                put(work, cell * step + lane, at(matrices, source + cell) + at(common, cell))
         for r in range(rank):
             line = r * (r + 1) // 2 * step
             for c in range(r + 1):
@@ -72,13 +72,13 @@ def invert(
 
 
 @kernel
-def unpack(packed: Array, shared: Array, out: Array) -> None:
-    """out[i] = the whole matrix of packed[i], plus `shared`."""
-    rank = len(shared)
+def unpack(packed: Array, common: Array, out: Array) -> None:
+    """out[i] = the whole matrix of packed[i], plus `common`."""
+    rank = len(common)
     for i in range(len(out)):
         for r in range(rank):
             line = i * packed.shape[1] + r * (r + 1) // 2
             for c in range(r + 1):
-                value = at(packed, line + c) + at(shared, r * rank + c)
+                value = at(packed, line + c) + at(common, r * rank + c)
                 put(out, (i * rank + r) * rank + c, value)
                 put(out, (i * rank + c) * rank + r, value)

@@ -122,22 +122,22 @@ def normal_equations(
     table: Array,
     bases: Array,
     rows: Array,
-    shared: Array,
+    common: Array,
     work: Array,
     hessians: Array,
-    pulls: Array,
+    downhill: Array,
 ) -> None:
-    """hessians[i] = shared + Σⱼ c zzᵀ, and pulls[i] = Σⱼ (w y − c m) z, the entries' negative gradient.
+    """hessians[i] = common + Σⱼ c zzᵀ, and downhill[i] = Σⱼ (w y − c m) z, the entries' negative gradient.
 
     Taking the gradient from residuals makes each sweep a step of iterative refinement.
-    `rows` and `pulls` are padded like `table`; `work` has `work_rows(width)` such rows.
+    `rows` and `downhill` are padded like `table`; `work` has `work_rows(width)` such rows.
     """
-    width, step, rank = table.shape[1], lanes(table), len(shared)
+    width, step, rank = table.shape[1], lanes(table), len(common)
     plain, scaled, spare, upper = work[:_PANEL], work[_PANEL : 2 * _PANEL], work[-2:], work[2 * _PANEL : -2]
     for i in range(len(rows)):
         end, row, filled = at(starts, i + 1), i * width, 0
         clear(upper, 0, width * width)
-        clear(pulls, row, width)
+        clear(downhill, row, width)
         for j in range(at(starts, i), end, step):
             first, y, w, c = tile_terms(others, targets, weights, background, j, end)
             prefetch_tile(table, others, j + step)
@@ -151,17 +151,17 @@ def normal_equations(
                     store(scaled, (filled + e) * width + k, z[e] * at(spare, e))
             store(spare, 0, w * y - c * totals(sums))
             for k in range(0, width, step):
-                pull = load(pulls, row + k)
+                g = load(downhill, row + k)
                 for e in range(step):
-                    pull += at(spare, e) * load(plain, (filled + e) * width + k)
-                store(pulls, row + k, pull)
+                    g += at(spare, e) * load(plain, (filled + e) * width + k)
+                store(downhill, row + k, g)
             filled += step
             if filled == _PANEL or j + step >= end:
                 _add_panel(plain, scaled, filled, rank, upper)
                 filled = 0
         for r in range(rank):
             for k in range(r, rank):
-                value = at(shared, r * rank + k) + at(upper, r * width + k)
+                value = at(common, r * rank + k) + at(upper, r * width + k)
                 put(hessians, (i * rank + r) * rank + k, value)
                 put(hessians, (i * rank + k) * rank + r, value)
 

@@ -59,7 +59,7 @@ class AdaBoost(LinearClassifier):
         progress = descend(problem, first, Schedule(Order(), settings.stopping))
         coef = progress.state.coef
         self.coef_, self.intercept_ = coef[None, :width], coef[width:].sum(keepdims=True)
-        self.objective_, self.n_iter_ = problem.objective(progress.state), len(progress.history)
+        self.objective_, self.n_iter_ = problem.objective_at(progress.state), len(progress.history)
         return self
 
     def _votes(self, X: Matrix) -> Matrix:
@@ -107,11 +107,11 @@ class _Boosting(Problem[_Ensemble]):
             coef, state.margins + self.verdicts.times(np.array([learner]), np.array([[move]]))[0]
         )
 
-    def objective(self, state: _Ensemble) -> float:
+    def objective_at(self, state: _Ensemble) -> float:
         return float(np.exp(state.log_loss))
 
     def assess(self, state: _Ensemble) -> Assessment:
-        loss = self.objective(state)
+        loss = self.objective_at(state)
         return Assessment(loss, scale=1.0, gap=min(loss, abs(state.right - state.wrong).max()))
 
     def _weigh(self, coef: np.ndarray, margins: np.ndarray) -> _Ensemble:

@@ -124,7 +124,7 @@ class _Function(Problem[np.ndarray]):
         x[self.parts[block]] = self._update(state, block, fading if self.prox is None else self.prox)
         return frozen(x)
 
-    def objective(self, state: np.ndarray) -> float:
+    def objective_at(self, state: np.ndarray) -> float:
         if not np.isfinite(value := float(self.function(state))):
             raise InputError(f"function returned {value}. Check that it is bounded below, and any lipschitz.")
         return value + self.l1 * float(abs(state).sum())
@@ -133,7 +133,7 @@ class _Function(Problem[np.ndarray]):
         """Try blocks until one would move: a random sweep may gain nothing, far from any minimum."""
         size, tol = max(float(abs(state).max()), self.start_size), self.schedule.stopping.tol
         moves = (self._move(state, block) for block in range(len(self.parts) if tol else 0))
-        return Assessment(self.objective(state), size, gap=next((m for m in moves if m > tol * size), 0.0))
+        return Assessment(self.objective_at(state), size, gap=next((m for m in moves if m > tol * size), 0.0))
 
     def lipschitz(self, state: np.ndarray) -> np.ndarray:
         return self.constants
@@ -151,7 +151,9 @@ class _Function(Problem[np.ndarray]):
     def _move(self, x: np.ndarray, block: int) -> float:
         """How far a step would go. Maximum improvement cannot see one whose gain is lost in rounding."""
         new = self.propose(x, block, Step(sweep=_FADED, visit=0, beta=0.0))
-        unseen = self.schedule.order.rule == "max_improvement" and self.objective(new) >= self.objective(x)
+        unseen = self.schedule.order.rule == "max_improvement" and self.objective_at(
+            new
+        ) >= self.objective_at(x)
         return 0.0 if unseen else float(abs(new - x).max())
 
     def _update(self, x: np.ndarray, block: int, prox: float) -> np.ndarray:

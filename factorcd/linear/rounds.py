@@ -107,7 +107,7 @@ class Rounds(Problem[Point]):
         gap_grew = (polished.gap or 0) > (state.gap or 0) + _ROUNDING * abs(state.objective)
         return state if gap_grew else polished
 
-    def objective(self, state: Point) -> float:
+    def objective_at(self, state: Point) -> float:
         return state.objective
 
     def assess(self, state: Point) -> Assessment:

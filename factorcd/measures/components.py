@@ -1,14 +1,18 @@
 """What a model's factors, their Gram matrices and its history say about its components."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runners.base import Runner
+from ..storage.arrays import LazyArray
+from .scorer import AT_ONCE
+
 _DEAD = 1e-5  # of the largest component's norm
 _PARALLEL = 0.999  # a cosine
 _CANCELLING = -0.85  # a product of cosines over the modes
-_AT_ONCE = 2**20  # numbers read from a factor
 _SWAMP_SWEEPS = 40  # fewer tell nothing of the pace
 _CRAWL = 1e-7, 1e-3  # relative gains per sweep, between rounding and good progress
 
@@ -21,13 +25,19 @@ class Flaws(NamedTuple):
 
 def runs(factor: Any) -> Iterator[tuple[int, np.ndarray]]:
     """A factor in memory or in a store, a run of rows at a time, each after the position of its first."""
-    step = max(1, _AT_ONCE // factor.shape[1])
+    step = max(1, AT_ONCE // factor.shape[1])
     for low in range(0, len(factor), step):
         yield low, np.asarray(factor[low : low + step], float)
 
 
-def gram(factor: Any) -> np.ndarray:
-    return sum((rows.T @ rows for _, rows in runs(factor)), np.zeros((factor.shape[1],) * 2))
+def gram(factor: Any, runner: Runner | None = None, dtype: Any = float) -> np.ndarray:
+    """FᵀF of a tall array. Each run of rows is multiplied in `dtype`, and the runs are added in float64."""
+    return sum(LazyArray.of(factor).map(partial(_gram, dtype), runner), np.zeros((factor.shape[1],) * 2))
+
+
+def _gram(dtype: Any, rows: np.ndarray) -> np.ndarray:
+    rows = np.asarray(rows, dtype)
+    return rows.T @ rows
 
 
 def component_shares(grams: Sequence[np.ndarray]) -> np.ndarray:

@@ -38,14 +38,3 @@ def ranking_sums(top: np.ndarray, relevant: Lists, k: int | None = None) -> np.n
 
 def ranking_means(sums: np.ndarray) -> dict[str, float]:
     return {name: float(total / max(sums[-1], 1)) for name, total in zip(RANKING, sums, strict=False)}
-
-
-def error_sums(predicted: np.ndarray | float, values: np.ndarray) -> np.ndarray:
-    """The sums of squared and of absolute errors, then the count of cells."""
-    errors = np.subtract(predicted, values, dtype=float).ravel()
-    return np.array([errors @ errors, np.abs(errors).sum(), errors.size])
-
-
-def error_means(sums: np.ndarray) -> dict[str, float]:
-    squared, absolute = sums[:2] / max(sums[2], 1)
-    return {"rmse": float(np.sqrt(squared)), "mae": float(absolute)}

@@ -3,35 +3,35 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from ..errors import FactorCDError, StoreError, log
+from ..parameters import RUNNING
 from ..runners.base import Runner
 from ..runners.signals import unwinding_on_sigterm
 from ..solve import checkpoint
-from ..solve.checkpoint import Standing
-from ..solve.shards import Shards
+from ..solve.factorization import Factorization
+from ..solve.restarts import RestartState
+from ..storage.location import Location
 from ..storage.writer import Writer
-from .fitted import Fitted
-from .settings import defining
+from .fitted import Chosen, Fitted
 from .storing import commit_model, read_model
 
-_WORK_PER_COMMIT = 10  # sweeps run this many times as long as the last commit took, before the next
+WORK_PER_COMMIT = 10  # work runs this many times as long as the last commit took, before the next
 _QUICK = 0.4  # seconds: Ctrl-C waits for a commit only if they take no longer
 
 
-class Journal:
+class Checkpointer:
     """`about` has the model's name, its settings and a fingerprint of each input."""
 
     def __init__(self, writer: Writer, about: dict[str, Any], runner: Runner) -> None:
         self._writer, self._runner, self._last = writer, runner, writer.last
-        self._pending: Standing | None = None
+        self._pending: RestartState | None = None
         self._took, self._due = math.inf, 0.0
         self.about = about
         if self._last:
             self._refuse_other_call(self._last.meta)
-            self.about |= {name: self._last.meta[name] for name in ("seed", "chosen")}
             self._longer = about["settings"]["max_iter"] > self._last.meta["settings"]["max_iter"]
 
     def finished(self) -> Fitted | None:
@@ -44,7 +44,11 @@ class Journal:
         log.info("%s holds the finished model of this call.", self._writer.location)
         return read_model(self._last)
 
-    def standing(self, shards: Shards) -> Standing | None:
+    def first_choices(self, seed: int) -> tuple[int, Chosen | None]:
+        """The seed that was first drawn, and what was chosen from the data then."""
+        return (self._last.meta["seed"], Chosen(**self._last.meta["chosen"])) if self._last else (seed, None)
+
+    def resume(self, problem: Factorization) -> RestartState | None:
         if not (self._last and (descent := self._last.meta["descent"])):
             return None
         if descent["restart"] and self._longer:
@@ -52,10 +56,10 @@ class Journal:
         log.info(
             "Resuming from %s after sweep %d.", self._writer.location, len(descent["progress"]["history"])
         )
-        return checkpoint.unpack(descent, self._last.arrays, shards)
+        return checkpoint.unpack(descent, self._last.arrays, problem)
 
-    def note(self, standing: Standing) -> None:
-        self._pending = standing
+    def note(self, now: RestartState) -> None:
+        self._pending = now
         if time.monotonic() >= self._due:
             self.commit()
 
@@ -64,20 +68,21 @@ class Journal:
             began, (descent, arrays) = time.monotonic(), checkpoint.pack(self._pending)
             self._writer.commit(self.about | {"descent": descent}, arrays, self._runner)
             self._pending, self._took = None, time.monotonic() - began
-            self._due = time.monotonic() + _WORK_PER_COMMIT * self._took
+            self._due = time.monotonic() + WORK_PER_COMMIT * self._took
 
-    def close(self, fitted: Fitted, standing: Standing) -> Fitted:
+    def close(self, fitted: Fitted, now: RestartState) -> Fitted:
         """Commit the finished model. One that ran out of sweeps keeps what a larger `max_iter` needs."""
-        goes_on = not (standing.progress.converged or standing.restart)
-        descent, arrays = checkpoint.pack(standing) if goes_on else (None, {})
+        goes_on = not (now.progress.converged or now.restart)
+        descent, arrays = checkpoint.pack(now) if goes_on else (None, {})
         self._pending = None
         return read_model(
             commit_model(self._writer, fitted, self.about | {"descent": descent}, arrays, self._runner)
         )
 
     @contextlib.contextmanager
-    def guarding(self) -> Iterator[None]:
+    def guarding(self, seed: int, chosen: Chosen) -> Iterator[None]:
         """Commit the last whole sweep on SIGTERM, on Ctrl-C, and when the user's callback raises."""
+        self.about |= {"seed": seed, "chosen": vars(chosen)}
         try:
             with unwinding_on_sigterm():
                 yield
@@ -91,29 +96,32 @@ class Journal:
 
     def _refuse_other_call(self, stored: dict[str, Any]) -> None:
         if not stored.get("inputs"):
-            difference = "a saved model"
-        else:
-            theirs, ours = (
-                {"model": each["model"], **defining(each["settings"])} for each in (stored, self.about)
-            )
-            if stored["settings"]["max_iter"] > self.about["settings"]["max_iter"]:
-                theirs["max_iter"], ours["max_iter"] = (
-                    each["settings"]["max_iter"] for each in (stored, self.about)
-                )
-            changed = [
-                f"{name}={theirs.get(name)!r} where this call has {value!r}"
-                for name, value in ours.items()
-                if theirs.get(name) != value
-            ]
-            changed += [
-                f"other {name}"
-                for name, value in self.about["inputs"].items()
-                if stored["inputs"][name] != value
-            ]
-            if not changed:
-                return
-            difference = f"a fit with {changed[0]}"
-        raise StoreError(
-            f"{self._writer.location} holds {difference}. Nothing was changed. "
-            "Repeat the earlier call to resume it, or give another path."
+            raise _other_call(self._writer.location, "a saved model")
+        shorter = stored["settings"]["max_iter"] > self.about["settings"]["max_iter"]
+        free = RUNNING if shorter else (*RUNNING, "max_iter")
+        theirs, ours = (
+            {"model": each["model"], **each["settings"], **each["inputs"]} for each in (stored, self.about)
         )
+        defining = {name: value for name, value in ours.items() if name not in free}
+        refuse_differences(self._writer.location, "a fit", theirs, defining, self.about["inputs"])
+
+
+def refuse_differences(
+    where: Location,
+    what: str,
+    theirs: Mapping[str, Any],
+    ours: Mapping[str, Any],
+    fingerprints: Collection[str],
+) -> None:
+    """Only the call that began some work may go on with it."""
+    for name, value in ours.items():
+        if theirs.get(name) != value:
+            change = f"{name}={theirs.get(name)!r} where this call has {value!r}"
+            raise _other_call(where, f"{what} with {f'other {name}' if name in fingerprints else change}")
+
+
+def _other_call(where: Location, holds: str) -> StoreError:
+    return StoreError(
+        f"{where} holds {holds}. Nothing was changed. "
+        "Repeat the earlier call to resume it, or give another path."
+    )

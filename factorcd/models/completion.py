@@ -10,23 +10,87 @@ import pandas as pd
 from ..checks import flag, is_auto
 from ..data.cells import Cells, Sparse
 from ..errors import InputError, log
+from ..parameters import CompletionParameters, documented
 from ..runtime.workspace import Workspace, workspace
-from ..solve.survey import Survey, survey
-from .fitted import Fitted
+from ..solve.objective.statistics import DataStatistics
+from .fitted import Chosen, Fitted
 from .folding import match
-from .predicting import predict, squared_errors
-from .recommender import EntryModel
+from .predicting import predict
+from .recommender import Recommender, UsersAndItems
+from .residuals import explained
 
 # Full covariances cost about width² numbers for each row, and as many operations for each entry.
 _FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
 
 
+class Ratings(UsersAndItems[CompletionParameters]):
+    name, repeats = "completion", "last"
+
+    def check(self, modes: int | None = None) -> None:
+        given = self.parameters
+        flag("biases", given.biases)
+        flag("clip", given.clip)
+        super().check(modes)
+        if is_auto(given.l2) and given.l2_scale == "count":
+            raise InputError(
+                'l2_scale="count" scales a given l2, and l2 is "auto". Give a number, such as l2=0.05.'
+            )
+
+    def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
+        cells = super().read(X if y is None else _with_values(X, y), work, weights, dtype)
+        if not cells.valued:
+            raise InputError(
+                "The table has ids but no column of values, so there is nothing to complete. "
+                "Name the column with value=, or use ImplicitMF (--model implicit) for clicks."
+            )
+        return cells
+
+    def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
+        assert isinstance(cells, Sparse)
+        if cells.repeats:
+            log.info(
+                "%s entries repeat a cell; the last of each stands. duplicates= in ingest changes that.",
+                f"{cells.repeats:,}",
+            )
+
+    def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
+        given, modes, learned = self.parameters, len(cells.shape), None
+        scale = (
+            (found.standard_deviation if given.biases else 0)
+            or math.sqrt(found.squares / found.weight)
+            or 1.0
+        )
+        if is_auto(given.l2):
+            numbers = (given.rank + modes * given.biases) ** 2
+            cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
+            learned = "full" if cheap and numbers > 1 else "diagonal"
+        offset, pin = found.mean * given.biases, scale ** (1 / modes)
+        return Chosen(
+            dtype=cells.dtype.name, biases=bool(given.biases), offset=offset, pin=pin, learned=learned
+        )
+
+    def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
+        clip = (found.low, found.high) if self.parameters.clip else None
+        return replace(super().complete(fitted, cells, found, work), clip=clip)
+
+
+def _with_values(X: Any, y: Any) -> Any:
+    table = pd.DataFrame(X)
+    if len(table) != len(y):
+        raise InputError(
+            f"X has {len(table):,} rows and y has {len(y):,}. Give one value for each row of ids."
+        )
+    return table.rename(columns=lambda name: name if isinstance(name, str) else f"id_{name}").assign(
+        value=np.asarray(y)
+    )
+
+
+@documented
 @dataclass(eq=False, repr=False)
-class Completion(EntryModel):
+class Completion(Recommender, CompletionParameters):
     """mean + biases + UVᵀ, fitted to the observed cells alone. With more id columns, UVᵀ is a CP model.
 
     By default the regularization is learned, by variational Bayes, so too high a rank does no harm.
-    See docs/models.md for the parameters.
 
     Examples
     --------
@@ -40,10 +104,8 @@ class Completion(EntryModel):
     l2: Any = "auto"
     max_iter: int = 300
     tol: float = 1e-4
-    biases: bool = True
-    clip: bool = True
 
-    _kind, _repeats_rule = "completion", "last"
+    _Formulation = Ratings
 
     def predict(self, *ids: Any, unknown: str = "baseline", return_std: bool = False) -> Any:
         """Values at cells given as one id array for each mode, or as a table.
@@ -55,11 +117,10 @@ class Completion(EntryModel):
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² on the entries of X whose ids are known."""
+        fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
-            cells = match(self, self._read(self._with_values(X, y), work), work)
-            errors = squared_errors(self._fitted, cells, work)[0]
-            deviations = survey(cells, self._weighting(cells, {}), work.runner).deviations
-        return 1 - errors / deviations if deviations else float(not errors)
+            cells = match(formulation, fitted, formulation.read(X, work, y=y), work)
+            return explained(fitted.scorer, cells, formulation.loss(cells), work, about_mean=True)
 
     @property
     def offset_(self) -> float:
@@ -70,60 +131,3 @@ class Completion(EntryModel):
         """One array for each mode; zeros with `biases=False`."""
         fitted = self._fitted
         return list(fitted.biases or (np.zeros(len(factor), factor.dtype) for factor in fitted.factors))
-
-    def _check_settings(self, modes: int | None = None) -> None:
-        flag("biases", self.biases)
-        flag("clip", self.clip)
-        super()._check_settings(modes)
-        if is_auto(self.l2) and self.l2_scale == "count":
-            raise InputError(
-                'l2_scale="count" scales a given l2, and l2 is "auto". Give a number, such as l2=0.05.'
-            )
-
-    def _with_values(self, X: Any, y: Any) -> Any:
-        if y is None:
-            return X
-        table = pd.DataFrame(X)
-        if len(table) != len(y):
-            raise InputError(
-                f"X has {len(table):,} rows and y has {len(y):,}. Give one value for each row of ids."
-            )
-        return table.rename(columns=lambda name: name if isinstance(name, str) else f"id_{name}").assign(
-            value=np.asarray(y)
-        )
-
-    def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Sparse:
-        cells = super()._read(X, work, weights, dtype)
-        if not cells.valued:
-            raise InputError(
-                "The table has ids but no column of values, so there is nothing to complete. "
-                "Name the column with value=, or use ImplicitMF (--model implicit) for clicks."
-            )
-        return cells
-
-    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
-        assert isinstance(cells, Sparse)
-        if cells.repeats:
-            log.info(
-                "%s entries repeat a cell; the last of each stands. duplicates= in ingest changes that.",
-                f"{cells.repeats:,}",
-            )
-
-    def _choose(self, cells: Cells, found: Survey, seed: int, work: Workspace) -> dict[str, Any]:
-        modes, learned = len(cells.shape), None
-        scale = (found.spread if self.biases else 0) or math.sqrt(found.squares / found.weight) or 1.0
-        if is_auto(self.l2):
-            numbers = (self.rank + modes * self.biases) ** 2
-            cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
-            learned = "full" if cheap and numbers > 1 else "diagonal"
-        chosen = {
-            "biases": bool(self.biases),
-            "offset": found.mean * self.biases,
-            "pin": scale ** (1 / modes),
-            "learned": learned,
-        }
-        return super()._choose(cells, found, seed, work) | chosen
-
-    def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
-        clip = (found.low, found.high) if self.clip else None
-        return replace(super()._complete(fitted, cells, found, work), clip=clip)

@@ -1,23 +1,28 @@
 """The CP (CANDECOMP/PARAFAC) decomposition of a tensor of any order."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..data.cells import Dense
 from ..data.reshaping import in_order_of
+from ..parameters import DecompositionParameters, documented
 from ..runtime.workspace import workspace
-from .decomposition import Decomposition
+from .decomposition import Decomposition, expand
+from .estimator import Estimator
 from .folding import match
 from .predicting import predict
 
 
-@dataclass(eq=False, repr=False)
-class CP(Decomposition):
-    """Minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that count, plus any penalties.
+class Tensor(Decomposition):
+    name, identifiable = "cp", True
 
-    See docs/models.md for the parameters.
+
+@documented
+@dataclass(eq=False, repr=False, kw_only=True)
+class CP(Estimator, DecompositionParameters):
+    """Minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that count, plus any penalties.
 
     Examples
     --------
@@ -27,10 +32,9 @@ class CP(Decomposition):
     array([24.])
     """
 
-    _: KW_ONLY
     max_iter: int = 1000
 
-    _kind = "cp"
+    _Formulation = Tensor
 
     def predict(self, *ids: Any, unknown: str = "baseline") -> np.ndarray:
         """The model's value at cells given as one id array for each mode, or as a table.
@@ -52,20 +56,20 @@ class CP(Decomposition):
 
     def inverse_transform(self, X: Any, mode: int | str = 0) -> np.ndarray:
         """The dense slices that these rows of `mode` stand for."""
-        return self._expand(X, self._fitted.mode(mode))
+        return expand(self._fitted, X, self._fitted.mode(mode))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the sum of squares of X that is explained.
 
         X is transformed first, unless it is a table or a labelled array of samples that the model knows.
         """
-        fitted = self._fitted
+        fitted, formulation = self._fitted, Tensor(self)
         with workspace(self.n_jobs) as work:
-            cells = self._read(X, work, dtype=fitted.facts["chosen"]["dtype"])
+            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype)
             cells = in_order_of(fitted.ids, cells, work)
             unlabelled = cells.ids[0].positional and (
                 isinstance(cells, Dense) or cells.shape[0] != len(fitted.ids[0])
             )
             if unlabelled or fitted.ids[0].positions(cells.ids[0]).min() < 0:
-                return self._explained(*self._folded(X))
-            return self._explained(fitted, match(self, cells, work))
+                return formulation.score(*self._folded(X))
+            return formulation.score(fitted, match(formulation, fitted, cells, work))

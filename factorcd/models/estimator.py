@@ -1,7 +1,6 @@
-"""What all five models share. A model adds only how it reads its data, and what it derives from it."""
+"""The public methods that all five models have. What differs in a fit is in their `Formulation`."""
 
 import contextlib
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -12,38 +11,30 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 
 from .. import checks
-from ..data.cells import Cells, Dense, Sparse
-from ..data.ingestion import as_cells
-from ..data.reshaping import observed_entries
+from ..data.cells import Cells
 from ..errors import InputError
+from ..parameters import Parameters
 from ..runners.threads import Threads
-from ..runtime.workspace import Workspace, workspace
-from ..solve.objective import Columns, Objective
-from ..solve.survey import Survey
-from ..solve.terms import Weighting
+from ..runtime.workspace import workspace
 from ..storage.arrays import StoredArray
+from ..storage.stores import Path
 from ..storage.writer import Writer
 from .finishing import own_entries
 from .fitted import Fitted
 from .folding import fold_in
+from .formulation import Formulation
 from .imputing import impute
-from .settings import Settings
 from .storing import commit_model
 from .summary import summary
 from .training import Training
-
-Path = str | os.PathLike[str]
 
 
 class _Unfitted(InputError, NotFittedError):
     pass
 
 
-class Estimator(Settings, BaseEstimator):
-    _kind: ClassVar[str]  # its name on the command line and in a store
-    _layout: ClassVar[str] = "long"  # how a table is read
-    _repeats_rule: ClassVar[str] = "sum"
-    _has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
+class Estimator(Parameters, BaseEstimator):
+    _Formulation: ClassVar[type[Formulation[Any]]]
 
     def fit(
         self,
@@ -70,7 +61,8 @@ class Estimator(Settings, BaseEstimator):
         store : where factors are committed during the fit. The same call again resumes.
         callback : gets each sweep's row of `history_` as a dict, and may return True to stop
         """
-        self._check_settings()
+        formulation = self._formulation
+        formulation.check()
         if not (callback is None or callable(callback)):
             raise InputError(f"callback is {callback!r}. Give a function of one argument, or None.")
         with contextlib.ExitStack() as stack:
@@ -78,13 +70,13 @@ class Estimator(Settings, BaseEstimator):
             work = stack.enter_context(
                 workspace(self.n_jobs, memory, client, writer.scratch if writer else None)
             )
-            cells = self._read(self._with_values(X, y), work, weights, self.dtype)
-            self._result = Training(self, cells, work, validation, writer, callback).run()
+            cells = formulation.read(X, work, weights, self.dtype, y)
+            self._result = Training(formulation, cells, work, validation, writer, callback).run()
         return self
 
     def impute(self, X: Any) -> Any:
         """A copy of X, an array or a pandas table, with its missing cells filled and the rest untouched."""
-        return impute(self, X)
+        return impute(self._formulation, self._fitted, lambda rows: self._folded(rows)[0], X)
 
     def save(self, path: Path, overwrite: bool = False, *, entries: bool = True) -> None:
         """Write the model to Zarr, for `factorcd.load`.
@@ -101,7 +93,7 @@ class Estimator(Settings, BaseEstimator):
                     f"{writer.location} holds a model already. "
                     "Give overwrite=True to replace it, or another path."
                 )
-            commit_model(writer, fitted, self._about(), {}, work.runner)
+            commit_model(writer, fitted, self._formulation.about(), {}, work.runner)
 
     def to_tensorly(self) -> Any:
         """The factors as a TensorLy `CPTensor`. Any offset and biases become further components."""
@@ -137,7 +129,7 @@ class Estimator(Settings, BaseEstimator):
 
     @property
     def converged_(self) -> bool:
-        return self._fitted.facts["converged"]
+        return self._fitted.facts.converged
 
     @property
     def _fitted(self) -> Fitted:
@@ -185,72 +177,21 @@ class Estimator(Settings, BaseEstimator):
             return super()._repr_mimebundle_(**options)
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
-    def _about(self) -> dict[str, Any]:
-        return {"model": self._kind, "settings": self._stored_settings()}
+    @property
+    def _formulation(self) -> Formulation[Any]:
+        return self._Formulation(self)
 
     def _folded(
         self, X: Any, mode: int = 0, memory: Any = None, client: Any = None, weights: Any = None
     ) -> tuple[Fitted, Cells]:
-        fitted = self._fitted
-        if self._layout == "wide" and isinstance(X, pd.DataFrame) and isinstance(X.columns, pd.RangeIndex):
+        fitted, formulation = self._fitted, self._formulation
+        if (
+            formulation.layout == "wide"
+            and isinstance(X, pd.DataFrame)
+            and isinstance(X.columns, pd.RangeIndex)
+        ):
             labels = self.ids_[1].tolist()  # once read, columns 0…n would pass for having none
             X = X[labels] if set(labels) == set(X.columns) and len(labels) == X.shape[1] else X
         with workspace(self.n_jobs, memory, client) as work:
-            return fold_in(self, self._read(X, work, weights, fitted.facts["chosen"]["dtype"]), mode, work)
-
-    def _objective(
-        self, cells: Cells, chosen: dict[str, Any], fixed: tuple[int, ...] | None = None
-    ) -> Objective:
-        modes = len(cells.shape)
-        fixed = self._fixed(modes) if fixed is None else fixed
-        penalties = tuple(  # a fixed mode is left as given, even out of bounds
-            penalty._replace(lower=-np.inf, upper=np.inf) if mode in fixed else penalty
-            for mode, penalty in enumerate(self._penalties(modes, chosen.get("l2", 0.0)))
-        )
-        columns = Columns(self.rank, modes, chosen.get("biases", False), chosen.get("pin", 1.0))
-        by_count, weighting = self.l2_scale == "count", self._weighting(cells, chosen)
-        return Objective(columns, weighting, penalties, cells.dtype, by_count, chosen.get("learned"), fixed)
-
-    # What a model may change.
-
-    def _with_values(self, X: Any, y: Any) -> Any:
-        return X
-
-    def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Cells:
-        zeros = getattr(self, "absent", None) == "zero"
-        cells = as_cells(X, work, layout=self._layout, dtype=dtype, weights=weights, keep_missing=zeros)
-        if zeros and isinstance(cells, Sparse) and not cells.from_dense and np.ndim(weights) > 1:
-            raise InputError(
-                "The weights cover all cells, but those absent from sparse data are zeros of weight 1. "
-                'Give a flat array with a weight for each entry, absent="missing", or dense data.'
-            )
-        return cells
-
-    def _arranged(self, cells: Cells, work: Workspace) -> Cells:
-        """A few missing cells are taken off the dense products. With more, entries are cheaper."""
-        if isinstance(cells, Dense) and (3 * cells.missing > cells.nnz or cells.thinnest < 0.5):
-            return observed_entries(cells, work)
-        return cells
-
-    def _background(self, cells: Cells) -> float:
-        """The weight of a cell that is not among the entries."""
-        return float(
-            isinstance(cells, Dense) or (getattr(self, "absent", None) == "zero" and not cells.from_dense)
-        )
-
-    def _weighting(self, cells: Cells, chosen: dict[str, Any]) -> Weighting:
-        """With nothing chosen yet, the values as they are."""
-        return Weighting(self._background(cells), self._repeats_rule, chosen.get("offset", 0.0))
-
-    def _check_modes(self, modes: int) -> None:
-        pass
-
-    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
-        pass
-
-    def _choose(self, cells: Cells, found: Survey, seed: int, work: Workspace) -> dict[str, Any]:
-        """What is derived from the data, as plain JSON. It is stored with the model."""
-        return {"dtype": cells.dtype.name}
-
-    def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
-        return fitted
+            cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
+            return fold_in(formulation, fitted, cells, mode, work)

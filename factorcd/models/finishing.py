@@ -1,8 +1,8 @@
-"""From the engine's last state to a fitted model."""
+"""From the loop's last state to a fitted model."""
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,103 +10,91 @@ from typing import Any
 import numpy as np
 
 from ..data.cells import Entries, Sparse
-from ..measures.components import describe_flaws, find_flaws
+from ..measures.components import describe_flaws, find_flaws, gram
 from ..runners.base import Runner
 from ..solve.canonical import canonical_bases
-from ..solve.factorization import Factorization, State
-from ..solve.factors import Factor, shelved
+from ..solve.factorization import Factorization
+from ..solve.factors import Factor, in_bases, stacked
 from ..solve.loop.descent import Progress
-from ..solve.objective import Columns
-from ..storage.arrays import LazyArray
-from .fitted import Fitted, Learned
+from ..solve.objective.columns import Columns
+from ..solve.restarts import has_run_away
+from ..solve.state import State
+from ..storage.arrays import LazyArray, Loader
+from .fitted import Chosen, Facts, Fitted, Learned
 
 
-def finish(
-    problem: Factorization, progress: Progress[State], chosen: dict[str, Any], automatic: bool
-) -> Fitted:
-    """The model, with `LazyArray` for arrays: the caller stores or gathers them.
-
-    An `automatic` l2 is meant to empty the components that the data does not support, so none is warned of.
-    """
-    goal, state, cells, found = problem.goal, progress.best, problem.shards.cells, problem.survey
-    bases, shift = canonical_bases(goal, state, problem.shards.runner)
-    model = [
-        factor if goal.fixed else factor.turned(basis)
-        for factor, basis in zip(state.model, bases, strict=True)
-    ]
-    factors, biases = zip(*(split_columns(goal.columns, *pair) for pair in enumerate(model)), strict=True)
+def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) -> Fitted:
+    """The model, with a `LazyArray` for each tall array: the caller stores or gathers them."""
+    loss, state, cells, found = problem.loss, progress.best, problem.data.cells, problem.statistics
+    prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
+    bases, shift = canonical_bases(state, problem.data.runner)
+    model = state.model if prior.fixed else in_bases(state.model, bases)
+    factors, biases = zip(*(split_columns(columns, *pair) for pair in enumerate(model)), strict=True)
     learned = None
-    if state.priors:
-        learned = Learned(
-            state.priors, tuple(shelved(each.cuts, each.spreads) for each in model), np.linalg.inv(bases)
-        )
-    everywhere = goal.weighting.background and isinstance(cells, Sparse)
-    weight = found.weight + everywhere * (math.prod(cells.shape) - found.count)  # of all the cells that count
-    mean = found.total / (math.prod(cells.shape) if goal.weighting.confidence else weight)
+    if prior.hyperparameters:
+        covariances = tuple(stacked(each.cuts, each.covariances) for each in model)
+        learned = Learned(prior.hyperparameters, covariances, np.linalg.inv(bases))
+    weight = found.weight + (loss.background and isinstance(cells, Sparse)) * (
+        size - found.count
+    )  # of all cells
+    mean = float(found.total / (size if loss.ranks else weight))
     explained = found.total**2 / (weight * found.squares) if found.squares else 1.0  # by that mean alone
-    facts = {
-        "shape": list(cells.shape),
-        "rank": goal.columns.rank,
-        "cells": found.count,
-        "mean": float(mean),
-        "fallback": 0.0 if goal.columns.biases or goal.weighting.confidence else float(mean),
-        "error": problem.error(state),
-        "baseline_error": math.sqrt(max(1 - explained, 0)),
-        "objective": problem.objective(state),
-        "converged": progress.converged,
-        "chosen": chosen,
-        "warnings": [] if automatic else _warnings(problem, state, factors),
-    }
-    offset, biases = goal.weighting.offset + shift, biases if goal.columns.biases else ()
-    cold = tuple(map(problem.cold_rows, range(len(factors))))
-    return Fitted(cells.ids, factors, biases, offset, None, None, facts, progress.history, learned, cold)
+    facts = Facts(
+        shape=list(cells.shape),
+        rank=columns.rank,
+        cells=found.count,
+        mean=mean,
+        fallback=0.0 if columns.biases or loss.ranks else mean,
+        error=problem.error(state),
+        baseline_error=math.sqrt(max(1 - explained, 0)),
+        objective=problem.objective_at(state),
+        converged=progress.converged,
+        chosen=chosen,
+        warnings=[],
+    )
+    biases, cold = (
+        biases if columns.biases else (),
+        tuple(cold_rows(problem, mode) for mode in range(len(model))),
+    )
+    return Fitted(cells.ids, factors, biases, loss.offset + shift, cold, facts, progress.history, learned)
 
 
-def _warnings(problem: Factorization, state: State, factors: Sequence[LazyArray]) -> list[str]:
-    """From fresh Gram matrices: those that were carried through a change of basis blur small components."""
-    if problem.has_run_away(state):
+def cold_rows(problem: Factorization, mode: int) -> np.ndarray:
+    """The rows that no cell informs, and that have no bias or learned prior to say what is usual."""
+    prior = problem.prior
+    if problem.loss.absent_is_zero or prior.columns.biases or prior.hyperparameters or mode in prior.fixed:
+        return np.zeros(0, np.int32)
+    return problem.data.unobserved(mode)
+
+
+def model_warnings(problem: Factorization, state: State, fitted: Fitted) -> list[str]:
+    if has_run_away(problem, state):
         return [
             "The model is far larger in the missing cells than in the others, so do not trust it there. "
             "Add some l2 or bounds, try more starts with n_init, or lower the rank."
         ]
-    grams: list[Any] = [sum(problem.shards.runner.map(_gram, zip(factor.parts))) for factor in factors]
-    return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.goal.penalties))
-
-
-def _gram(part: Callable[[], np.ndarray]) -> np.ndarray:
-    return ((rows := part()).T @ rows).astype(float)
+    # Made afresh, since a Gram matrix that was carried through a change of basis loses small components.
+    grams = [gram(factor, problem.data.runner, problem.prior.dtype) for factor in fitted.factors]
+    return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.prior.penalties))
 
 
 def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[LazyArray, LazyArray | None]:
     """A factor's components and its biases."""
-    blocks = factor.blocks()
+    whole = factor.lazy()
     if not columns.biases:
-        return blocks, None
+        return whole, None
 
     def taken(chosen: slice | int, scale: float, shape: tuple[int, ...]) -> LazyArray:
-        return blocks._replace(
-            parts=[partial(_take, part, chosen, scale) for part in blocks.parts], shape=shape
+        return replace(
+            whole, parts=[partial(_take, part, chosen, scale) for part in whole.parts], shape=shape
         )
 
     components = taken(slice(columns.rank), 1.0, (len(factor), columns.rank))
     return components, taken(columns.rank + mode, columns.bias_unit, (len(factor),))
 
 
-def _take(part: Callable[[], np.ndarray], columns: slice | int, scale: float) -> np.ndarray:
+def _take(part: Loader, columns: slice | int, scale: float) -> np.ndarray:
     return part()[:, columns] * scale
-
-
-def gathered(blocks: Any, runner: Runner) -> np.ndarray:
-    if not isinstance(blocks, LazyArray):
-        return blocks
-    whole = np.empty(blocks.shape, blocks.dtype)
-    for low, rows in zip(blocks.cuts, runner.map(_call, zip(blocks.parts)), strict=False):
-        whole[low : low + len(rows)] = rows
-    return whole
-
-
-def _call(part: Callable[[], np.ndarray]) -> np.ndarray:
-    return part()
 
 
 def _copied(shard: Callable[[], Entries]) -> list[Any]:

@@ -1,8 +1,9 @@
 """What a fit leaves: plain factors, their ids, and the facts needed to use them."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,42 +11,97 @@ import numpy as np
 from .. import checks
 from ..data.cells import Sparse
 from ..data.ids import Ids
-from ..solve.objective import Columns
-from ..solve.posterior import unpacked
-from ..solve.priors import Priors
+from ..measures.scorer import AT_ONCE, Rows, Scorer
+from ..serving.lists import Server
+from ..solve.objective.columns import Columns
+from ..solve.objective.priors import Hyperparameters
+from ..solve.rows.posterior import unpacked
 
-Rows = Any  # a NumPy array, or a StoredArray that reads the rows that it is asked for
 
-_AT_ONCE = 2**20  # numbers gathered from a factor
+class Chosen:
+    """What a model derives from its data before the fit. It sets, and stores, those values that it has."""
+
+    dtype: str
+    biases: bool = False
+    offset: float = 0.0
+    pin: float = 1.0  # see `Columns`
+    learned: str | None = None  # if the prior is: the form of the rows' covariances
+    confidence: str | None = None
+    alpha: float = 1.0
+    l2: float | list[float] = 0.0
+
+    def __init__(self, **values: Any) -> None:
+        vars(self).update(values)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """About a fit and its data. Stores and pickles hold these by name."""
+
+    shape: list[int]
+    rank: int
+    cells: int  # that were observed
+    mean: float
+    fallback: float  # see `Scorer`
+    error: float  # the norm of the residuals, as a share of the data's
+    baseline_error: float  # the same for the mean alone
+    objective: float
+    converged: bool
+    chosen: Chosen
+    warnings: list[str]
+    average: list[float] | None = None  # see `Scorer`
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Facts":
+        return cls(**{**stored, "chosen": Chosen(**stored["chosen"])})
+
+    def stored(self) -> dict[str, Any]:
+        values = {name: value for name, value in vars(self).items() if value is not None}
+        return values | {"chosen": vars(self.chosen)}
 
 
 class Learned(NamedTuple):
-    """What learned priors add to a model. All of it is in the engine's columns."""
+    """What a learned prior adds to a model, in the columns of the fit. Pickles hold these by position."""
 
-    priors: Priors
-    spreads: tuple[Rows, ...]  # each row's covariance: its diagonal, or its packed triangle
-    restore: np.ndarray  # (modes, width, width): from the finished columns back to the engine's
+    hyperparameters: Hyperparameters
+    covariances: tuple[Rows, ...]  # each row's: its diagonal, or its packed triangle
+    restore: np.ndarray  # (modes, width, width): from the finished columns back to those of the fit
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The score of a cell is offset + Σ biases + Σₖ Π factors."""
+    """The arrays are those of `Scorer`."""
 
     ids: tuple[Ids, ...]
     factors: tuple[Rows, ...]
-    biases: tuple[Rows, ...] = ()
-    offset: float = 0.0
+    biases: tuple[Rows, ...]
+    offset: float
+    cold: tuple[np.ndarray, ...]
+    facts: Facts
+    history: tuple[dict[str, float], ...]
+    learned: Learned | None = None
     clip: tuple[float, float] | None = None
     entries: Sparse | None = None  # of a recommender: the shards of mode 0, with any repeats
-    facts: dict[str, Any] = field(default_factory=dict)
-    history: tuple[dict[str, float], ...] = ()
-    learned: Learned | None = None
-    cold: tuple[np.ndarray, ...] = ()  # for each mode, sorted rows that had no entry and so count as unknown
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"facts": self.facts.stored()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, facts=Facts.from_stored(state["facts"]))
 
     @property
     def columns(self) -> Columns:
-        pin = self.facts["chosen"].get("pin", 1.0)
-        return Columns(self.factors[0].shape[1], len(self.factors), bool(self.biases), pin)
+        return Columns(self.facts.rank, len(self.factors), bool(self.biases), self.facts.chosen.pin)
+
+    @property
+    def scorer(self) -> Scorer:
+        fallback, average = self.facts.fallback, self.facts.average
+        return Scorer(self.factors, self.biases, self.offset, self.clip, self.cold, fallback, average)
+
+    @cached_property
+    def server(self) -> Server:
+        """It lasts as long as the model, and so does what it prepares."""
+        return Server(self.ids, self.scorer, self.entries, positive_only=bool(self.facts.chosen.confidence))
 
     def mode(self, mode: int | str) -> int:
         """The number of a mode that a user gives by its number or its name."""
@@ -56,33 +112,15 @@ class Fitted:
 
     def with_arrays(self, change: Callable[[Rows], Rows]) -> "Fitted":
         """The same model, with `change` applied to each array that has a row for every id."""
-        learned = self.learned and self.learned._replace(spreads=tuple(map(change, self.learned.spreads)))
+        if learned := self.learned:
+            learned = learned._replace(covariances=tuple(map(change, learned.covariances)))
         factors, biases = (tuple(map(change, arrays)) for arrays in (self.factors, self.biases))
         return replace(self, factors=factors, biases=biases, learned=learned)
-
-    def scores(self, positions: Sequence[np.ndarray], clip: bool = True) -> np.ndarray:
-        """For cells given by position. At −1, an unknown id, or in a cold row, a cell gets the baseline."""
-        scores = np.empty(len(positions[0]), self.factors[0].dtype)
-        step = _AT_ONCE // max(self.factors[0].shape[1], 1)
-        for low in range(0, len(scores), step):
-            places = [np.asarray(each[low : low + step]) for each in positions]
-            known = np.logical_and.reduce([each >= 0 for each in places])
-            for cold, each in zip(self.cold, places, strict=False):
-                if len(cold):
-                    known &= cold.take(cold.searchsorted(each), mode="clip") != each
-            rows = (factor[each.clip(0)] for factor, each in zip(self.factors, places, strict=True))
-            part = np.where(
-                known, np.sum(math.prod(rows), axis=1, dtype=float), self.facts.get("fallback", 0.0)
-            )
-            for bias, each in zip(self.biases, places, strict=False):
-                part += bias[each.clip(0)] * (each >= 0)
-            scores[low : low + step] = part + self.offset
-        return scores.clip(*self.clip) if clip and self.clip else scores
 
     def deviations(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """The standard deviation of a new observation: the noise, and the doubt about each of its rows."""
         assert self.learned is not None
-        variances, step = np.empty(len(positions[0])), max(1, _AT_ONCE // self.columns.width**2)
+        variances, step = np.empty(len(positions[0])), max(1, AT_ONCE // self.columns.width**2)
         for low in range(0, len(variances), step):
             means, covariances = zip(
                 *(self._posterior(mode, each[low : low + step]) for mode, each in enumerate(positions)),
@@ -91,23 +129,14 @@ class Fitted:
             outers = [mean[:, :, None] * mean[:, None] for mean in means]
             excess = math.prod(map(np.add, outers, covariances)) - math.prod(outers)
             variances[low : low + step] = np.sum(excess, axis=(1, 2)).clip(0)
-        return np.sqrt(variances + self.learned.priors.noise).astype(self.factors[0].dtype)
+        return np.sqrt(variances + self.learned.hyperparameters.noise).astype(self.factors[0].dtype)
 
     def _posterior(self, mode: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Means and covariances in the engine's columns. An unknown id has its mode's prior."""
+        """Means and covariances in the columns of the fit. An unknown id has its mode's prior."""
         assert self.learned is not None
-        (priors, spreads, restore), known = self.learned, places.clip(0)
+        (prior, packed, restore), known = self.learned, places.clip(0)
         bias = self.biases[mode][known] if self.biases else None
-        means = engine_rows(self.columns, mode, self.factors[mode][known], bias) @ restore[mode]
-        covariances = unpacked(spreads[mode][known], means.shape[1])
-        means[places < 0], covariances[places < 0] = priors.means[mode], priors.covariances[mode]
+        means = self.columns.joined(mode, self.factors[mode][known], bias) @ restore[mode]
+        covariances = unpacked(packed[mode][known], means.shape[1])
+        means[places < 0], covariances[places < 0] = prior.means[mode], prior.covariances[mode]
         return means, covariances
-
-
-def engine_rows(columns: Columns, mode: int, rows: np.ndarray, bias: np.ndarray | None) -> np.ndarray:
-    """Rows of a factor, with their bias and pinned columns put back."""
-    if not columns.biases:
-        return rows
-    extra = np.full((len(rows), columns.modes), columns.pin, rows.dtype)
-    extra[:, mode] = 0 if bias is None else bias / columns.bias_unit
-    return np.hstack([rows, extra])

@@ -1,9 +1,7 @@
 """Fold-in: new rows of one mode against the fitted others, by one exact sweep of the same loop."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -13,61 +11,54 @@ from ..data.reshaping import align, in_order_of, observed_entries
 from ..errors import InputError, warn
 from ..orders import Order
 from ..runtime.workspace import Workspace
-from ..solve.factorization import Factorization
 from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
-from ..solve.objective import Method
 from ..solve.restarts import best_of_starts
-from ..solve.shards import Shards
 from ..solve.starts import Start
-from ..solve.survey import survey
-from .finishing import gathered, split_columns
+from .finishing import cold_rows, split_columns
 from .fitted import Fitted
-from .initial import given_rows
-
-if TYPE_CHECKING:
-    from .estimator import Estimator
-
-_EXACT = Method("block", prox=0.0, extrapolate=False)
+from .formulation import Formulation
+from .initial import Init, given_rows
 
 
-def fold_in(model: Estimator, cells: Cells, mode: int, work: Workspace) -> tuple[Fitted, Cells]:
+def fold_in(
+    formulation: Formulation[Any], fitted: Fitted, cells: Cells, mode: int, work: Workspace
+) -> tuple[Fitted, Cells]:
     """The model with the rows of `cells` in place of its own in `mode`; and the cells, on its ids."""
-    fitted = model._fitted
-    cells = model._arranged(match(model, cells, work, but=mode), work)
-    objective = model._objective(
-        cells, fitted.facts["chosen"], fixed=tuple(set(range(len(cells.ids))) - {mode})
-    )
-    found = survey(cells, objective.weighting._replace(offset=0.0), work.runner)
-    if objective.weighting.confidence:
-        model._check_values(cells, survey(cells, model._weighting(cells, {}), work.runner), work)
+    cells = formulation.arranged(match(formulation, fitted, cells, work, but=mode), work)
+    if formulation.loss_type.reweights:  # which not every value allows
+        formulation.check_values(cells, formulation.statistics(cells, work), work)
+    others = tuple(each for each in range(len(cells.ids)) if each != mode)
+    problem = formulation.applied(cells, fitted.facts.chosen, others, work)
     given = tuple(
-        None if each == mode else given_rows(fitted, each, ids, objective)
+        None if each == mode else given_rows(Init.of(fitted), each, ids, problem.prior)
         for each, ids in enumerate(cells.ids)
     )
-    start = Start("zero", given, fitted.learned.priors if fitted.learned else None)
-    problem = Factorization(Shards(cells, objective, work), objective, _EXACT, found, 0, 0.0, learns=False)
+    start = Start("zero", given, fitted.learned.hyperparameters if fitted.learned else None)
     factor = best_of_starts(problem, Schedule(Order(), Stopping(1, 0.0)), start).progress.best.model[mode]
     if fitted.learned:
-        factor = factor.turned(np.linalg.inv(fitted.learned.restore[mode]))
-    rows, bias = (gathered(each, work.runner) for each in split_columns(objective.columns, mode, factor))
+        factor = factor.in_basis(np.linalg.inv(fitted.learned.restore[mode]))
+    components, own_bias = split_columns(problem.prior.columns, mode, factor)
+    rows, bias = components.gather(work.runner), None if own_bias is None else own_bias.gather(work.runner)
 
     def put(own: tuple, new: object) -> tuple:
         return (*own[:mode], new, *own[mode + 1 :]) if own else ()
 
     ids = put(fitted.ids, cells.ids[mode])
     factors, biases = put(fitted.factors, rows), put(fitted.biases, bias)
-    cold = put(fitted.cold, problem.cold_rows(mode))
+    cold = put(fitted.cold, cold_rows(problem, mode))
     folded = replace(fitted, ids=ids, factors=factors, biases=biases, cold=cold, entries=None, learned=None)
     return folded, cells
 
 
-def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = None) -> Cells:
+def match(
+    formulation: Formulation[Any], fitted: Fitted, cells: Cells, work: Workspace, but: int | None = None
+) -> Cells:
     """The cells on the model's ids, in every mode `but` one.
 
     The rows of a dense or wide array go by their labels, or by their order if either side has none.
     """
-    own = model._fitted.ids
+    own = fitted.ids
     if len(cells.ids) != len(own):
         raise InputError(
             f"X has {len(cells.ids)} modes, and the model has {len(own)}. Give data of the same kind."
@@ -75,13 +66,13 @@ def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = Non
     cells = in_order_of(own, cells, work)
     wanted: list[Ids | None] = [None if mode == but else ids for mode, ids in enumerate(own)]
     ids = list(cells.ids)
-    for mode, ours in enumerate(wanted if isinstance(cells, Dense) or model._layout == "wide" else ()):
+    for mode, ours in enumerate(wanted if isinstance(cells, Dense) or formulation.layout == "wide" else ()):
         if ours and (ids[mode].positional or _stand_for(ids[mode], ours)):
             if len(ids[mode]) != len(ours):
                 what = "features" if len(own) == 2 and mode == 1 else f"rows in mode {mode}"
                 raise InputError(
-                    f"X has {len(ids[mode])} {what}, but {type(model).__name__} is expecting "
-                    f"{len(ours)} {what} as input. Give it the same ones as in the fit."
+                    f"X has {len(ids[mode])} {what}, but {type(formulation.parameters).__name__} is "
+                    f"expecting {len(ours)} {what} as input. Give it the same ones as in the fit."
                 )
             ids[mode] = ours
     cells = replace(cells, ids=tuple(ids))
@@ -91,7 +82,7 @@ def match(model: Estimator, cells: Cells, work: Workspace, but: int | None = Non
         return cells
     entries: Sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
     aligned, unknown = align(entries, wanted, work)
-    if unknown and not aligned.nnz and not (model._has_users and but is not None):
+    if unknown and not aligned.nnz and not (formulation.has_users and but is not None):
         raise InputError("No cell of X has ids that the model has met. Check its labels, and their order.")
     if unknown:
         warn(

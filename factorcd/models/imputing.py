@@ -1,8 +1,8 @@
 """Filling the gaps of an array or a table."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,33 +11,35 @@ from ..data.ids import Ids
 from ..data.reshaping import mode_order
 from ..errors import InputError
 from ..readers.names import meaning
+from .fitted import Fitted
+from .formulation import Formulation
 from .predicting import id_columns, predict
 
-if TYPE_CHECKING:
-    from .estimator import Estimator
+FoldIn = Callable[[np.ndarray], Fitted]  # gives the model with the rows of an array in place of its own
 
 
-def impute(model: Estimator, X: Any) -> Any:
+def impute(formulation: Formulation[Any], fitted: Fitted, fold_in: FoldIn, X: Any) -> Any:
     """From the fitted factors for users, and for labelled slices that they know. Other rows are folded in."""
-    names = [ids.name for ids in model._fitted.ids]
+    names, fill = [ids.name for ids in fitted.ids], partial(_filled, formulation, fitted, fold_in)
     if isinstance(X, pd.DataFrame):
         if set(names) <= set(X.columns):
-            return _impute_long(model, X)
+            return _impute_long(fitted, X)
         numeric, filled = np.flatnonzero(list(map(pd.api.types.is_numeric_dtype, X.dtypes))), X.copy()
         numbers = X.iloc[:, numeric]
         dtype = np.float32 if (numbers.dtypes == np.float32).all() else float
-        filled.isetitem(numeric, _filled(model, numbers.to_numpy(dtype, na_value=np.nan), numbers.axes))
+        filled.isetitem(numeric, fill(numbers.to_numpy(dtype, na_value=np.nan), numbers.axes))
         return filled
     if hasattr(X, "dims"):
-        turned = X.transpose(*(X.dims[mode] for mode in mode_order(names, X.dims)))
-        labels = [turned.indexes.get(dim) for dim in turned.dims]
-        return turned.copy(data=_filled(model, np.asarray(turned), labels)).transpose(*X.dims)
+        ordered = X.transpose(*(X.dims[mode] for mode in mode_order(names, X.dims)))
+        labels = [ordered.indexes.get(dim) for dim in ordered.dims]
+        return ordered.copy(data=fill(np.asarray(ordered), labels)).transpose(*X.dims)
     given = X if np.ma.isMaskedArray(X) else np.asarray(X)
-    return _filled(model, given, [None] * given.ndim)
+    return fill(given, [None] * given.ndim)
 
 
-def _filled(model: Estimator, given: np.ndarray, labels: list[Any]) -> np.ndarray:
-    fitted = model._fitted
+def _filled(
+    formulation: Formulation[Any], fitted: Fitted, fold_in: FoldIn, given: np.ndarray, labels: list[Any]
+) -> np.ndarray:
     if given.dtype.kind not in "fiub" or given.ndim != len(fitted.ids):
         raise InputError(
             f"impute needs a pandas table, or a dense array of numbers with {len(fitted.ids)} modes. "
@@ -47,11 +49,11 @@ def _filled(model: Estimator, given: np.ndarray, labels: list[Any]) -> np.ndarra
     places: list[Any] = list(map(_places, fitted.ids, labels, given.shape))
     if lacking := [mode for mode, each in enumerate(places) if mode and each is None]:
         raise InputError(f"X has other ids in mode {lacking[0]} than the model. Give it those of the fit.")
-    known = model._has_users or (labels[0] is not None and not fitted.ids[0].positional)
-    if places[0] is None or model._layout == "wide" or not known:
-        fitted, places[0] = model._folded(_ordered(filled, places))[0], np.arange(len(filled))
+    known = formulation.has_users or (labels[0] is not None and not fitted.ids[0].positional)
+    if places[0] is None or formulation.layout == "wide" or not known:
+        fitted, places[0] = fold_in(_ordered(filled, places)), np.arange(len(filled))
     gaps = np.nonzero(np.isnan(filled))
-    filled[gaps] = fitted.scores([each[index] for each, index in zip(places, gaps, strict=True)])
+    filled[gaps] = fitted.scorer.scores([each[index] for each, index in zip(places, gaps, strict=True)])
     return filled
 
 
@@ -72,8 +74,8 @@ def _ordered(array: np.ndarray, places: list[Any]) -> np.ndarray:
     return array
 
 
-def _impute_long(model: Estimator, table: pd.DataFrame) -> pd.DataFrame:
-    fitted, filled = model._fitted, table.copy()
+def _impute_long(fitted: Fitted, table: pd.DataFrame) -> pd.DataFrame:
+    filled = table.copy()
     numbers = table.drop(columns=[ids.name for ids in fitted.ids]).infer_objects()
     roles = {
         name: meaning(str(name))[0]

@@ -1,21 +1,49 @@
 """A user's `init`, as a start for the engine."""
 
-from collections.abc import Callable
+import hashlib
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.ids import Ids
 from ..errors import InputError
-from ..solve.objective import Columns, Objective
+from ..measures.scorer import Rows
+from ..solve.objective.columns import Columns
+from ..solve.objective.priors import Prior
 from ..solve.starts import Given, Start
-from ..storage.arrays import StoredArray
-from .fitted import Fitted, Rows, engine_rows
+from ..storage.arrays import LazyArray, Loader, StoredArray, rows_of
+from .fitted import Fitted, Learned
 
 
-def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]) -> Fitted | str:
-    """Given factors of any kind, as a model to be matched by id."""
+class Init(NamedTuple):
+    """Given factors, to be matched to the data by id."""
+
+    ids: tuple[Ids, ...]
+    factors: tuple[Rows, ...]
+    model: Fitted | None = None  # that they are from
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Init":
+        return cls(fitted.ids, fitted.factors, fitted)
+
+    def digest(self) -> str:
+        found = hashlib.sha256()
+        for array in (*self.factors, *(self.model.biases if self.model else ())):
+            for rows in LazyArray.of(array).map(partial(np.ascontiguousarray, dtype=float)):
+                found.update(rows.data)
+        return found.hexdigest()[:32]
+
+    def learned(self, prior: Prior) -> Learned | None:
+        """What their model has learned, if it holds under this prior too."""
+        model = self.model
+        alike = (
+            model and model.columns == prior.columns and model.facts.chosen.learned == prior.covariance_form
+        )
+        return model.learned if model and alike else None
+
+
+def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]) -> Init | str:
     if isinstance(init, str):
         return init
     if hasattr(type(init), "_fitted"):
@@ -25,7 +53,7 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
                 f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, "
                 f"and this fit has {len(ids)} modes and rank {rank}. Give a model of the same kind."
             )
-        return fitted
+        return Init.of(fitted)
     weights, factors = (init.weights, init.factors) if hasattr(init, "factors") else (None, init)
     if not isinstance(factors, list | tuple) or len(factors) != len(ids):
         found = (
@@ -41,7 +69,7 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
     if weights is not None:
         moving = min(set(range(len(ids))) - set(fixed))
         arrays[moving] = arrays[moving] * np.asarray(weights)
-    return Fitted(ids, tuple(arrays), facts={"chosen": {}})
+    return Init(ids, tuple(arrays))
 
 
 def _checked(mode: int, factor: Any, shape: tuple[int, int]) -> Rows:
@@ -55,63 +83,38 @@ def _checked(mode: int, factor: Any, shape: tuple[int, int]) -> Rows:
     return array if array.dtype.kind == "f" else np.asarray(array, float)
 
 
-def as_start(init: Fitted | str, ids: tuple[Ids, ...], objective: Objective) -> Start:
+def as_start(init: Init | str, ids: tuple[Ids, ...], prior: Prior) -> Start:
     if isinstance(init, str):
         return Start(init)
-    given = tuple(given_rows(init, mode, each, objective) for mode, each in enumerate(ids))
-    return Start(
-        given=given, priors=init.learned.priors if init.learned and _same_engine(init, objective) else None
-    )
+    given, learned = tuple(given_rows(init, *each, prior) for each in enumerate(ids)), init.learned(prior)
+    return Start(given=given, hyperparameters=learned.hyperparameters if learned else None)
 
 
-def _same_engine(fitted: Fitted, objective: Objective) -> bool:
-    return fitted.columns == objective.columns and fitted.facts["chosen"].get("learned") == objective.learned
-
-
-def given_rows(fitted: Fitted, mode: int, ids: Ids, objective: Objective) -> Given:
-    """The model's rows for these ids. Those of new ids are NaN, and so will be drawn."""
-    places = None if ids == fitted.ids[mode] else fitted.ids[mode].positions(ids)
+def given_rows(init: Init, mode: int, ids: Ids, prior: Prior) -> Given:
+    """The rows for these ids. Those of new ids are NaN, and so will be drawn."""
+    places = None if ids == init.ids[mode] else init.ids[mode].positions(ids)
     unknown = 0 if places is None else int((places < 0).sum())
-    if places is not None and unknown and (mode in objective.fixed or unknown == len(ids)):
+    if places is not None and unknown and (mode in prior.fixed or unknown == len(ids)):
         raise InputError(
             f"init lacks {unknown:,} of the {len(ids):,} ids of mode {mode}, such as "
             f"{ids.take([places.argmin()]).tolist()[0]!r}. "
             "Give a model of the same ids; a fixed mode needs all of them."
         )
-    learned = fitted.learned if _same_engine(fitted, objective) else None
-    arrays = (
-        fitted.factors[mode],
-        fitted.biases[mode] if fitted.biases else None,
-        learned and learned.spreads[mode],
-    )
+    learned, biases = init.learned(prior), init.model and init.model.biases
+    arrays = init.factors[mode], biases[mode] if biases else None, learned and learned.covariances[mode]
 
-    def given(low: int, high: int) -> Callable[[], np.ndarray]:
+    def given(low: int, high: int) -> Loader:
         chosen = slice(low, high) if places is None else places[low:high].clip(0)
-        parts = [None if array is None else _loader(array, chosen) for array in arrays]
+        parts = [None if array is None else rows_of(array, chosen) for array in arrays]
         new = None if places is None else places[low:high] < 0
-        return partial(_load, objective.columns, mode, learned and learned.restore[mode], new, *parts)
+        return partial(_load, prior.columns, mode, learned and learned.restore[mode], new, *parts)
 
     return given
 
 
-def _loader(array: Rows, chosen: slice | np.ndarray) -> Callable[[], np.ndarray]:
-    if not isinstance(array, StoredArray):
-        return partial(np.asarray, array[chosen])
-    if isinstance(chosen, slice):
-        return array.loader(chosen.start, chosen.stop)
-    return partial(array.__getitem__, chosen)
-
-
-def _load(
-    columns: Columns,
-    mode: int,
-    restore: np.ndarray | None,
-    new: np.ndarray | None,
-    factor: Any,
-    bias: Any,
-    spread: Any,
-) -> np.ndarray:
-    rows = engine_rows(columns, mode, factor(), bias and bias())
+def _load(columns: Columns, mode: int, restore: Any, new: np.ndarray | None, *loaders: Any) -> np.ndarray:
+    factor, bias, covariances = (load and load() for load in loaders)
+    rows = columns.joined(mode, factor, bias)
     if restore is not None:
-        rows = np.hstack([rows @ restore, spread()])
+        rows = np.hstack([rows @ restore, covariances])
     return rows if new is None else np.where(new[:, None], np.nan, rows)

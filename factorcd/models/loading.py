@@ -1,16 +1,17 @@
 """Opening a stored model."""
 
 from ..errors import StoreError
-from ..storage.stores import open_store
+from ..orders import Importance
+from ..storage.stores import Path, open_store
 from .completion import Completion
 from .cp import CP
-from .estimator import Estimator, Path
+from .estimator import Estimator
 from .implicit import ImplicitMF
 from .matrix import MF, NMF
-from .settings import restored
 from .storing import read_model
 
-MODELS: dict[str, type[Estimator]] = {each._kind: each for each in (Completion, ImplicitMF, MF, NMF, CP)}
+_ESTIMATORS: list[type[Estimator]] = [Completion, ImplicitMF, MF, NMF, CP]
+MODELS = {each._Formulation.name: each for each in _ESTIMATORS}
 
 
 def load(path: Path) -> Estimator:
@@ -25,6 +26,8 @@ def load(path: Path) -> Estimator:
             f"{snapshot.location} holds a fit that has not finished, at sweep {sweeps}. "
             "Run the same fit again to resume it."
         )
-    model = MODELS[snapshot.meta["model"]](**restored(snapshot.meta["settings"]))
+    stored = snapshot.meta["settings"]
+    orders = {name: Importance(**value) for name, value in stored.items() if isinstance(value, dict)}
+    model = MODELS[snapshot.meta["model"]](**stored | orders)
     model._result = read_model(snapshot)
     return model

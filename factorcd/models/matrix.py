@@ -1,7 +1,6 @@
 """Matrix factorization, X ≈ UVᵀ, as scikit-learn transformers."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,46 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells
 from ..errors import InputError, warn
+from ..parameters import DecompositionParameters, documented
 from ..penalties import Penalty
 from ..runtime.workspace import Workspace
-from ..solve.survey import Survey
-from .decomposition import Decomposition
+from ..solve.objective.statistics import DataStatistics
+from .decomposition import Decomposition, expand
+from .estimator import Estimator
 
 
-class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Decomposition):
+class Matrix(Decomposition):
+    name, layout = "mf", "wide"
+    matrix_only = "{model} factorizes a matrix, and the data has {modes} modes. Use CP."
+
+
+class NonnegativeMatrix(Matrix):
+    name, identifiable = "nmf", True
+
+    def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
+        penalties = super().penalties(modes, chosen_l2)
+        for penalty in penalties:
+            if -np.inf < penalty.lower < 0 or penalty.upper < 0:
+                raise InputError(
+                    f"bounds are ({penalty.lower:g}, {penalty.upper:g}), but NMF is nonnegative. "
+                    "Give bounds from 0 up, or use MF."
+                )
+        return tuple(penalty._replace(lower=max(penalty.lower, 0.0)) for penalty in penalties)
+
+    def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
+        super().check_values(cells, found, work)
+        if found.negative:
+            warn(
+                f"{describe_negative(cells, work)}. NMF cannot go below zero there, and fits the rest. "
+                "If they are more than noise, use MF."
+            )
+
+
+@documented
+class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator, DecompositionParameters):
     """Minimizes ½ Σ w (x − u·v)² over the cells that count, plus any penalties.
 
     With no penalty and no missing cell, the result is the truncated SVD.
-    See docs/models.md for the parameters.
 
     Examples
     --------
@@ -30,7 +58,7 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Decomposition):
     True
     """
 
-    _kind, _layout = "mf", "wide"
+    _Formulation = Matrix
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
         """`fit`, with any of its options, and then U."""
@@ -42,11 +70,11 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Decomposition):
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """UVᵀ, for the given U."""
-        return self._expand(X, 0)
+        return expand(self._fitted, X, 0)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the sum of squares of X that is explained, once its rows are transformed."""
-        return self._explained(*self._folded(X))
+        return Matrix(self).score(*self._folded(X))
 
     @property
     def components_(self) -> np.ndarray:
@@ -66,16 +94,11 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Decomposition):
 
     @property
     def _n_features_out(self) -> int:
-        return self._fitted.facts["rank"]
-
-    def _check_modes(self, modes: int) -> None:
-        if modes != 2:
-            raise InputError(
-                f"{type(self).__name__} factorizes a matrix, and the data has {modes} modes. Use CP."
-            )
+        return self._fitted.facts.rank
 
 
-@dataclass(eq=False, repr=False)
+@documented
+@dataclass(eq=False, repr=False, kw_only=True)
 class NMF(MF):
     """The same as `MF`, with U and V nonnegative. `bounds` may narrow that.
 
@@ -86,25 +109,6 @@ class NMF(MF):
     True
     """
 
-    _: KW_ONLY
     tol: float = 1e-5
 
-    _kind = "nmf"
-
-    def _penalties(self, modes: int, automatic: float | Sequence[float]) -> tuple[Penalty, ...]:
-        penalties = super()._penalties(modes, automatic)
-        for penalty in penalties:
-            if -np.inf < penalty.lower < 0 or penalty.upper < 0:
-                raise InputError(
-                    f"bounds are ({penalty.lower:g}, {penalty.upper:g}), but NMF is nonnegative. "
-                    "Give bounds from 0 up, or use MF."
-                )
-        return tuple(penalty._replace(lower=max(penalty.lower, 0.0)) for penalty in penalties)
-
-    def _check_values(self, cells: Cells, found: Survey, work: Workspace) -> None:
-        super()._check_values(cells, found, work)
-        if found.negative:
-            warn(
-                f"{describe_negative(cells, work)}. NMF cannot go below zero there, and fits the rest. "
-                "If they are more than noise, use MF."
-            )
+    _Formulation = NonnegativeMatrix

@@ -1,17 +1,13 @@
 """Predictions for cells named by their ids."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..checks import one_of
-from ..data.cells import Cells, Dense, Entries
-from ..data.reshaping import observed_entries
 from ..errors import InputError, warn
 from ..readers.names import meaning
-from ..runtime.workspace import Workspace
 from .fitted import Fitted
 
 
@@ -42,7 +38,7 @@ def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool =
         if unknown == "error":
             raise InputError(f'{cause} Check the ids, or give unknown="baseline" or "nan".')
         warn(f"{cause} They get {'the baseline' if unknown == 'baseline' else 'NaN'}.")
-    results = [fitted.scores(positions), *([fitted.deviations(positions)] if return_std else [])]
+    results = [fitted.scorer.scores(positions), *([fitted.deviations(positions)] if return_std else [])]
     for each in results if unknown == "nan" else ():
         each[strange] = np.nan
     return tuple(results) if return_std else results[0]
@@ -76,18 +72,3 @@ def id_columns(fitted: Fitted, table: Any) -> list[Any]:
             f"The table has the columns {names}. Give just its {modes} id columns, in the order of the modes."
         )
     return [table[name] for name in names]
-
-
-def squared_errors(fitted: Fitted, cells: Cells, work: Workspace) -> tuple[float, float, float, int]:
-    """Over the stored cells, which are on the model's ids: Σ (x − m)², Σ m², Σ x, and their count."""
-    entries = observed_entries(cells, work) if isinstance(cells, Dense) else cells
-    bare = replace(fitted, ids=(), entries=None, learned=None)
-    return tuple(sum(work.runner.map(_shard_errors, ((bare, shard) for shard in entries.layouts[0].shards))))  # type: ignore[arg-type]
-
-
-def _shard_errors(fitted: Fitted, shard: Callable[[], Entries]) -> np.ndarray:
-    cells = shard().loose(0)
-    scores = fitted.scores(cells.coords).astype(float)
-    return np.array(
-        [np.sum((cells.values - scores) ** 2), scores @ scores, cells.values.sum(dtype=float), len(scores)]
-    )

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..errors import log
-from ..solve.checkpoint import Standing
-from .checkpointer import Journal
+from ..solve.restarts import RestartState
+from .checkpointer import Checkpointer
 
 
 @dataclass
@@ -17,17 +17,17 @@ class Watch:
 
     verbose: int
     callback: Callable[[dict[str, float]], object] | None
-    journal: Journal | None
+    checkpointer: Checkpointer | None
     stopped: bool = False
     _next_line: float = 0.0
 
-    def __call__(self, standing: Standing) -> bool:
-        row = standing.progress.history[-1]
-        if self.journal:
-            self.journal.note(standing)
+    def __call__(self, now: RestartState) -> bool:
+        row = now.progress.history[-1]
+        if self.checkpointer:
+            self.checkpointer.note(now)
         if self.verbose > 1 or (self.verbose and time.monotonic() >= self._next_line):
             self._next_line = time.monotonic() + 1
-            start = f"start {standing.restart + 1}, " if standing.restart else ""
+            start = f"start {now.restart + 1}, " if now.restart else ""
             figures = ", ".join(
                 f"{name} {value:.6g}" for name, value in row.items() if name not in ("sweep", "seconds")
             )

@@ -1,29 +1,108 @@
-"""What `Completion` and `ImplicitMF` share: they work on entries, keep them, and can take in more."""
+"""What `Completion` and `ImplicitMF` have in common: they keep their entries, take more, and list items."""
 
 import copy
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from ..checks import is_auto
+from ..checks import flag, one_of, whole
 from ..data.cells import Cells, Dense, Sparse
 from ..data.reshaping import in_order_of, merge, observed_entries
 from ..errors import InputError, warn
-from ..penalties import Penalty, parse_penalties
-from ..runtime.workspace import Workspace, workspace
-from ..serving.lists import Recommender
-from ..solve.rows import column_sums
-from ..solve.survey import Survey
+from ..runtime.workspace import Resources, Workspace, workspace
+from ..serving.lists import Out, Request, Server
+from ..solve.objective.statistics import DataStatistics
+from ..solve.rows.problem import column_sums
+from ..storage.arrays import LazyArray
+from .estimator import Estimator
 from .fitted import Fitted
+from .formulation import Formulation, P
 from .training import Training
 
 _UPDATE_SWEEPS = 4
 
 
-class EntryModel(Recommender):
-    _has_users = True
+class UsersAndItems(Formulation[P]):
+    has_users = True
+
+    def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
+        if _looks_long(X):
+            warn(
+                "X is an array, so it is read as the matrix itself, but its first columns look like ids. "
+                'If it has a row for each entry, give ingest(X, layout="long").'
+            )
+        return self.arranged(super().read(X, work, weights, dtype), work)
+
+    def arranged(self, cells: Cells, work: Workspace) -> Sparse:
+        return observed_entries(cells, work) if isinstance(cells, Dense) else cells
+
+    def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
+        assert isinstance(cells, Sparse)
+        facts, users = fitted.facts, LazyArray.of(fitted.factors[0])
+        if not fitted.biases:  # where biases can rank the items, the average user has no tastes
+            total = np.sum(list(users.map(column_sums, work.runner)), axis=0)
+            facts = replace(facts, average=(total / max(len(users) - len(fitted.cold[0]), 1)).tolist())
+        return replace(fitted, entries=replace(cells, layouts=cells.layouts[:1]), facts=facts)
+
+
+class Recommender(Estimator):
+    def recommend(
+        self,
+        users: Any = None,
+        n: int = 10,
+        *,
+        exclude_seen: bool = True,
+        items: Any = None,
+        history: Any = None,
+        unknown: str = "baseline",
+        memory: str | float | None = None,
+        client: Any = None,
+        out: Out = None,
+    ) -> pd.DataFrame | None:
+        """The `n` best items of each user, as a table of user, item, score and rank (from 1).
+
+        The lists are exact, by the unclipped score, and ties go to the earlier item. A user with
+        fewer than `n` items left gets a shorter list.
+
+        Parameters
+        ----------
+        users : one id or several, in the order wanted; by default all, or all of `history`
+        exclude_seen : leave out the items that a user has an entry for
+        items : candidates: the only items that may be listed
+        history : a table of entries, from which its users are folded in; the model does not change
+        unknown : for a user never met: "baseline" lists what suits the average user, "skip" lists
+            nothing, and both count such users in a warning; "error" refuses them
+        out : a CSV or Parquet file, or "-" for standard output, that takes the table in pieces;
+            nothing is returned then
+        """
+        server, n, guests = self._server("recommend"), whole("n", n, 1), None
+        unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))
+        request = Request(n, unknown, out, Resources(self.n_jobs, memory, client))
+        if history is not None:
+            folded, entries = self._folded(history, memory=memory, client=client)
+            assert isinstance(entries, Sparse)
+            guests = replace(folded, entries=entries).server
+        return server.recommend(users, items, guests, flag("exclude_seen", exclude_seen), request)
+
+    def similar_items(
+        self,
+        items: Any = None,
+        n: int = 10,
+        *,
+        unknown: str = "skip",
+        memory: str | float | None = None,
+        client: Any = None,
+        out: Out = None,
+    ) -> pd.DataFrame | None:
+        """The `n` others nearest to each item by cosine, as a table of item, similar, score and rank.
+
+        All items by default. `unknown` is "skip" or "error"; the rest is as in `recommend`.
+        """
+        server, n = self._server("similar_items"), whole("n", n, 1)
+        unknown = one_of("unknown", unknown, ("skip", "error"))
+        return server.similar_items(items, Request(n, unknown, out, Resources(self.n_jobs, memory, client)))
 
     def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
         """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
@@ -46,42 +125,24 @@ class EntryModel(Recommender):
             )
         warm.set_params(init=self, n_init=1, max_iter=_UPDATE_SWEEPS, tol=0.0)
         with workspace(self.n_jobs, memory, client) as work:
-            new = self._read(self._with_values(X, y), work, weights, fitted.entries.dtype)
+            new = self._formulation.read(X, work, weights, fitted.entries.dtype, y)
+            assert isinstance(new, Sparse)
             cells = merge(fitted.entries, in_order_of(fitted.ids, new, work), work)
-            updated = Training(warm, cells, work, chosen=fitted.facts["chosen"]).run()
+            updated = Training(warm._formulation, cells, work, chosen=fitted.facts.chosen).run()
         more = ({**row, "sweep": row["sweep"] + len(fitted.history)} for row in updated.history)
-        facts = updated.facts | {"converged": fitted.facts["converged"]}
+        facts = replace(updated.facts, converged=fitted.facts.converged)
         self._result = replace(updated, history=(*fitted.history, *more), facts=facts)
         return self
 
-    def _penalties(self, modes: int, automatic: float | Sequence[float]) -> tuple[Penalty, ...]:
-        return parse_penalties(
-            modes, automatic if is_auto(self.l2) else self.l2, self.l1, self.group, self.bounds
-        )
-
-    def _read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None) -> Sparse:
-        if _looks_long(X):
-            warn(
-                "X is an array, so it is read as the matrix itself, but its first columns look like ids. "
-                'If it has a row for each entry, give ingest(X, layout="long").'
+    def _server(self, method: str) -> Server:
+        fitted = self._fitted
+        if len(fitted.ids) != 2:
+            raise InputError(
+                f"{method} needs a model of users and items alone, and this one has {len(fitted.ids)} modes. "
+                "Score the cells that you want with predict, or fit on two id columns."
             )
-        return self._arranged(super()._read(X, work, weights, dtype), work)
-
-    def _arranged(self, cells: Cells, work: Workspace) -> Sparse:
-        return observed_entries(cells, work) if isinstance(cells, Dense) else cells
-
-    def _complete(self, fitted: Fitted, cells: Cells, found: Survey, work: Workspace) -> Fitted:
-        assert isinstance(cells, Sparse)
-        facts = fitted.facts
-        if not fitted.biases:  # where biases can rank the items, the average user has no tastes
-            users = fitted.factors[0]
-            total = np.sum(list(work.runner.map(_column_sums, zip(users.parts))), axis=0)
-            facts = facts | {"average": (total / max(users.shape[0] - len(fitted.cold[0]), 1)).tolist()}
-        return replace(fitted, entries=replace(cells, layouts=cells.layouts[:1]), facts=facts)
-
-
-def _column_sums(rows: Callable[[], np.ndarray]) -> np.ndarray:
-    return column_sums(rows())
+        fitted.server.read_ids()
+        return fitted.server
 
 
 def _looks_long(X: Any) -> bool:

@@ -10,10 +10,10 @@ from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..data.stored import from_stored, stored_form
 from ..runners.base import Runner
-from ..solve.priors import Priors
+from ..solve.objective.priors import Hyperparameters
 from ..storage.stores import Snapshot
 from ..storage.writer import Writer
-from .fitted import Fitted, Learned
+from .fitted import Facts, Fitted, Learned
 
 
 def commit_model(
@@ -30,19 +30,19 @@ def commit_model(
     arrays |= {f"bias_{mode}": bias for mode, bias in enumerate(fitted.biases)}
     arrays |= {f"cold/rows_{mode}": rows for mode, rows in enumerate(fitted.cold) if len(rows)}
     meta = {**about, "version": __version__, "ids": ids, "offset": fitted.offset, "clip": fitted.clip}
-    meta |= {"facts": fitted.facts, "history": fitted.history, "entries": None, "learned": None}
+    meta |= {"facts": fitted.facts.stored(), "history": fitted.history, "entries": None, "learned": None}
     if fitted.entries:
         meta["entries"], entries = stored_form(fitted.entries, "entries", [0], with_ids=False)
         arrays |= entries
     if fitted.learned:
-        priors, spreads, restore = fitted.learned
-        meta["learned"] = {"noise": priors.noise, "trust": priors.trust}
+        prior, covariances, restore = fitted.learned
+        meta["learned"] = {"noise": prior.noise, "trust": prior.trust}
         arrays |= {
-            "learned/means": priors.means,
-            "learned/covariances": priors.covariances,
+            "learned/means": prior.means,
+            "learned/covariances": prior.covariances,
             "learned/restore": restore,
         }
-        arrays |= {f"learned/spread_{mode}": spread for mode, spread in enumerate(spreads)}
+        arrays |= {f"learned/spread_{mode}": each for mode, each in enumerate(covariances)}
     return writer.commit(
         meta, arrays, runner, dims={name: dims[name] for name in dims.keys() & arrays}, final=True
     )
@@ -60,10 +60,11 @@ def read_model(snapshot: Snapshot) -> Fitted:
         means, covariances, restore = (
             np.asarray(arrays[f"learned/{name}"]) for name in ("means", "covariances", "restore")
         )
-        learned = Learned(Priors(means, covariances, **meta["learned"]), by_mode("learned/spread"), restore)
+        prior = Hyperparameters(means, covariances, meta["learned"]["noise"], meta["learned"]["trust"])
+        learned = Learned(prior, by_mode("learned/spread"), restore)
     entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
     assert entries is None or isinstance(entries, Sparse)
     clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])
     cold = tuple(np.asarray(arrays.get(f"cold/rows_{mode}", ()), np.int32) for mode in range(len(ids)))
-    factors, biases = by_mode("factor"), by_mode("bias")
-    return Fitted(ids, factors, biases, meta["offset"], clip, entries, meta["facts"], history, learned, cold)
+    factors, biases, facts = by_mode("factor"), by_mode("bias"), Facts.from_stored(meta["facts"])
+    return Fitted(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries)

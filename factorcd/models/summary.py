@@ -18,12 +18,12 @@ def printable(label: Any, longest: int = 200) -> str:
 def shown(value: Any) -> str:
     """Any value as HTML text."""
     if isinstance(value, float):
-        return "–" if value != value else f"{value:.4g}"
+        return "–" if math.isnan(value) else f"{value:.4g}"
     return f"{value:,}" if type(value) is int else escape(printable(value, 400))
 
 
 def data_facts(fitted: Fitted) -> dict[str, Any]:
-    sizes, names, cells = list(map(len, fitted.ids)), [ids.name for ids in fitted.ids], fitted.facts["cells"]
+    sizes, names, cells = list(map(len, fitted.ids)), [ids.name for ids in fitted.ids], fitted.facts.cells
     modes = " × ".join(name or f"mode {mode}" for mode, name in enumerate(names))
     return {
         "Shape": " × ".join(f"{size:,}" for size in sizes) + f" ({modes})" * any(names),
@@ -33,8 +33,8 @@ def data_facts(fitted: Fitted) -> dict[str, Any]:
 
 def fit_facts(fitted: Fitted) -> dict[str, Any]:
     facts, seconds = fitted.facts, sum(row["seconds"] for row in fitted.history)
-    ending = "converged" if facts["converged"] else "stopped before converging"
-    return {"Rank": facts["rank"], "Sweeps": f"{len(fitted.history):,} in {seconds:.3g} s, {ending}"}
+    ending = "converged" if facts.converged else "stopped before converging"
+    return {"Rank": facts.rank, "Sweeps": f"{len(fitted.history):,} in {seconds:.3g} s, {ending}"}
 
 
 def fact_table(facts: Mapping[str, Any]) -> str:
@@ -52,7 +52,7 @@ def bullets(messages: Iterable[str]) -> str:
 
 
 def summary(title: str, fitted: Fitted) -> str:
-    baseline = fitted.facts["baseline_error"]
-    error = f"{shown(fitted.facts['error'])}, against {shown(baseline)} for the mean alone"
+    baseline = fitted.facts.baseline_error
+    error = f"{shown(fitted.facts.error)}, against {shown(baseline)} for the mean alone"
     table = fact_table(data_facts(fitted) | fit_facts(fitted) | {"Relative error": error})
-    return f"<div><code>{shown(title)}</code>{table}{bullets(fitted.facts['warnings'])}</div>"
+    return f"<div><code>{shown(title)}</code>{table}{bullets(fitted.facts.warnings)}</div>"

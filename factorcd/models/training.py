@@ -1,207 +1,164 @@
-"""The steps of `fit`, the same for every model: read, choose, descend, finish, keep."""
-
-from __future__ import annotations
+"""The steps of `fit`, the same for every model: check, choose, descend, finish, keep."""
 
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..data.cells import Cells, Dense, Sparse
-from ..data.reshaping import align, in_order_of, observed_entries
-from ..data.splits import split_cells
+from ..data.cells import Cells, Sparse
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
 from ..measures.components import describe_swamp
 from ..runners.machine import format_memory
 from ..runners.threads import Threads
 from ..runtime.workspace import Workspace
-from ..solve.checkpoint import Standing
-from ..solve.factorization import Factorization, Judge
-from ..solve.objective import Objective
+from ..solve.factorization import Factorization, open_pass
+from ..solve.loop.descent import Progress
+from ..solve.objective.priors import Prior
 from ..solve.restarts import best_of_starts
-from ..solve.shards import Shards
-from ..solve.survey import survey
-from ..solve.validation import held_out_ranking, held_out_rmse
+from ..solve.state import State
+from ..storage.arrays import LazyArray
 from ..storage.writer import Writer
-from .checkpointer import Journal
-from .finishing import finish, gathered, own_entries
-from .fitted import Fitted
-from .initial import as_start, read_init
+from . import validation
+from .checkpointer import Checkpointer
+from .finishing import finish, model_warnings, own_entries
+from .fitted import Chosen, Fitted
+from .formulation import Formulation
+from .initial import Init, as_start, read_init
 from .progress import Watch
-from .settings import digest
 
-if TYPE_CHECKING:
-    from .estimator import Estimator
-
-_VALIDATION_PATIENCE = 5  # sweeps without a better held-out metric
 _FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
 
 
 @dataclass
 class Training:
-    model: Estimator
+    formulation: Formulation[Any]
     cells: Cells
     work: Workspace
     validation: Any = None
     writer: Writer | None = None
     callback: Callable[[dict[str, float]], object] | None = None
-    chosen: dict[str, Any] | None = None  # what the model derives from the data, if it has done so before
+    chosen: Chosen | None = None  # what the model derived from its data, if it has done so before
 
     def run(self) -> Fitted:
-        model, modes = self.model, len(self.cells.shape)
-        model._check_modes(modes)
-        model._check_settings(modes)
-        init = read_init(model.init, self.cells.ids, model.rank, model._fixed(modes))
+        formulation, given, modes = self.formulation, self.formulation.parameters, len(self.cells.shape)
+        formulation.check(modes)
+        init = read_init(given.init, self.cells.ids, given.rank, formulation.fixed(modes))
         if not (self.validation is None or isinstance(self.validation, Real)):
-            self.validation = model._read(self.validation, self.work, dtype=self.cells.dtype)
-        seed, journal = checks.draw_seed(model.random_state), self._journal(init)
-        if journal and (done := journal.finished()):
-            return done
-        if journal:
-            seed, self.chosen = journal.about.setdefault("seed", seed), journal.about.get("chosen")
-        given, test = self.cells, self._hold_out(seed)
-        problem = self._problem(seed, test)
-        assert self.chosen is not None
-        schedule = model._schedule(modes, seed)
-        if test:
-            schedule = replace(schedule, stopping=replace(schedule.stopping, patience=_VALIDATION_PATIENCE))
-        watch, start = Watch(model.verbose, self.callback, journal), as_start(init, given.ids, problem.goal)
-        with journal.guarding() if journal else contextlib.nullcontext():
-            if journal:
-                journal.about["chosen"] = self.chosen
-            resumed = journal.standing(problem.shards) if journal else None
-            standing = best_of_starts(problem, schedule, start, model.n_init, watch, resumed)
-            fitted = self._finish(problem, standing, init, watch.stopped)
-            fitted = model._complete(fitted, given, problem.survey, self.work)
-            return journal.close(fitted, standing) if journal else self._in_memory(fitted)
+            self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
+        seed, chosen, checkpointer = (
+            checks.draw_seed(given.random_state),
+            self.chosen,
+            self._checkpointer(init),
+        )
+        if checkpointer:
+            if done := checkpointer.finished():
+                return done
+            seed, chosen = checkpointer.first_choices(seed)
+        problem, chosen = self._problem(seed, chosen)
+        schedule, start = formulation.schedule(modes, seed), as_start(init, self.cells.ids, problem.prior)
+        if problem.validate:
+            schedule = replace(schedule, stopping=replace(schedule.stopping, patience=validation.PATIENCE))
+        watch = Watch(given.verbose, self.callback, checkpointer)
+        with checkpointer.guarding(seed, chosen) if checkpointer else contextlib.nullcontext():
+            resumed = checkpointer.resume(problem) if checkpointer else None
+            ended = best_of_starts(problem, schedule, start, given.n_init, watch, resumed)
+            fitted = _with_fixed_as_given(finish(problem, ended.leader, chosen), init, problem.prior.fixed)
+            fitted = self._with_warnings(fitted, problem, ended.leader, watch.stopped)
+            fitted = formulation.complete(fitted, self.cells, problem.statistics, self.work)
+            return checkpointer.close(fitted, ended) if checkpointer else self._in_memory(fitted)
 
-    def _journal(self, init: Fitted | str) -> Journal | None:
+    def _checkpointer(self, init: Init | str) -> Checkpointer | None:
         if self.writer is None:
             return None
+        held_out = self.validation
         inputs = {
             "data": fingerprint(self.cells, self.work),
-            "validation data": fingerprint(self.validation, self.work)
-            if isinstance(self.validation, Cells)
-            else self.validation,
-            "starting factors": None if isinstance(init, str) else digest([*init.factors, *init.biases]),
+            "validation data": fingerprint(held_out, self.work) if isinstance(held_out, Cells) else held_out,
+            "starting factors": None if isinstance(init, str) else init.digest(),
         }
-        return Journal(self.writer, self.model._about() | {"inputs": inputs}, self.work.runner)
+        return Checkpointer(self.writer, self.formulation.about() | {"inputs": inputs}, self.work.runner)
 
-    def _hold_out(self, seed: int) -> Sparse | None:
-        """The validation cells on the training ids. A share is taken out of the training cells."""
-        if self.validation is None:
-            return None
-        if isinstance(self.validation, Real):
-            if not 0 < float(self.validation) < 1:
-                raise InputError(
-                    f"validation is {self.validation!r}. Give held-out data, or a share such as 0.1."
-                )
-            zeros_count = self.model._kind != "implicit" and self.model._background(self.cells)
-            if zeros_count and isinstance(self.cells, Sparse):
-                raise InputError(
-                    "validation is a share, but a cell taken out of sparse data would count as zero. "
-                    'Give absent="missing", or a dense array.'
-                )
-            self.cells, test = split_cells(self.cells, float(self.validation), "entry", seed, self.work)
-        else:
-            read = in_order_of(self.cells.ids, self.validation, self.work)
-            read = observed_entries(read, self.work) if isinstance(read, Dense) else read
-            test, unknown = align(read, self.cells.ids, self.work)
-            if unknown:
-                log.info(
-                    "%s validation entries have ids that the training data lacks, and are left out.",
-                    f"{unknown:,}",
-                )
-        if not test.nnz:
-            raise InputError(
-                "validation has no cell whose ids the training data has. Give more of it, with the same ids."
-            )
-        return test
-
-    def _problem(self, seed: int, test: Sparse | None) -> Factorization:
-        model, work = self.model, self.work
-        cells = model._arranged(self.cells, work)
-        found = survey(cells, model._weighting(cells, {}), work.runner)
-        if not found.weight and not (isinstance(cells, Sparse) and model._background(cells)):
+    def _problem(self, seed: int, chosen: Chosen | None) -> tuple[Factorization, Chosen]:
+        formulation, work, cells, test = self.formulation, self.work, self.cells, None
+        if self.validation is not None:
+            cells, test = validation.hold_out(cells, self.validation, formulation.loss(cells), seed, work)
+        cells = formulation.arranged(cells, work)
+        found = formulation.statistics(cells, work)
+        if not found.weight and not (isinstance(cells, Sparse) and formulation.background(cells)):
             raise InputError(
                 "The data has no observed cell: all are NaN, masked or of weight 0. Give some values."
             )
-        model._check_values(cells, found, work)
-        if self.chosen is None:
-            self.chosen = model._choose(cells, found, seed, work)
-        objective = model._objective(cells, self.chosen)
-        if objective.weighting.confidence:
-            found = survey(cells, objective.weighting, work.runner)
-        self._check_room(objective)
-        _warn_of_escape(objective)
-        shards = Shards(cells, objective, work)
+        formulation.check_values(cells, found, work)
+        chosen = chosen or formulation.choose(cells, found, work)
+        loss = formulation.loss(cells, chosen)
+        prior = formulation.prior(cells, chosen, formulation.fixed(len(cells.shape)))
+        if loss.reweights:
+            found = loss.statistics(cells, work.runner)
+        self._check_room(prior)
+        _warn_of_escape(prior)
+        data, method = open_pass(cells, loss, prior, work), formulation.method()
+        validate = partial(validation.metric, loss, test) if test else None
         return Factorization(
-            shards, objective, model._method(), found, seed, model.tol, _judge(shards, objective, test)
-        )
+            data, loss, prior, method, found, seed, formulation.parameters.tol, validate
+        ), chosen
 
-    def _check_room(self, objective: Objective) -> None:
-        width = objective.columns.width
-        size = sum(self.cells.shape) * (width + objective.spread) * objective.dtype.itemsize
+    def _check_room(self, prior: Prior) -> None:
+        size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
         if self.writer is None and size > self.work.room / 2 > 2**25:
             raise InputError(
                 f"The factors take {format_memory(size)}, too much to return within the memory budget. "
                 "Give store= to keep them in Zarr, or more memory."
             )
 
-    def _finish(
-        self, problem: Factorization, standing: Standing, init: Fitted | str, stopped: bool
+    def _with_warnings(
+        self, fitted: Fitted, problem: Factorization, end: Progress[State], stopped: bool
     ) -> Fitted:
-        assert self.chosen is not None
-        fitted = finish(problem, standing.leader, self.chosen, checks.is_auto(self.model.l2))
-        if isinstance(init, Fitted):
-            kept = [
-                mode in problem.goal.fixed and init.ids[mode] == ids for mode, ids in enumerate(fitted.ids)
-            ]
-            factors = (
-                given.copy() if keep and isinstance(given, np.ndarray) else own
-                for keep, given, own in zip(kept, init.factors, fitted.factors, strict=True)
-            )
-            fitted = replace(fitted, factors=tuple(factors))
+        """An automatic l2 is meant to empty the components that the data does not support, unwarned."""
+        given = self.formulation.parameters
+        messages = [] if checks.is_auto(given.l2) else model_warnings(problem, end.best, fitted)
         _note_unobserved(problem)
-        for message in fitted.facts["warnings"]:
+        for message in messages:
             warn(message)
-        if self.model.tol and not (standing.leader.converged or stopped):
-            swamp = "" if fitted.learned else describe_swamp(fitted.history)
-            blurred = problem.goal.dtype == np.float32 and fitted.facts["error"] < _FLOAT32_FLOOR
-            more = "It is near the limit of float32: give dtype=float64." if blurred else swamp
-            fitted.facts["warnings"].append(
-                f"The fit was still improving after max_iter={self.model.max_iter} sweeps. "
+        if given.tol and not (end.converged or stopped):
+            more = "" if fitted.learned else describe_swamp(fitted.history)
+            if problem.prior.dtype == np.float32 and fitted.facts.error < _FLOAT32_FLOOR:
+                more = "It is near the limit of float32: give dtype=float64."
+            messages.append(
+                f"The fit was still improving after max_iter={given.max_iter} sweeps. "
                 f"Raise max_iter, or tol if it is good enough. {more}".strip()
             )
-            warn(fitted.facts["warnings"][-1], ConvergenceWarning)
-        return fitted
+            warn(messages[-1], ConvergenceWarning)
+        return replace(fitted, facts=replace(fitted.facts, warnings=messages))
 
     def _in_memory(self, fitted: Fitted) -> Fitted:
-        entries = fitted.entries
+        entries, runner = fitted.entries, self.work.runner
         if entries and entries.layouts[0].resident:
-            entries = own_entries(entries, Threads(self.work.runner.width))
-        return replace(fitted.with_arrays(partial(gathered, runner=self.work.runner)), entries=entries)
+            entries = own_entries(entries, Threads(runner.width))
+        fitted = fitted.with_arrays(lambda each: each.gather(runner) if isinstance(each, LazyArray) else each)
+        return replace(fitted, entries=entries)
 
 
-def _judge(shards: Shards, objective: Objective, test: Sparse | None) -> Judge | None:
-    if test is None:
-        return None
-    if objective.weighting.confidence:
-        return partial(held_out_ranking, shards, test)
-    return partial(held_out_rmse, shards, objective.weighting, test)
+def _with_fixed_as_given(fitted: Fitted, init: Init | str, fixed: tuple[int, ...]) -> Fitted:
+    """To the bit, and in their own dtype."""
+    factors = list(fitted.factors)
+    for mode in fixed:
+        assert isinstance(init, Init)
+        if init.ids[mode] == fitted.ids[mode] and isinstance(init.factors[mode], np.ndarray):
+            factors[mode] = init.factors[mode].copy()
+    return replace(fitted, factors=tuple(factors))
 
 
-def _warn_of_escape(objective: Objective) -> None:
-    moving = {mode: each for mode, each in enumerate(objective.penalties) if mode not in objective.fixed}
+def _warn_of_escape(prior: Prior) -> None:
+    moving = {mode: each for mode, each in enumerate(prior.penalties) if mode not in prior.fixed}
     penalized = [mode for mode, penalty in moving.items() if penalty.shrinks]
     loose = [mode for mode, penalty in moving.items() if not penalty.confines]
-    if penalized and loose and not objective.learned:
+    if penalized and loose and not prior.hyperparameters:
         warn(
             f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, "
             "so the fit can escape the penalty by shrinking one and growing the other, without end. "
@@ -210,7 +167,7 @@ def _warn_of_escape(objective: Objective) -> None:
 
 
 def _note_unobserved(problem: Factorization) -> None:
-    modes = () if problem.goal.weighting.background else range(problem.goal.columns.modes)
-    if any(counts := [len(problem.shards.unobserved(mode)) for mode in modes]):
+    modes = () if problem.loss.background else range(problem.prior.columns.modes)
+    if any(counts := [len(problem.data.unobserved(mode)) for mode in modes]):
         rows = " and ".join(f"{count:,} of mode {mode}" for mode, count in enumerate(counts) if count)
         log.info("Rows with no observed cell fall back to the baseline: %s.", rows)

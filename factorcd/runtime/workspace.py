@@ -6,7 +6,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError, StoreError
 from ..runners import machine
@@ -37,6 +37,18 @@ def workspace(
         work = Workspace(n_jobs, limit, client, scratch_root, cleanup)
         cleanup.callback(work.runner.close)
         yield work
+
+
+class Resources(NamedTuple):
+    """What a workspace is made from, for a call that opens several or opens one late."""
+
+    n_jobs: int | None
+    memory: Any
+    client: Any = None
+    scratch_root: Location | None = None
+
+    def open(self) -> contextlib.AbstractContextManager["Workspace"]:
+        return workspace(*self)
 
 
 class Workspace:

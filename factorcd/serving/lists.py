@@ -1,153 +1,106 @@
-"""`recommend` and `similar_items`: from ids to a ranking, and back to a table of ids."""
+"""From ids to a ranking, and back to a table of ids."""
 
 import os
-import weakref
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..checks import flag, one_of, whole
 from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..data.writers import write_table
 from ..errors import InputError, warn
-from ..models.estimator import Estimator
-from ..models.fitted import Fitted
-from ..runtime.workspace import Workspace, workspace
-from .ranker import Ranked, Ranker, Stock
-from .users import Audience, Seen, all_entries, preferred_entries, read_ids
+from ..measures.scorer import Scorer
+from ..runtime.workspace import Resources, Workspace
+from .ranker import ItemRuns, Ranked, Ranker
+from .users import UserPages, all_entries, preferred_entries
 
 Askers = Ids | np.ndarray  # the labels of those who are served
-Side = TypeVar("Side", Audience, Stock)
-_KEPT: dict[int, dict[str, Any]] = {}  # by the id of a Fitted, for as long as that lives
+Out = str | os.PathLike[str] | None
 
 
-class Recommender(Estimator):
-    """Serving, for estimators whose modes are users and items."""
+class Request(NamedTuple):
+    n: int
+    unknown: str
+    out: Out
+    resources: Resources
+
+
+@dataclass(frozen=True, eq=False)
+class Server:
+    """A model of users and items, as lists are made from it. `Recommender` explains the arguments."""
+
+    ids: tuple[Ids, ...]
+    scorer: Scorer
+    entries: Sparse | None  # what its users have seen
+    positive_only: bool  # whether a stored zero is no preference, and so does not count as seen
+    _kept: dict[str, Any] = field(default_factory=dict)
+
+    def user_pages(self, exclude_seen: bool = True) -> UserPages:
+        seen = preferred_entries if self.positive_only else all_entries
+        return UserPages.of(self.scorer, self.entries, seen if exclude_seen else None)
+
+    def item_runs(self, candidates: np.ndarray | None = None) -> ItemRuns:
+        biases = self.scorer.biases
+        return ItemRuns.of(self.scorer.factors[1], biases[1] if biases else None, candidates)
+
+    def read_ids(self) -> None:
+        """Stored ids are read at their first use, which must come before a workspace measures its room."""
+        for ids in self.ids:
+            ids.take([0])
 
     def recommend(
-        self,
-        users: Any = None,
-        n: int = 10,
-        *,
-        exclude_seen: bool = True,
-        items: Any = None,
-        history: Any = None,
-        unknown: str = "baseline",
-        memory: str | float | None = None,
-        client: Any = None,
-        out: str | os.PathLike[str] | None = None,
+        self, users: Any, items: Any, guests: "Server | None", exclude_seen: bool, request: Request
     ) -> pd.DataFrame | None:
-        """The `n` best items of each user, as a table of user, item, score and rank (from 1).
-
-        The lists are exact, by the unclipped score, and ties go to the earlier item. A user with
-        fewer than `n` items left gets a shorter list.
-
-        Parameters
-        ----------
-        users : one id or several, in the order wanted; by default all, or all of `history`
-        exclude_seen : leave out the items that a user has an entry for
-        items : candidates: the only items that may be listed
-        history : a table of entries, from which its users are folded in; the model does not change
-        unknown : for a user never met: "baseline" lists what suits the average user, "skip" lists
-            nothing, and both count such users in a warning; "error" refuses them
-        out : a CSV or Parquet file, or "-" for standard output, that takes the table in pieces;
-            nothing is returned then
-        """
-        fitted, n = self._two_modes("recommend"), whole("n", n, 1)
-        one_of("unknown", unknown, ("baseline", "skip", "error"))
-        seen = self._seen if flag("exclude_seen", exclude_seen) else None
-        candidates = None if items is None else _candidates(fitted.ids[1], items, unknown)
-        guests = None if history is None else self._guests(history, memory, client)
-        askers: Askers = (guests or fitted).ids[0]
-        positions, members, size = None, guests is None, len(fitted.ids[0])
+        """`guests` is the same model with other users, who are served in place of its own or before them."""
+        candidates = None if items is None else _candidates(self.ids[1], items, request.unknown)
+        askers: Askers = (guests or self).ids[0]
+        positions, members, size = None, guests is None, len(self.ids[0])
         if users is not None:
             positions, askers = _look_up(
-                "users", users, unknown, fitted.ids[0], guests.ids[0] if guests else None
+                "users", users, request.unknown, self.ids[0], guests.ids[0] if guests else None
             )
             members = bool(np.any((positions >= 0) & (positions < size)))
-        if seen and members and fitted.entries is None:
+        if exclude_seen and members and self.entries is None:
             raise InputError(
                 "This model was saved without its entries, so it does not know what its users have seen. "
                 "Give exclude_seen=False or a history, or save it with entries=True."
             )
-        with workspace(self.n_jobs, memory, client) as work:
-            keep = _keeper(fitted, work if memory is None else None)
-            audience = keep(f"users {bool(seen)}", lambda: Audience.of(fitted, seen))
+        with request.resources.open() as work:
+            prepared = partial(self._prepared, work, request)
+            pages = prepared(f"users {exclude_seen}", partial(self.user_pages, exclude_seen))
             if guests:
-                audience = audience.followed_by(Audience.of(guests, seen))
-            factor, bias = fitted.factors[1], fitted.biases[1] if fitted.biases else None
-            if candidates is None:
-                stock = keep("items", lambda: Stock.of(factor, bias))
-            else:
-                stock = Stock.of(factor, bias, candidates)
-            ranker = Ranker(work, audience, stock, n)
+                pages = pages.followed_by(guests.user_pages(exclude_seen))
+            runs = prepared("items", self.item_runs) if candidates is None else self.item_runs(candidates)
+            ranker = Ranker(work, pages, runs, request.n)
             lists = ranker.everyone(size if guests else 0) if positions is None else ranker.named(positions)
-            return _deliver(("user", "item"), lists, askers, fitted.ids[1], out)
+            return _deliver(("user", "item"), lists, askers, self.ids[1], request.out)
 
-    def similar_items(
-        self,
-        items: Any = None,
-        n: int = 10,
-        *,
-        unknown: str = "skip",
-        memory: str | float | None = None,
-        client: Any = None,
-        out: str | os.PathLike[str] | None = None,
-    ) -> pd.DataFrame | None:
-        """The `n` others nearest to each item by cosine, as a table of item, similar, score and rank.
-
-        All items by default. `unknown` is "skip" or "error"; the rest is as in `recommend`.
-        """
-        fitted, n = self._two_modes("similar_items"), whole("n", n, 1)
-        one_of("unknown", unknown, ("skip", "error"))
-        askers: Askers = fitted.ids[1]
-        positions = None
+    def similar_items(self, items: Any, request: Request) -> pd.DataFrame | None:
+        askers: Askers = self.ids[1]
+        positions, factor = None, self.scorer.factors[1]
         if items is not None:
-            positions, askers = _look_up("items", items, unknown, fitted.ids[1])
-        with workspace(self.n_jobs, memory, client) as work:
-            keep = _keeper(fitted, work if memory is None else None)
-            audience = keep("items as users", lambda: Audience.of_items(fitted.factors[1]))
-            stock = keep("directions", lambda: Stock.of(fitted.factors[1], cosine=True))
-            ranker = Ranker(work, audience, stock, n)
+            positions, askers = _look_up("items", items, request.unknown, self.ids[1])
+        with request.resources.open() as work:
+            pages = self._prepared(work, request, "items as users", partial(UserPages.of_items, factor))
+            runs = self._prepared(work, request, "directions", partial(ItemRuns.of, factor, cosine=True))
+            ranker = Ranker(work, pages, runs, request.n)
             lists = ranker.everyone() if positions is None else ranker.named(positions)
-            return _deliver(("item", "similar"), lists, askers, fitted.ids[1], out)
+            return _deliver(("item", "similar"), lists, askers, self.ids[1], request.out)
 
-    @property
-    def _seen(self) -> Seen:
-        return preferred_entries if self._kind == "implicit" else all_entries
-
-    def _two_modes(self, method: str) -> Fitted:
-        fitted = self._fitted
-        if len(fitted.ids) != 2:
-            raise InputError(
-                f"{method} needs a model of users and items alone, and this one has {len(fitted.ids)} modes. "
-                "Score the cells that you want with predict, or fit on two id columns."
-            )
-        read_ids(fitted)
-        return fitted
-
-    def _guests(self, history: Any, memory: Any, client: Any) -> Fitted:
-        """This model with the users of `history` in place of its own."""
-        folded, entries = self._folded(history, memory=memory, client=client)
-        assert isinstance(entries, Sparse)
-        return replace(folded, entries=entries)
-
-
-def _keeper(fitted: Fitted, work: Workspace | None) -> Callable[[str, Callable[[], Side]], Side]:
-    """Keeps what a call prepares for later calls, where this process serves and has room to spare."""
-    rank, entries = fitted.factors[0].shape[1], fitted.entries.nnz if fitted.entries else 0
-    need = sum(map(len, fitted.ids)) * (12 * rank + 32) + 4 * entries
-    if work is None or work.runner.remote or (id(fitted) not in _KEPT and need > work.room / 4):
-        return lambda name, make: make()
-    if id(fitted) not in _KEPT:
-        weakref.finalize(fitted, _KEPT.pop, id(fitted), None)
-    kept = _KEPT.setdefault(id(fitted), {})
-    return lambda name, make: kept[name] if name in kept else kept.setdefault(name, make().kept())
+    def _prepared(self, work: Workspace, request: Request, name: str, make: Callable[[], Any]) -> Any:
+        """What `make` gives. It is kept for later calls where this process serves and has room to spare."""
+        rank, entries = self.scorer.factors[0].shape[1], self.entries.nnz if self.entries else 0
+        too_large = (
+            not self._kept and sum(map(len, self.ids)) * (12 * rank + 32) + 4 * entries > work.room / 4
+        )
+        if request.resources.memory is not None or work.runner.remote or too_large:
+            return make()
+        return self._kept[name] if name in self._kept else self._kept.setdefault(name, make().kept())
 
 
 def _look_up(
@@ -197,7 +150,7 @@ def _deliver(
     lists: Iterator[tuple[np.ndarray, Ranked]],
     askers: Askers,
     item_ids: Ids,
-    out: str | os.PathLike[str] | None,
+    out: Out,
 ) -> pd.DataFrame | None:
     def table(places: np.ndarray, ranked: Ranked) -> pd.DataFrame:
         items, scores = ranked

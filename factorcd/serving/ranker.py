@@ -10,17 +10,18 @@ import numpy as np
 from ..measures.ranking import Catalog, Picks, directions
 from ..runners.base import Held
 from ..runtime.workspace import Workspace
-from .users import PAGE, Audience, Rows, Users, rows_of, spans
+from ..storage.arrays import Loader, rows_of
+from .users import PAGE, UserPages, Users, spans
 
 PICKS = 2**18  # most (user, item) pairs that one task returns
 _PICK_BYTES = 100  # for one of them on its way into a table
-_BLOCK = 4096  # most named users in one task
+_BATCH = 4096  # most named users in one task
 
 Runs = Sequence[Catalog | Callable[[], Catalog]]
 Ranked = tuple[np.ndarray, np.ndarray]  # (item positions, scores), a row for each user; −1 is no item
 
 
-class Stock(NamedTuple):
+class ItemRuns(NamedTuple):
     """The items of a ranking, in runs: all of them, or ascending `candidates` numbered from 0."""
 
     runs: Runs
@@ -31,7 +32,7 @@ class Stock(NamedTuple):
     @classmethod
     def of(
         cls, factor: Any, bias: Any = None, candidates: np.ndarray | None = None, cosine: bool = False
-    ) -> "Stock":
+    ) -> "ItemRuns":
         size, runs = len(factor if candidates is None else candidates), []
         for span in spans(factor, 0, size):
             index = span if candidates is None else candidates[span]
@@ -39,7 +40,7 @@ class Stock(NamedTuple):
             runs.append(partial(_load_run, rows_of(factor, index), biases, span.start, cosine))
         return cls(runs, size, size * ((4 + factor.dtype.itemsize) * factor.shape[1] + 24), candidates)
 
-    def kept(self) -> "Stock":
+    def kept(self) -> "ItemRuns":
         return self._replace(runs=_load_runs(self.runs), nbytes=0)
 
     def share(self, work: Workspace, task_bytes: int, shared_bytes: int = 0) -> Held | Runs:
@@ -51,43 +52,43 @@ class Stock(NamedTuple):
 
 
 class Ranker:
-    """Lists of `n` items of a stock for users of an audience. Each result comes with its users' places."""
+    """Lists of `n` items for any of the users in some pages. Each result comes with its users' places."""
 
-    def __init__(self, work: Workspace, audience: Audience, stock: Stock, n: int) -> None:
-        self._runner, self._audience, self._candidates = work.runner, audience, stock.candidates
-        self._n = max(1, min(n, stock.size))
+    def __init__(self, work: Workspace, pages: UserPages, item_runs: ItemRuns, n: int) -> None:
+        self._runner, self._pages, self._candidates = work.runner, pages, item_runs.candidates
+        self._n = max(1, min(n, item_runs.size))
         self._step = max(1, PICKS // self._n)
-        picks = self._n * min(self._step, int(audience.cuts[-1]))
-        self._runs = stock.share(work, audience.task_bytes + _PICK_BYTES * picks)
+        picks = self._n * min(self._step, int(pages.cuts[-1]))
+        self._runs = item_runs.share(work, pages.task_bytes + _PICK_BYTES * picks)
 
     def everyone(self, first: int = 0) -> Iterator[tuple[np.ndarray, Ranked]]:
         """For the users from position `first` on, with their positions counted from there."""
-        cuts, stop = self._audience.cuts, int(self._audience.cuts[-1])
+        cuts, stop = self._pages.cuts, int(self._pages.cuts[-1])
         if isinstance(self._runs, Held):
             cuts = cuts[cuts >= first]  # a task to a page, which is then loaded once
         else:  # each task reads all the items, so tasks should be few
             step = min(self._step, -((first - stop) // self._runner.width))
             cuts = np.append(np.arange(first, stop, step), stop)
-        blocks = [
-            (low + block.start, low + block.stop)
+        batches = [
+            (low + batch.start, low + batch.stop)
             for low, high in pairwise(cuts)
-            for block in self._audience.blocks(np.arange(low, high), self._step)
+            for batch in self._pages.batches(np.arange(low, high), self._step)
         ]
-        lists = self._map(np.arange(*block) for block in blocks)
-        return ((np.arange(*block) - first, ranked) for block, ranked in zip(blocks, lists, strict=True))
+        lists = self._map(np.arange(*batch) for batch in batches)
+        return ((np.arange(*batch) - first, ranked) for batch, ranked in zip(batches, lists, strict=True))
 
     def named(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Ranked]]:
         """For `positions` in their order. Tasks take them sorted, so that each reads few pages."""
         for low in range(0, len(positions), self._step):
             order = np.argsort(positions[low : low + self._step], kind="stable")
-            batch, back = positions[low + order], np.argsort(order)
-            lists = self._map(batch[block] for block in self._audience.blocks(batch, _BLOCK))
+            run, back = positions[low + order], np.argsort(order)
+            lists = self._map(run[batch] for batch in self._pages.batches(run, _BATCH))
             items, scores = (np.concatenate(parts)[back] for parts in zip(*lists, strict=True))
-            yield np.arange(low, low + len(batch)), (items, scores)
+            yield np.arange(low, low + len(run)), (items, scores)
 
-    def _map(self, blocks: Iterator[np.ndarray]) -> Iterator[Ranked]:
-        tasks = ((self._audience.select(block), self._runs, self._n, self._candidates) for block in blocks)
-        return self._runner.map(_rank_block, tasks)
+    def _map(self, batches: Iterator[np.ndarray]) -> Iterator[Ranked]:
+        tasks = ((self._pages.select(batch), self._runs, self._n, self._candidates) for batch in batches)
+        return self._runner.map(_rank_batch, tasks)
 
 
 def best_items(users: Users, runs: Runs, n: int) -> Ranked:
@@ -98,7 +99,7 @@ def best_items(users: Users, runs: Runs, n: int) -> Ranked:
     return items, scores + users.levels[:, None]
 
 
-def _rank_block(load: Callable[[], Users], runs: Runs, n: int, candidates: np.ndarray | None) -> Ranked:
+def _rank_batch(load: Callable[[], Users], runs: Runs, n: int, candidates: np.ndarray | None) -> Ranked:
     users = load()
     if candidates is None:
         return best_items(users, runs, n)
@@ -109,7 +110,7 @@ def _rank_block(load: Callable[[], Users], runs: Runs, n: int, candidates: np.nd
     return np.where(items < 0, -1, candidates[items]), scores
 
 
-def _load_run(rows: Rows, bias: Rows | None, first: int, cosine: bool) -> Catalog:
+def _load_run(rows: Loader, bias: Loader | None, first: int, cosine: bool) -> Catalog:
     return Catalog.of(directions(rows()) if cosine else rows(), bias() if bias else None, first)
 
 

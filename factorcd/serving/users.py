@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.cells import Entries
+from ..data.cells import Entries, Sparse
 from ..measures.ranking import Lists, directions
-from ..models.fitted import Fitted
+from ..measures.scorer import Scorer
+from ..storage.arrays import Loader, rows_of
 
 PAGE = 2**23  # bytes, about, of a page of users or a run of items
-Rows = Callable[[], np.ndarray]
 Seen = Callable[[Entries], Lists]  # the entries of a shard that lists leave out
 
 
@@ -34,58 +34,58 @@ class Users(NamedTuple):
         return Users(self.rows[chosen], self.levels[chosen], take_lists(self.seen, chosen))
 
 
-class Audience(NamedTuple):
+class UserPages(NamedTuple):
     """Page p holds the users from cuts[p] to cuts[p + 1]. The first holds only the stranger, at −1."""
 
     cuts: np.ndarray
     pages: Sequence[Callable[[], Users]]
-    user_bytes: np.ndarray  # for each page, what its average user takes in a block
-    task_bytes: int  # the most that gathering a block takes
+    user_bytes: np.ndarray  # for each page, what its average user takes in a batch
+    task_bytes: int  # the most that gathering a batch takes
 
     @classmethod
-    def of(cls, fitted: Fitted, seen: Seen | None) -> "Audience":
-        factor = fitted.factors[0]
-        layout = fitted.entries.layouts[0] if seen and fitted.entries else None
-        cuts, pages, entries, cold = [-1, 0], [], [0.0], fitted.cold[0]
-        average = np.array([fitted.facts.get("average") or np.zeros(factor.shape[1])])
+    def of(cls, scorer: Scorer, kept: Sparse | None, seen: Seen | None) -> "UserPages":
+        factor = scorer.factors[0]
+        layout = kept.layouts[0] if seen and kept else None
+        cuts, pages, entries, cold = [-1, 0], [], [0.0], scorer.cold[0] if scorer.cold else np.zeros(0, int)
+        average = np.array([scorer.average or np.zeros(factor.shape[1])])
         for number, (low, high) in enumerate(pairwise(layout.cuts if layout else (0, len(factor)))):
             shard = layout.shards[number] if layout else None
             for span in spans(factor, low, high):
-                bias = rows_of(fitted.biases[0], span) if fitted.biases else None
+                bias = rows_of(scorer.biases[0], span) if scorer.biases else None
                 rows = rows_of(factor, span)
                 if len(chosen := cold[slice(*cold.searchsorted([span.start, span.stop]))]):
                     rows = partial(_with_average, rows, chosen - span.start, average)
-                pages.append(partial(_load_page, rows, bias, fitted.offset, shard, seen, span))
+                pages.append(partial(_load_page, rows, bias, scorer.offset, shard, seen, span))
                 cuts.append(span.stop)
                 entries.append(layout.sizes[number] / (high - low) if layout else 0)
-        stranger = partial(Users.of, average, fitted.offset)
+        stranger = partial(Users.of, average, scorer.offset)
         seen_bytes = (
             32 * int(layout.sizes.max()) + min(2 * PAGE, 8 * int(layout.sizes.sum())) if layout else 0
         )
         user_bytes = _row_bytes(factor) + 4 * np.array(entries)
-        return cls(np.array(cuts), [stranger, *pages], user_bytes, seen_bytes + _block_bytes(factor))
+        return cls(np.array(cuts), [stranger, *pages], user_bytes, seen_bytes + _batch_bytes(factor))
 
     @classmethod
-    def of_items(cls, factor: Any) -> "Audience":
+    def of_items(cls, factor: Any) -> "UserPages":
         """Items as users who look for their own direction, and have seen themselves."""
         runs = list(spans(factor, 0, len(factor)))
         pages = [partial(_load_items, rows_of(factor, span), span) for span in runs]
         stranger = partial(Users.of, np.zeros((1, factor.shape[1])))
         cuts, user_bytes = [-1, 0, *(span.stop for span in runs)], np.full(len(runs) + 1, _row_bytes(factor))
-        return cls(np.array(cuts), [stranger, *pages], user_bytes, _block_bytes(factor))
+        return cls(np.array(cuts), [stranger, *pages], user_bytes, _batch_bytes(factor))
 
-    def kept(self) -> "Audience":
+    def kept(self) -> "UserPages":
         """With each page staying in memory from its first use."""
         return self._replace(pages=[functools.cache(page) for page in self.pages])
 
-    def followed_by(self, other: "Audience") -> "Audience":
+    def followed_by(self, other: "UserPages") -> "UserPages":
         cuts = np.concatenate([self.cuts, self.cuts[-1] + other.cuts[2:]])
         user_bytes = np.concatenate([self.user_bytes, other.user_bytes[1:]])
-        return Audience(
+        return UserPages(
             cuts, [*self.pages, *other.pages[1:]], user_bytes, max(self.task_bytes, other.task_bytes)
         )
 
-    def blocks(self, positions: np.ndarray, most: int) -> list[slice]:
+    def batches(self, positions: np.ndarray, most: int) -> list[slice]:
         """Runs of ascending `positions`, each of `most` users and two pages' bytes at the most."""
         sizes = self.user_bytes[np.searchsorted(self.cuts, positions, side="right") - 1]
         filled = (sizes.cumsum() // (2 * PAGE)).astype(int)
@@ -102,24 +102,9 @@ class Audience(NamedTuple):
         return partial(_gather, [(self.pages[pages[low]], places[low:high]) for low, high in _runs(pages)])
 
 
-def read_ids(fitted: Fitted) -> None:
-    """Stored ids are read at their first use, which must come before a workspace measures its room."""
-    for ids in fitted.ids:
-        ids.take([0])
-
-
 def spans(factor: Any, low: int, high: int) -> Iterator[slice]:
     step = max(1, PAGE // _row_bytes(factor))
     return (slice(first, min(first + step, high)) for first in range(low, high, step))
-
-
-def rows_of(array: Any, index: slice | np.ndarray) -> Rows:
-    """A loader of `array[index]` that pickles with those rows, or with their address, alone."""
-    if isinstance(array, np.ndarray):
-        return partial(np.asarray, array[index])
-    if isinstance(index, slice):
-        return array.loader(index.start, index.stop)
-    return partial(array.__getitem__, index)
 
 
 def all_entries(entries: Entries) -> Lists:
@@ -152,13 +137,13 @@ def _row_bytes(factor: Any) -> int:
     return 8 * factor.shape[1] + 32
 
 
-def _block_bytes(factor: Any) -> int:
+def _batch_bytes(factor: Any) -> int:
     return 5 * min(PAGE, len(factor) * _row_bytes(factor))
 
 
 def _load_page(
-    rows: Rows,
-    bias: Rows | None,
+    rows: Loader,
+    bias: Loader | None,
     offset: float,
     shard: Callable[[], Entries] | None,
     seen: Seen | None,
@@ -174,13 +159,13 @@ def _load_page(
     return Users.of(rows(), bias().astype(float) + offset if bias else offset, lists)
 
 
-def _with_average(load: Rows, cold: np.ndarray, average: np.ndarray) -> np.ndarray:
+def _with_average(load: Loader, cold: np.ndarray, average: np.ndarray) -> np.ndarray:
     rows = np.array(load())
     rows[cold] = average
     return rows
 
 
-def _load_items(rows: Rows, span: slice) -> Users:
+def _load_items(rows: Loader, span: slice) -> Users:
     themselves = np.arange(span.start, span.stop, dtype=np.int32)
     return Users.of(directions(rows()), seen=(np.arange(len(themselves) + 1), themselves))
 

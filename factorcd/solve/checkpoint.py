@@ -1,38 +1,30 @@
 """A descent as plain JSON and arrays, from which it goes on exactly as it would have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..runtime.scratch import Scratch
-from ..storage.arrays import StoredArray
-from .factorization import State
-from .factors import Factor, Piece, Sums, shelved
+from ..storage.arrays import Loader, StoredArray
+from .factorization import Factorization
+from .factors import Factor, Piece, Sums, stacked
 from .loop.descent import Progress
 from .loop.momentum import Momentum
-from .priors import Priors
-from .shards import Shards
+from .objective.priors import Hyperparameters
+from .restarts import RestartState
+from .state import State
 
 _PREFIX = "descent"
+# The format has keys and orders of its own, so that fields may be added, moved or renamed.
+_SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy"
+_HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated"
 
 
-class Standing(NamedTuple):
-    """Where a fit from several starts stands."""
-
-    restart: int
-    progress: Progress[State]
-    champion: Progress[State] | None = None  # the best of the earlier starts
-
-    @property
-    def leader(self) -> Progress[State]:
-        if self.champion and self.champion.merit <= self.progress.merit:
-            return self.champion
-        return self.progress
-
-
-def pack(standing: Standing) -> tuple[dict[str, Any], dict[str, Any]]:
+def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
     """Factors that several states share are stored once. Small arrays all go into one."""
     numbers: dict[Factor, int] = {}
     small: list[np.ndarray] = [np.zeros(0)]
@@ -43,38 +35,50 @@ def pack(standing: Standing) -> tuple[dict[str, Any], dict[str, Any]]:
         small.append(np.ravel(array))
         return {"at": sum(map(len, small[:-1])), "shape": array.shape}
 
+    def listed(values: Any, names: Sequence[str]) -> list[Any] | None:
+        return values and [keep(getattr(values, name)) for name in names]
+
     def state(state: State, moving: bool) -> dict[str, Any]:
         factors, model = (
             [numbers.setdefault(factor, len(numbers)) for factor in each]
             for each in (state.factors if moving else state.model, state.model)
         )
         nodes = [[group, keep(node)] for group, node in state.nodes.items() if moving]
-        priors = state.priors and list(map(keep, state.priors))
+        priors = listed(state.prior.hyperparameters, _HYPERPARAMETERS)
         return {
             "factors": factors,
             "model": model,
             "priors": priors,
             "loss": state.loss,
-            "blur": state.blur,
+            "blur": state.variance_term,
             "nodes": nodes,
         }
 
     def progress(progress: Progress[State], moving: bool) -> dict[str, Any]:
-        current = progress.state if moving else progress.best
-        return vars(progress) | {"state": state(current, moving), "best": state(progress.best, False)}
+        return {
+            "state": state(progress.state if moving else progress.best, moving),
+            "best": state(progress.best, False),
+            "momentum": [progress.momentum.beta, progress.momentum.gain],
+            "history": progress.history,
+            "merit": progress.merit,
+            "stalled": progress.stalled,
+            "converged": progress.converged,
+        }
 
-    champion = standing.champion and progress(standing.champion, False)
-    meta = {"restart": standing.restart, "progress": progress(standing.progress, True), "champion": champion}
-    meta["factors"] = [{"sums": list(map(keep, each.sums)), "basis": keep(each.basis)} for each in numbers]
+    champion = now.champion and progress(now.champion, False)
+    meta = {"restart": now.restart, "progress": progress(now.progress, True), "champion": champion}
+    meta["factors"] = [{"sums": listed(each.sums, _SUMS), "basis": keep(each.basis)} for each in numbers]
     arrays: dict[str, Any] = {f"{_PREFIX}/small": np.concatenate(small)}
     for factor, number in numbers.items():
-        arrays[f"{_PREFIX}/rows_{number}"] = shelved(factor.cuts, factor.pieces)
-        if factor.spreads:
-            arrays[f"{_PREFIX}/spread_{number}"] = shelved(factor.cuts, factor.spreads)
+        arrays[f"{_PREFIX}/rows_{number}"] = stacked(factor.cuts, factor.pieces)
+        if factor.covariances:
+            arrays[f"{_PREFIX}/spread_{number}"] = stacked(factor.cuts, factor.covariances)
     return meta, arrays
 
 
-def unpack(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], shards: Shards) -> Standing:
+def unpack(
+    meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], problem: Factorization
+) -> RestartState:
     small, dtype = np.asarray(arrays[f"{_PREFIX}/small"]), arrays[f"{_PREFIX}/rows_0"].dtype
     made: dict[int, Factor] = {}
 
@@ -83,22 +87,17 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], shards: S
             return kept
         return small[kept["at"] : kept["at"] + np.prod(kept["shape"])].reshape(kept["shape"])
 
+    def named(kept: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
+        return dict(zip(names, map(find, kept), strict=True))
+
     def factor(mode: int, number: int) -> Factor:
         if number not in made:
-            stored = [
-                arrays[name]
-                for part in ("rows", "spread")
-                if (name := f"{_PREFIX}/{part}_{number}") in arrays
-            ]
-            tasks = (
-                (shards.scratch, *(each.loader(*span) for each in stored))
-                for span in pairwise(shards.cuts[mode])
-            )
-            [bare] = shards.assemble(mode, list(shards.runner.map(_put_in_scratch, tasks)))
-            about = meta["factors"][number]
-            made[number] = Factor(
-                bare.cuts, bare.pieces, Sums(*map(find, about["sums"])), bare.spreads, find(about["basis"])
-            )
+            data, about = problem.data, meta["factors"][number]
+            stored = [arrays.get(f"{_PREFIX}/{part}_{number}") for part in ("rows", "spread")]
+            loaders = ([each.loader(*span) for each in stored if each] for span in pairwise(data.cuts[mode]))
+            pieces = data.runner.map(partial(_put_in_scratch, data.scratch), map(tuple, loaders))
+            sums = Sums(**named(about["sums"], _SUMS))
+            made[number] = replace(data.assemble(mode, list(pieces)), sums=sums, basis=find(about["basis"]))
         return made[number]
 
     def state(kept: Mapping[str, Any]) -> State:
@@ -106,17 +105,20 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], shards: S
             tuple(factor(*pair) for pair in enumerate(kept[key])) for key in ("factors", "model")
         )
         nodes = {tuple(group): find(node).astype(dtype) for group, node in kept["nodes"]}
-        priors = kept["priors"] and Priors(*map(find, kept["priors"]))
-        return State(factors, model, priors, kept["loss"], kept["blur"], nodes)
+        learned = kept["priors"] and Hyperparameters(**named(kept["priors"], _HYPERPARAMETERS))
+        return State(
+            factors, model, replace(problem.prior, hyperparameters=learned), kept["loss"], kept["blur"], nodes
+        )
 
     def progress(kept: Mapping[str, Any]) -> Progress[State]:
-        rebuilt = {"momentum": Momentum(*kept["momentum"]), "history": tuple(kept["history"])}
-        return Progress(**{**kept, **rebuilt, "state": state(kept["state"]), "best": state(kept["best"])})
+        states, momentum = (state(kept["state"]), state(kept["best"])), Momentum(*kept["momentum"])
+        ending = kept["merit"], kept["stalled"], kept["converged"]
+        return Progress(*states, momentum, tuple(kept["history"]), *ending)
 
-    return Standing(
+    return RestartState(
         meta["restart"], progress(meta["progress"]), meta["champion"] and progress(meta["champion"])
     )
 
 
-def _put_in_scratch(scratch: Scratch, rows: Any, spread: Any = None) -> Piece:
-    return Piece(scratch.put(rows()), Sums(np.zeros(0)), spread and scratch.put(spread()))
+def _put_in_scratch(scratch: Scratch, rows: Loader, covariances: Loader | None = None) -> Piece:
+    return Piece(scratch.put(rows()), Sums(np.zeros(0)), scratch.put(covariances()) if covariances else None)

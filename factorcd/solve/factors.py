@@ -1,15 +1,15 @@
 """A factor during a fit: pieces in scratch, and the small sums through which the client knows it."""
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.scratch import ScratchArray
-from ..storage.arrays import LazyArray
+from ..storage.arrays import LazyArray, Loader, joined
 
 
 class Sums(NamedTuple):
@@ -26,8 +26,12 @@ class Sums(NamedTuple):
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*map(operator.add, self, other))
 
-    def turned(self, basis: np.ndarray) -> "Sums":
-        """The sums of the rows a @ basis. Only a diagonal basis may meet `absolute`, and none the rest."""
+    def in_basis(self, basis: np.ndarray) -> "Sums":
+        """The sums of the rows a @ basis.
+
+        `gram` and `counted` follow any basis, and `absolute` a diagonal one. The others follow none and stay
+        as they were, so a prior that reads them allows no change of basis during a fit.
+        """
         counted = basis.T @ self.counted @ basis if np.ndim(self.counted) else 0.0
         absolute = self.absolute * np.abs(basis.diagonal()) if np.ndim(self.absolute) else 0.0
         return self._replace(gram=basis.T @ self.gram @ basis, counted=counted, absolute=absolute)
@@ -38,7 +42,7 @@ class Piece(NamedTuple):
 
     rows: ScratchArray
     sums: Sums
-    spread: ScratchArray | None = None  # under learned priors: each row's covariance, or its diagonal
+    covariances: ScratchArray | None = None  # under a learned prior: each row's, packed or as its diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +52,14 @@ class Factor:
     cuts: np.ndarray
     pieces: tuple[ScratchArray, ...]
     sums: Sums
-    spreads: tuple[ScratchArray, ...] = ()
+    covariances: tuple[ScratchArray, ...] = ()
     basis: np.ndarray | None = None
 
     @classmethod
     def of(cls, cuts: np.ndarray, pieces: Sequence[Piece]) -> "Factor":
         sums = reduce(Sums.plus, (piece.sums for piece in pieces))
-        spreads = tuple(piece.spread for piece in pieces if piece.spread is not None)
-        return cls(cuts, tuple(piece.rows for piece in pieces), sums, spreads)
+        covariances = tuple(piece.covariances for piece in pieces if piece.covariances is not None)
+        return cls(cuts, tuple(piece.rows for piece in pieces), sums, covariances)
 
     def __len__(self) -> int:
         return int(self.cuts[-1])
@@ -64,22 +68,25 @@ class Factor:
     def width(self) -> int:
         return len(self.sums.gram)
 
-    def turned(self, basis: np.ndarray | None) -> "Factor":
+    def in_basis(self, basis: np.ndarray | None) -> "Factor":
         if basis is None:
             return self
         joint = basis if self.basis is None else self.basis @ basis
-        return Factor(self.cuts, self.pieces, self.sums.turned(basis), self.spreads, joint)
+        return Factor(self.cuts, self.pieces, self.sums.in_basis(basis), self.covariances, joint)
 
-    def piece(self, number: int) -> Callable[[], np.ndarray]:
-        parcel = self.pieces[number]
-        return parcel if self.basis is None else partial(_turned, parcel, self.basis)
+    def piece(self, number: int) -> Loader:
+        rows = self.pieces[number]
+        return rows if self.basis is None else partial(_times_basis, rows, self.basis)
 
-    def blocks(self) -> LazyArray:
-        parts = [self.piece(number) for number in range(len(self.pieces))]
-        return LazyArray(self.cuts, parts, (len(self), self.width), self.pieces[0].dtype)
+    def lazy(self) -> LazyArray:
+        return replace(stacked(self.cuts, self.pieces), parts=list(map(self.piece, range(len(self.pieces)))))
 
     def whole(self) -> np.ndarray:
         return joined(map(self.piece, range(len(self.pieces))))
+
+
+def in_bases(factors: Iterable[Factor], bases: Iterable[np.ndarray]) -> list[Factor]:
+    return [factor.in_basis(basis) for factor, basis in zip(factors, bases, strict=True)]
 
 
 def joint_gram(factors: Iterable[Factor]) -> np.ndarray:
@@ -87,25 +94,9 @@ def joint_gram(factors: Iterable[Factor]) -> np.ndarray:
     return reduce(np.multiply, (factor.sums.gram for factor in factors))
 
 
-def joined(parts: Iterable[Callable[[], np.ndarray]]) -> np.ndarray:
-    arrays = [part() for part in parts]
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+def stacked(cuts: np.ndarray, arrays: Sequence[ScratchArray]) -> LazyArray:
+    return LazyArray(cuts, arrays, (int(cuts[-1]), *arrays[0].shape[1:]), arrays[0].dtype)
 
 
-def shelved(cuts: np.ndarray, parcels: Sequence[ScratchArray]) -> LazyArray:
-    return LazyArray(cuts, parcels, (int(cuts[-1]), *parcels[0].shape[1:]), parcels[0].dtype)
-
-
-def between(blocks: LazyArray, low: int, high: int) -> Callable[[], np.ndarray]:
-    """A loader of rows `low` to `high`, which carries only the parts that it needs."""
-    first = min(int(np.searchsorted(blocks.cuts, low, "right")), len(blocks.parts)) - 1
-    last = max(int(np.searchsorted(blocks.cuts, high, "left")), first + 1)
-    return partial(_cut, blocks.parts[first:last], low - blocks.cuts[first], high - blocks.cuts[first])
-
-
-def _cut(parts: Sequence[Callable[[], np.ndarray]], low: int, high: int) -> np.ndarray:
-    return joined(parts)[low:high]
-
-
-def _turned(piece: ScratchArray, basis: np.ndarray) -> np.ndarray:
+def _times_basis(piece: ScratchArray, basis: np.ndarray) -> np.ndarray:
     return piece() @ basis.astype(piece.dtype)

@@ -2,13 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
-from .checkpoint import Standing
-from .factorization import Factorization, State
+from .factorization import Factorization
+from .factors import joint_gram
 from .loop.descent import Progress, Schedule, descend
 from .starts import Start, begin
+from .state import State
 
 _SPARE_STARTS = 3  # beyond those asked for, while the best model has run away in the missing cells
+_RUNAWAY = 4  # times the observed cells' mean square
+
+
+class RestartState(NamedTuple):
+    """Where a fit from several starts stands."""
+
+    restart: int
+    progress: Progress[State]
+    champion: Progress[State] | None = None  # the best of the earlier starts
+
+    @property
+    def leader(self) -> Progress[State]:
+        if self.champion and self.champion.merit <= self.progress.merit:
+            return self.champion
+        return self.progress
 
 
 def best_of_starts(
@@ -16,36 +33,39 @@ def best_of_starts(
     schedule: Schedule,
     start: Start,
     starts: int = 1,
-    watch: Callable[[Standing], object] = lambda standing: None,
-    standing: Standing | None = None,
-) -> Standing:
-    """Go on from `standing` if there is one. After the first start, all modes that may move start at random.
+    watch: Callable[[RestartState], object] = lambda now: None,
+    now: RestartState | None = None,
+) -> RestartState:
+    """Go on from `now` if it is given. After the first start, all modes that may move start at random.
 
     `watch` is called after each sweep, and ends the fit by returning True.
     """
-    stopped, goal = False, problem.goal
-    spare = _SPARE_STARTS if schedule.stopping.tol and not start.given else 0
-    for restart in range(standing.restart if standing else 0, starts + spare):
-        seed = schedule.seed + (restart << 32)
-        if standing is None or standing.restart < restart:
-            fixed = tuple(given if mode in goal.fixed else None for mode, given in enumerate(start.given))
-            state = begin(
-                problem.shards, goal, problem.survey, Start(given=fixed) if restart else start, seed
-            )
-            standing = Standing(
-                restart, Progress.at(state, problem.method.extrapolate), standing and standing.leader
-            )
-            del state
+    stopped, spare = False, _SPARE_STARTS if schedule.stopping.tol and not start.given else 0
+    kept = tuple(given if mode in problem.prior.fixed else None for mode, given in enumerate(start.given))
 
-        def report(progress: Progress[State]) -> bool:
-            nonlocal standing, stopped
-            assert standing is not None
-            standing = standing._replace(progress=progress)
-            stopped = watch(standing) is True
-            return stopped
+    def report(progress: Progress[State]) -> bool:
+        nonlocal now, stopped
+        assert now is not None
+        now = now._replace(progress=progress)
+        stopped = watch(now) is True
+        return stopped
 
-        descend(replace(problem, seed=seed), standing.progress, replace(schedule, seed=seed), report)
-        if stopped or (restart + 1 >= starts and not problem.has_run_away(standing.leader.best)):
+    for restart in range(now.restart if now else 0, starts + spare):
+        seeded = replace(problem, seed=schedule.seed + (restart << 32))
+        if now is None or now.restart < restart:
+            state = begin(seeded, Start(given=kept) if restart else start)
+            now = RestartState(restart, Progress.at(state, problem.method.extrapolate), now and now.leader)
+            del state  # so that its factors are freed as the descent moves on
+        descend(seeded, now.progress, replace(schedule, seed=seeded.seed), report)
+        if stopped or (restart + 1 >= starts and not has_run_away(problem, now.leader.best)):
             break
-    assert standing is not None
-    return standing
+    assert now is not None
+    return now
+
+
+def has_run_away(problem: Factorization, state: State) -> bool:
+    """Whether the model is far larger in the cells that were not observed than the data is."""
+    if problem.loss.background or state.prior.hyperparameters:
+        return False
+    squares = float(joint_gram(state.model).sum())
+    return problem.scales.mean_weight * squares > _RUNAWAY * problem.statistics.squares

@@ -5,19 +5,24 @@ Chunks are runs of whole rows, uncompressed, so reading one is a copy and a chec
 
 from __future__ import annotations
 
-import functools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import pairwise, starmap
+from typing import Any
 
 import numpy as np
 
+from ..runners.base import Runner
 from .checksums import read_checked
 from .location import Location
 
+Loader = Callable[[], np.ndarray]
+
+_RUN = 2**20  # numbers in a run of an array that is in memory
 _CACHE_BYTES = 32 * 2**20
 _REMEDY = (
     "If the store has been written to since it was opened, open it again; "
@@ -25,13 +30,60 @@ _REMEDY = (
 )
 
 
-class LazyArray(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LazyArray:
     """A tall array as runs of rows: `parts[i]()` gives rows `cuts[i]` to `cuts[i + 1]`."""
 
     cuts: np.ndarray
-    parts: Sequence[Callable[[], np.ndarray]]
+    parts: Sequence[Loader]
     shape: tuple[int, ...]
     dtype: np.dtype
+
+    @classmethod
+    def of(cls, array: np.ndarray | StoredArray | LazyArray) -> LazyArray:
+        if isinstance(array, LazyArray):
+            return array
+        step = array.chunk_rows if isinstance(array, StoredArray) else _RUN // math.prod(array.shape[1:])
+        cuts = np.append(np.arange(0, len(array), step), len(array))
+        return cls(cuts, [rows_of(array, slice(*span)) for span in pairwise(cuts)], array.shape, array.dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def loader(self, low: int, high: int) -> Loader:
+        """Gives rows `low` to `high` when called, and carries only the parts that hold them."""
+        first = min(int(np.searchsorted(self.cuts, low, "right")), len(self.parts)) - 1
+        last = max(int(np.searchsorted(self.cuts, high, "left")), first + 1)
+        return partial(joined, self.parts[first:last], slice(low - self.cuts[first], high - self.cuts[first]))
+
+    def map(self, function: Callable[[np.ndarray], Any], runner: Runner | None = None) -> Iterator[Any]:
+        """`function` of each run of rows: as the runner's tasks, or else here."""
+        tasks = ((function, part) for part in self.parts)
+        return runner.map(_apply, tasks) if runner else starmap(_apply, tasks)
+
+    def gather(self, runner: Runner) -> np.ndarray:
+        whole = np.empty(self.shape, self.dtype)
+        for low, rows in zip(self.cuts, self.map(np.asarray, runner), strict=False):
+            whole[low : low + len(rows)] = rows
+        return whole
+
+
+def rows_of(array: Any, index: slice | np.ndarray) -> Loader:
+    """A loader of `array[index]` that pickles with those rows, or with their address, alone."""
+    if isinstance(array, np.ndarray):
+        return partial(np.asarray, array[index])
+    if isinstance(index, slice):
+        return array.loader(index.start, index.stop)
+    return partial(array.__getitem__, index)
+
+
+def joined(parts: Iterable[Loader], rows: slice = slice(None)) -> np.ndarray:
+    arrays = [part() for part in parts]
+    return (arrays[0] if len(arrays) == 1 else np.concatenate(arrays))[rows]
+
+
+def _apply(function: Callable[[np.ndarray], Any], part: Loader) -> Any:
+    return function(part())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,16 +148,12 @@ class StoredArray:
             raise IndexError("Rows are chosen by integers, slices or booleans.")
         return self._take(rows)
 
-    def loader(self, low: int, high: int) -> Callable[[], np.ndarray]:
+    def loader(self, low: int, high: int) -> Loader:
         """Gives `self[low:high]` when called, and pickles with the checksums of those rows alone."""
         low, high = int(low), int(high)
         first, stop = low // self.chunk_rows, -(-high // self.chunk_rows)
         part = replace(self, chunks=self.chunks[first:stop], first_chunk=first)
-        return functools.partial(part.__getitem__, slice(low, high))
-
-    def blocks(self) -> LazyArray:
-        cuts = np.append(np.arange(0, len(self), self.chunk_rows), len(self))
-        return LazyArray(cuts, list(map(self.loader, cuts[:-1], cuts[1:])), self.shape, self.dtype)
+        return partial(part.__getitem__, slice(low, high))
 
     def chunk_file(self, number: int) -> Location:
         return self.folder / (f"c.{number}" + ".0" * (self.ndim - 1) if self.shape else "c")

@@ -106,7 +106,7 @@ class Writer:
                 if source.folder in present:
                     carried[name] = replace(source, dims=names)
                     continue
-                source = source.blocks() if source.shape else np.asarray(source)
+                source = LazyArray.of(source) if source.shape else np.asarray(source)
             sources[name] = source if isinstance(source, LazyArray) else np.asarray(source)
             plans[name] = plan(home / f"{generation}-{index}-{word}", sources[name], names)
         written = carried | write_arrays(plans, sources, runner)

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from sklearn.linear_model import Ridge
 
 import factorcd as fcd
-from factorcd.analysis import evaluation
 from factorcd.jobs import samples
+from factorcd.serving import quality
 
 TABLE = samples.ratings(150, 80)
 HELD = np.random.default_rng(0).random(len(TABLE)) < 0.25
@@ -62,7 +62,7 @@ def test_the_baseline_for_ratings_is_a_ridge_fit_of_biases(completion):
 @pytest.mark.filterwarnings("ignore::factorcd.errors.FactorCDWarning")
 @pytest.mark.parametrize("k", [3, 100])
 def test_rankings_agree_with_their_definitions(clicks, k, monkeypatch):
-    monkeypatch.setattr(evaluation, "PICKS", 200)
+    monkeypatch.setattr(quality, "PICKS", 200)
     test = pd.concat([TEST, STRANGERS, TEST[:5]])
     found, users = fcd.evaluate(clicks, test, k=k), test.user.unique()
     lists = clicks.recommend(users, k).groupby("user").item.agg(list)

@@ -10,7 +10,7 @@ import factorcd as fcd
 from factorcd.analysis.export import export_filled
 from factorcd.jobs import samples
 from factorcd.runtime.workspace import workspace
-from factorcd.serving import users as audience
+from factorcd.serving import users as user_pages
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def model():
 
 
 def test_predictions_can_be_rebuilt_from_the_tables(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(audience, "PAGE", 500)
+    monkeypatch.setattr(user_pages, "PAGE", 500)
     fcd.export(model, tmp_path)
     users, items = (pd.read_parquet(tmp_path / f"factor_{mode}.parquet")[:25] for mode in (0, 1))
     products = (users.filter(like="component") * items.filter(like="component")).sum(axis=1)
@@ -31,7 +31,7 @@ def test_predictions_can_be_rebuilt_from_the_tables(model, tmp_path, monkeypatch
 
 
 def test_a_new_export_replaces_the_last_and_keeps_formulas_text(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(audience, "PAGE", 500)
+    monkeypatch.setattr(user_pages, "PAGE", 500)
     fcd.export(model, tmp_path / "factors")
     with pytest.warns(fcd.FactorCDWarning, match="formula"):
         files = fcd.export(model, tmp_path / "factors", format="npy")

@@ -10,6 +10,7 @@ from factorcd.cli import COMMANDS, build_parser, flags
 from factorcd.data import ingestion
 from factorcd.jobs import settings
 from factorcd.models.loading import MODELS
+from factorcd.parameters import PARAMETERS
 from factorcd.readers.options import ReadOptions
 
 
@@ -19,8 +20,8 @@ def flags_of(command):
 
 def test_every_estimator_parameter_is_a_flag_and_no_flag_is_spare():
     assert set(settings.KINDS) == set(MODELS)
-    assert {name for kind in MODELS.values() for name in kind(1).get_params()} == set(settings.SETTINGS)
-    assert set(settings.SETTINGS) <= flags_of("fit")
+    assert {name for kind in MODELS.values() for name in kind(1).get_params()} == set(PARAMETERS)
+    assert set(PARAMETERS) <= flags_of("fit")
 
 
 @pytest.mark.parametrize("command", ["ingest", "split", "fit"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from factorcd.solve import contraction
+from factorcd.solve.passes import contraction
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

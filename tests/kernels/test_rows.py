@@ -9,15 +9,21 @@ from factorcd.kernels.jit import frozen
 from factorcd.kernels.vectors import aligned, padded
 from factorcd.orders import Order
 from factorcd.penalties import Penalty
-from factorcd.solve.exact import solve_systems
-from factorcd.solve.objective import Columns, Objective
-from factorcd.solve.rows import RowBlock, RowProblem, entries_loss, product, quadratics
-from factorcd.solve.tables import Tables
-from factorcd.solve.terms import Weighting, load_terms
-from factorcd.solve.updates import update_rows
+from factorcd.solve.objective.columns import Columns
+from factorcd.solve.objective.losses import SquaredLoss
+from factorcd.solve.objective.priors import Prior
+from factorcd.solve.rows.choice import choose_solver
+from factorcd.solve.rows.exact import solve_systems
+from factorcd.solve.rows.problem import RowProblem, ShardRows, Tables, entries_loss, product, quadratics
+from factorcd.solve.rows.solver import Method, Structure
 
 RANKS = [1, 3, 8, 17, 40, 512]
 both_precisions = pytest.mark.parametrize("dtype", [np.dtype("float32"), np.dtype("float64")])
+
+
+def solve(problem, shard, update="block", rule="cyclic", inner=1, typical=None):
+    structure = Structure(shard.terms is None, 1.0, typical=typical)
+    return choose_solver(problem, structure, Method(update, Order(rule), inner), (0,)).solve(shard)
 
 
 class Case:
@@ -30,18 +36,16 @@ class Case:
         index = rng.integers(20, size=(fixed_modes, starts[-1])).astype(np.int32)
         table = (rng.standard_normal((fixed_modes, 20, rank)) / rank**0.25).astype(dtype)
         y, w = rng.standard_normal(starts[-1]).astype(dtype), (1 + rng.random(starts[-1])).astype(dtype)
-        terms = load_terms(lambda: Entries(0, starts, index, y, w), Weighting(background), False, dtype)
+        terms = SquaredLoss(background).terms(lambda: Entries(0, starts, index, y, w), False, dtype)
         tables = Tables(frozen(padded(table.reshape(-1, rank), dtype)), frozen(20 * np.arange(fixed_modes)))
         self.rows = rng.standard_normal((len(counts), rank)).astype(dtype)
-        self.block = RowBlock(0, self.rows, np.array(counts), terms, tables)
+        self.shard = ShardRows(0, self.rows, np.array(counts), terms, tables)
         z = np.prod([each[chosen] for each, chosen in zip(table, index, strict=True)], axis=0, dtype=float)
         self.each = list(
             zip(*(np.split(part.astype(float), starts[1:-1]) for part in (z, y, w)), strict=True)
         )
-        objective = Objective(Columns(rank, 2), Weighting(background), (Penalty(2.0, **penalty),) * 2, dtype)
-        self.problem = RowProblem(
-            background, np.diag(1 + rng.random(rank)), objective.row_penalties[0], prox=0.5
-        )
+        prior = Prior(Columns(rank, 2), (Penalty(2.0, **penalty),) * 2, dtype)
+        self.problem = RowProblem(background, np.diag(1 + rng.random(rank)), prior.of_mode(0), prox=0.5)
         shared = background * self.problem.gram + 2.5 * np.eye(rank)
         self.hessians = np.array([z.T * (w - background) @ z + shared for z, y, w in self.each])
         self.sides = np.array([z.T @ (w * y) for z, y, w in self.each]) + 0.5 * self.rows
@@ -60,12 +64,12 @@ class Case:
 @pytest.mark.parametrize(("fixed_modes", "background"), [(1, 0.0), (1, 1.0), (2, 0.0), (4, 1.0)])
 def test_passes_over_entries(rank, dtype, fixed_modes, background):
     case = Case(rank, dtype, fixed_modes, background)
-    found = product(case.block.terms, *case.block.tables[:2])
+    found = product(case.shard.terms, *case.shard.tables[:2])
     case.check(found[:, :rank], case.sides - 0.5 * case.rows)
-    case.check(entries_loss(background, case.block, case.rows), case.loss(case.rows))
-    [(_, found)] = quadratics(case.problem, case.block)
+    case.check(entries_loss(background, case.shard, case.rows), case.loss(case.rows))
+    [(_, found)] = quadratics(case.problem, case.shard)
     case.check(found.hessians, case.hessians)
-    case.check(found.pulls, case.sides - np.einsum("ijk,ik->ij", case.hessians, case.rows))
+    case.check(found.negative_gradients, case.sides - np.einsum("ijk,ik->ij", case.hessians, case.rows))
 
 
 @both_precisions
@@ -73,7 +77,7 @@ def test_passes_over_entries(rank, dtype, fixed_modes, background):
 def test_block_update_solves_each_row(rank, dtype):
     case = Case(rank, dtype, background=1.0)
     case.check(
-        update_rows(case.problem, case.block)[0],
+        solve(case.problem, case.shard)[0],
         np.linalg.solve(case.hessians, case.sides[..., None])[..., 0],
     )
 
@@ -97,8 +101,8 @@ def conjugate_gradient(hessian, side, x, diagonal, steps):
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_conjugate_gradient(rank, dtype, background, matrix_free):
     case = Case(rank, dtype, background=background)
-    problem = case.problem._replace(update="cg", inner=2, typical=np.full(rank, 0.1) if matrix_free else None)
-    rows, loss = update_rows(problem, case.block)
+    problem, typical = case.problem, 0.1 * np.eye(rank) if matrix_free else None  # so the basis stays
+    rows, loss = solve(problem, case.shard, "cg", inner=2, typical=typical)
     diagonals = np.einsum("ikk->ik", case.hessians)
     if matrix_free:
         diagonals = [
@@ -117,16 +121,15 @@ def test_conjugate_gradient(rank, dtype, background, matrix_free):
 @pytest.mark.parametrize("mode", [0, 1])
 def test_biases_beside_the_table_are_two_more_columns_of_it(rank, dtype, mode):
     case, own, other = Case(rank + 2, dtype), rank + mode, rank + 1 - mode
-    table, rows = np.array(case.block.tables.rows), case.rows.copy()
+    table, rows = np.array(case.shard.tables.rows), case.rows.copy()
     table[:, own] = rows[:, other] = 0.7
-    objective = Objective(Columns(rank, 2, True, 0.7), Weighting(0.0), (Penalty(2.0),) * 2, dtype)
-    problem = case.problem._replace(
-        penalty=objective.row_penalties[mode], update="cg", inner=2, typical=np.full(rank + 2, 0.1)
-    )
-    within = case.block.tables._replace(rows=frozen(table))
+    prior = Prior(Columns(rank, 2, True, 0.7), (Penalty(2.0),) * 2, dtype)
+    problem, typical = case.problem._replace(prior=prior.of_mode(mode)), 0.1 * np.eye(rank + 2)
+    within = case.shard.tables._replace(rows=frozen(table))
     beside = within._replace(rows=frozen(padded(table[:, :rank], dtype)), biases=table[:, other])
     wanted, found = (
-        update_rows(problem, case.block._replace(rows=rows, tables=each)) for each in (within, beside)
+        solve(problem, case.shard._replace(rows=rows, tables=each), "cg", inner=2, typical=typical)
+        for each in (within, beside)
     )
     case.check(found[0], wanted[0])
     case.check(found[1], wanted[1])
@@ -135,13 +138,13 @@ def test_biases_beside_the_table_are_two_more_columns_of_it(rank, dtype, mode):
 def coordinate_pass(hessian, side, x, rule, l1, lower, upper):
     x = x.astype(float)
     for visit in range(len(x)):
-        pull, bend = side - hessian @ x, hessian.diagonal()
-        aim = x * bend + pull
-        best = (np.sign(aim) * (np.abs(aim) - l1).clip(0) / bend).clip(lower, upper)
-        gains = (best - x) * (pull - bend * (best - x) / 2) - l1 * (np.abs(best) - np.abs(x))
+        g, h = side - hessian @ x, hessian.diagonal()
+        aim = x * h + g
+        best = (np.sign(aim) * (np.abs(aim) - l1).clip(0) / h).clip(lower, upper)
+        gains = (best - x) * (g - h * (best - x) / 2) - l1 * (np.abs(best) - np.abs(x))
         low = np.where(x <= lower, -np.inf, np.where(x > 0, l1, -l1))
         high = np.where(x >= upper, np.inf, np.where(x < 0, -l1, l1))
-        k = {"greedy": np.abs(pull - pull.clip(low, high)).argmax(), "max_improvement": gains.argmax()}.get(
+        k = {"greedy": np.abs(g - g.clip(low, high)).argmax(), "max_improvement": gains.argmax()}.get(
             rule, visit
         )
         x[k] = best[k]
@@ -155,20 +158,17 @@ def coordinate_pass(hessian, side, x, rule, l1, lower, upper):
 def test_coordinates(rank, dtype, rule, shared):
     case = Case(rank, dtype, l1=0.3, lower=-0.5, upper=3.0)
     rows = case.rows.clip(-0.5, 3)
-    problem, block = (
-        case.problem._replace(update="coordinate", order=Order(rule)),
-        case.block._replace(rows=rows),
-    )
+    problem, shard = (case.problem, case.shard._replace(rows=rows))
     hessians, linear = case.hessians, case.sides - 0.5 * case.rows
     if shared:
         problem = problem._replace(background=1.0, gram=case.hessians[2])
-        block = block._replace(terms=None, linear=linear.astype(dtype))
+        shard = shard._replace(terms=None, linear=linear.astype(dtype))
         hessians = [case.hessians[2] + 2.5 * np.eye(rank)] * len(rows)
     wanted = [
         coordinate_pass(*each, rule, 0.3, -0.5, 3)
         for each in zip(hessians, linear + 0.5 * rows, rows, strict=True)
     ]
-    case.check(update_rows(problem, block)[0], np.array(wanted))
+    case.check(solve(problem, shard, "coordinate", rule)[0], np.array(wanted))
 
 
 @both_precisions

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sklearn.metrics import mean_absolute_error, ndcg_score, root_mean_squared_error
+from sklearn.metrics import ndcg_score
 
-from factorcd.measures.metrics import error_means, error_sums, ranking_means, ranking_sums
+from factorcd.measures.metrics import ranking_means, ranking_sums
 
 
 def test_one_relevant_item_ranked_first():
@@ -32,10 +32,3 @@ def test_ranking_metrics_agree_with_their_definitions(k):
         rows.append([len(places) / k, len(places) / wanted.sum(), precisions / min(k, wanted.sum())])
     expected = [*np.mean(rows, axis=0), ndcg_score(truth[judged], scores[judged], k=k)]
     np.testing.assert_allclose(list(ranking_means(sum(halves)).values()), expected)
-
-
-def test_errors_agree_with_scikit_learn():
-    predicted, values = np.random.default_rng(0).random((2, 100))
-    means = error_means(error_sums(predicted[:30], values[:30]) + error_sums(predicted[30:], values[30:]))
-    assert means["rmse"] == pytest.approx(root_mean_squared_error(values, predicted))
-    assert means["mae"] == pytest.approx(mean_absolute_error(values, predicted))

@@ -78,7 +78,7 @@ def test_a_stored_zero_is_observed(kind):
     X[:4] *= 0
     settings = {} if kind is fcd.Completion else {"absent": "missing"}
     model = kind(2, random_state=0, **settings).fit(as_entries(X))
-    assert model._fitted.facts["cells"] == np.sum(~np.isnan(X))
+    assert model._fitted.facts.cells == np.sum(~np.isnan(X))
     assert relative(modelled(model), modelled(kind(2, random_state=0).fit(X))) < 1e-9
 
 
@@ -105,7 +105,7 @@ def test_a_planted_model_is_recovered_from_few_cells(kind, shape, share):
     X = hidden(exact + 0.02 * exact.std() * np.random.default_rng(5).standard_normal(shape), share)
     model, gaps = kind(3, random_state=0).fit(X), np.isnan(X)
     assert np.std((modelled(model) - exact)[gaps]) < 0.02 * exact.std()
-    assert model._fitted.facts["error"] == pytest.approx(relative(modelled(model)[~gaps], X[~gaps]))
+    assert model._fitted.facts.error == pytest.approx(relative(modelled(model)[~gaps], X[~gaps]))
 
 
 @every_model
@@ -156,7 +156,7 @@ def test_fit_transform_equals_fit_and_transform(kind, share):
     model = kind(3, l2=0.1, random_state=0, tol=1e-9)
     assert relative(model.fit_transform(X), model.transform(X)) < 1e-3
     assert relative(model.inverse_transform(model.factors_[0]), full(model.factors_)) < 1e-12
-    assert model.score(X) == pytest.approx(1 - model._fitted.facts["error"] ** 2, abs=1e-4)
+    assert model.score(X) == pytest.approx(1 - model._fitted.facts.error**2, abs=1e-4)
     filled, gaps = model.impute(X), np.isnan(X)
     np.testing.assert_array_equal(filled[~gaps], X[~gaps])
     np.testing.assert_allclose(filled[gaps], full(model.factors_)[gaps], atol=2e-3)

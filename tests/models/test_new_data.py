@@ -137,3 +137,16 @@ def test_what_looks_misread_is_warned_of():
         model = fcd.Completion(2, max_iter=2, tol=0).fit(TABLE.to_numpy())
     with pytest.warns(fcd.FactorCDWarning, match="come back as text"):
         model.fit(TABLE).partial_fit(pd.DataFrame({"user": ["new"], "item": [3], "rating": [4]}))
+
+
+@pytest.mark.parametrize(("model", "rule"), [(fcd.MF(2), "sum"), (fcd.Completion(2, clip=False), "last")])
+def test_score_resolves_repeated_cells_as_the_fit_does(model, rule):
+    rng = np.random.default_rng(0)
+    X = sp.coo_array((1 + rng.random(400), rng.integers(12, size=(2, 400))))
+    cells = pd.Series(X.data, [X.row, X.col]).groupby(level=[0, 1]).agg(rule)
+    model.set_params(random_state=0, tol=0, max_iter=20).fit(X)
+    if rule == "sum":
+        wanted, found = X.toarray(), model.inverse_transform(model.transform(X))
+    else:
+        wanted, found = cells - cells.mean(), model.predict(*cells.index.codes) - cells.mean()
+    assert model.score(X) == pytest.approx(1 - np.sum((wanted - found) ** 2) / np.sum(wanted**2), abs=1e-9)

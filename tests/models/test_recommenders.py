@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 import factorcd as fcd
 from benchmarks import quality
 from factorcd.models import completion
-from factorcd.solve import priors
+from factorcd.solve.objective import learned
 from tests.planted import as_table, factors, hidden, low_rank, modelled, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::factorcd.FactorCDWarning")
@@ -39,28 +39,28 @@ def test_sweeps_under_learned_priors_equal_numpy(covariances):
     model = fcd.Completion(2, biases=False, init=start, prox=0, extrapolate=False, max_iter=7, tol=0).fit(X)
     kept, trust, share = (
         np.eye(2) + (covariances == "full") * (1 - np.eye(2)),
-        priors.TRUST[covariances],
-        priors.GUESS_SHARE,
+        learned.TRUST[covariances],
+        learned.GUESS_SHARE,
     )
-    means, spreads = [each.copy() for each in start], [np.zeros((len(each), 2, 2)) for each in start]
+    means, doubts = [each.copy() for each in start], [np.zeros((len(each), 2, 2)) for each in start]
     centres, widths, noise = [np.zeros(2)] * 2, [np.eye(2) / 8] * 2, 0.4
     for sweep in range(7):
         for mode, matrix in enumerate((X, X.T)):
             precision, error = np.linalg.inv(widths[mode]) * noise / trust, 0
             for i, x in enumerate(matrix):
-                z, x, blur = means[1 - mode][x == x], x[x == x], spreads[1 - mode][x == x].sum(axis=0)
-                hessian = z.T @ z + blur
+                z, x, variances = means[1 - mode][x == x], x[x == x], doubts[1 - mode][x == x].sum(axis=0)
+                hessian = z.T @ z + variances
                 means[mode][i] = a = np.linalg.solve(hessian + precision, z.T @ x + precision @ centres[mode])
-                spreads[mode][i] = np.linalg.inv(kept * (hessian + precision)) * noise / trust
-                error += np.sum((x - z @ a) ** 2) + a @ blur @ a + np.sum(hessian * spreads[mode][i])
-        if sweep >= priors.warm_up(2):
+                doubts[mode][i] = np.linalg.inv(kept * (hessian + precision)) * noise / trust
+                error += np.sum((x - z @ a) ** 2) + a @ variances @ a + np.sum(hessian * doubts[mode][i])
+        if sweep >= learned.WARM_UP["matrix"]:
             centres, noise = [each.mean(axis=0) for each in means], error / np.sum(X == X)
             widths = [
                 (kept * np.cov(m.T, ddof=0) + s.mean(axis=0) + share * np.eye(2) / 8) / (1 + share)
-                for m, s in zip(means, spreads, strict=True)
+                for m, s in zip(means, doubts, strict=True)
             ]
     assert relative(modelled(model), means[0] @ means[1].T) < 1e-9
-    (u, v), (cu, cv) = (each[3] for each in means), (each[3] for each in spreads)
+    (u, v), (cu, cv) = (each[3] for each in means), (each[3] for each in doubts)
     assert model.predict([3], [3], return_std=True)[1] ** 2 == pytest.approx(
         noise + u @ cv @ u + v @ cu @ v + np.sum(cu * cv)
     )

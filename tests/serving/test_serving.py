@@ -1,6 +1,7 @@
 import gc
 import pickle
 import uuid
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,8 @@ import scipy.sparse as sp
 
 import factorcd as fcd
 from factorcd.jobs import samples
-from factorcd.serving import lists as serving
 from factorcd.serving import ranker
-from factorcd.serving import users as audience
+from factorcd.serving import users as user_pages
 
 TABLE = samples.ratings(120, 60)
 QUICK = {"max_iter": 4, "tol": 0, "random_state": 0}
@@ -26,9 +26,9 @@ def model(request):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(audience, "PAGE", 1000)
+    monkeypatch.setattr(user_pages, "PAGE", 1000)
     monkeypatch.setattr(ranker, "PICKS", 70)
-    monkeypatch.setattr(ranker, "_BLOCK", 3)
+    monkeypatch.setattr(ranker, "_BATCH", 3)
 
 
 def implicit(rank=4):
@@ -71,8 +71,8 @@ def test_a_stored_model_is_served_in_pieces_with_its_items_streamed(
     model, tmp_path, small_pieces, monkeypatch
 ):
     model.save(tmp_path / "model.zarr")
-    whole = ranker.Stock.of
-    monkeypatch.setattr(ranker.Stock, "of", lambda *args: whole(*args)._replace(nbytes=10**12))
+    whole = ranker.ItemRuns.of
+    monkeypatch.setattr(ranker.ItemRuns, "of", lambda *args: whole(*args)._replace(nbytes=10**12))
     loaded, users = (
         fcd.load(tmp_path / "model.zarr"),
         np.random.default_rng(0).permutation(model.ids_[0])[:40],
@@ -83,7 +83,7 @@ def test_a_stored_model_is_served_in_pieces_with_its_items_streamed(
 
 
 def test_workers_give_the_same_lists(model, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(audience, "PAGE", 3000)
+    monkeypatch.setattr(user_pages, "PAGE", 3000)
     model.save(tmp_path / "model.zarr")
     for served in (model, fcd.load(tmp_path / "model.zarr")):
         assert_same(served.recommend(n=3, client=client), model.recommend(n=3))
@@ -187,11 +187,11 @@ def test_a_model_without_entries_cannot_exclude_them(model, tmp_path):
 def test_what_is_kept_between_calls_follows_the_model():
     model = implicit().fit(TABLE)
     assert_same(model.recommend(7), pickle.loads(pickle.dumps(model)).recommend(7))
-    first, other = id(model._fitted), TABLE[::2]
-    assert first in serving._KEPT
+    first, other = weakref.ref(model._fitted.server), TABLE[::2]
+    assert first()._kept
     model.fit(other)
     gc.collect()
-    assert first not in serving._KEPT
+    assert first() is None
     assert_same(model.recommend(7), brute_force(model, [7], seen=other))
 
 

@@ -26,7 +26,7 @@ PENALTIES = [
 
 def stationarity(X, model, mode):
     """How far a proximal gradient step would move the factor: zero exactly where it is optimal."""
-    penalty, factor = model._penalties(X.ndim, 0)[mode], model.factors_[mode]
+    penalty, factor = model._formulation.penalties(X.ndim)[mode], model.factors_[mode]
     aim = factor - gradient(X, ~np.isnan(X), model.factors_, mode) - penalty.l2 * factor
     norms = np.linalg.norm(factor, axis=1, keepdims=True)
     aim -= penalty.group * factor / np.where(norms, norms, 1)
@@ -118,7 +118,7 @@ def test_every_update_and_order_is_the_same_on_dask(name, orders, client):
 def test_the_model_returned_is_the_best_sweep(name):
     X, model = next(grid(name, 0.4, ["cyclic"]))
     history = model.set_params(max_iter=40).fit(X).history_
-    assert model._fitted.facts["objective"] == pytest.approx(history.objective.min())
+    assert model._fitted.facts.objective == pytest.approx(history.objective.min())
 
 
 def sweeps_to_exact(X, rank, seed, **settings):

@@ -142,7 +142,7 @@ def test_workers_write_and_read_their_own_rows(tmp_path, client):
     blocks = LazyArray(cuts, [partial(np.arange, *span) for span in pairwise(cuts)], (1200,), np.dtype(int))
     with workspace(client=client) as work:
         ours = stored(tmp_path, blocks, work.runner)
-        read = list(work.runner.map(np.asarray, zip(work.runner.hold(ours.blocks().parts[:3], [0] * 3))))
+        read = list(work.runner.map(np.asarray, zip(work.runner.hold(LazyArray.of(ours).parts[:3], [0] * 3))))
     assert np.asarray(ours).tolist() == list(range(1200))
     np.testing.assert_array_equal(np.concatenate(read), np.arange(3 * ours.chunk_rows))
 

@@ -21,7 +21,7 @@ class Step(NamedTuple):
     sweep: int  # from 0
     visit: int  # proposals accepted so far in this sweep
     beta: float  # how far to extrapolate
-    judged: bool = True  # whether the proposal's objective will be asked for
+    wants_loss: bool = True  # whether the proposal's objective will be asked for
 
 
 class Problem(Generic[State]):
@@ -33,12 +33,12 @@ class Problem(Generic[State]):
         """The state with one block updated."""
         raise NotImplementedError
 
-    def objective(self, state: State) -> float:
+    def objective_at(self, state: State) -> float:
         raise NotImplementedError
 
     def assess(self, state: State) -> Assessment:
         """Judge the state at the end of a sweep."""
-        objective = self.objective(state)
+        objective = self.objective_at(state)
         return Assessment(objective, scale=abs(objective))
 
     def settle(self, state: State, step: Step) -> State:
@@ -94,10 +94,10 @@ def descend(
         step = Step(sweep, 0, progress.momentum.beta)
         visits, compares = _visits(problem, state, schedule, sweep), schedule.order.rule == "max_improvement"
         for visit, block in enumerate(visits):
-            step = Step(sweep, visit, step.beta, judged=compares or visit == len(visits) - 1)
+            step = Step(sweep, visit, step.beta, wants_loss=compares or visit == len(visits) - 1)
             if compares:
                 proposals = (problem.propose(state, int(each), step) for each in problem.blocks)
-                state = min(proposals, key=problem.objective)
+                state = min(proposals, key=problem.objective_at)
                 continue
             if schedule.order.rule == "greedy":
                 block = problem.blocks[np.argmax([problem.violation(state, int(b)) for b in problem.blocks])]

@@ -6,32 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.covariances import second_moments
-from ..kernels.dense import multiply
-from ..kernels.jit import frozen
-from ..kernels.vectors import aligned, padded_width, widened
-from ..runners.threads import Threads
-from .factors import Factor
-from .terms import Terms
+from ...kernels.covariances import second_moments
+from ...kernels.dense import multiply
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned, padded_width, widened
+from ...runners.threads import Threads
+from ..factors import Factor
+from ..rows.problem import Tables, Terms
 
 _WORTH_THREADS = 2**20  # numbers in a table
 
 
-class Tables(NamedTuple):
-    rows: np.ndarray
-    bases: np.ndarray  # where each fixed factor begins
-    moments: np.ndarray | None = None  # under learned priors: see `_moments`
-    biases: np.ndarray | None = None  # of a matrix's fixed factor, if `rows` holds its components alone
-
-    def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
-        return self, terms
-
-
-class Fixed(NamedTuple):
-    """The factors that stand still. A task that gets them as they are streams them, and keeps its rows."""
+class FixedFactors(NamedTuple):
+    """The factors that stand still. A task that gets these, not `Tables`, reads the rows that it needs."""
 
     factors: Sequence[Factor]
-    bias: int | None = None  # a column to keep beside the table, which then ends before a matrix's two biases
+    bias: int | None = None  # a column to keep beside the table, which then holds the components alone
 
     def for_shard(self, terms: Terms) -> tuple[Tables, Terms]:
         wanted, places = zip(*(np.unique(index, return_inverse=True) for index in terms.others), strict=True)
@@ -43,8 +33,8 @@ class Fixed(NamedTuple):
         width, dtype, count = first.width, first.pieces[0].dtype, int(bases[-1])
         rows = _blank(count, width if self.bias is None else width - 2, dtype)
         moments, biases = None, None if self.bias is None else np.empty(count, dtype)
-        if first.spreads:
-            moments = _blank(count, moment_columns(width, first.spreads[0].shape[1]), dtype)
+        if first.covariances:
+            moments = _blank(count, moment_columns(width, first.covariances[0].shape[1]), dtype)
         tables, tasks = Tables(rows, bases[:-1], moments, biases), []
         for mode, factor in enumerate(self.factors):
             cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
@@ -67,23 +57,23 @@ class Fixed(NamedTuple):
             tables.biases[span] = piece[:, self.bias]  # which no basis of a fit moves
         if tables.moments is not None:
             means = piece if factor.basis is None else np.hstack([out[:, :columns], piece[:, columns:]])
-            _moments(means, factor.spreads[number]()[chosen], tables.moments[span])
+            _moments(means, factor.covariances[number]()[chosen], tables.moments[span])
 
 
-def moment_columns(width: int, spread: int) -> int:
-    """For covariances that take `spread` numbers a row."""
-    return 2 * width if spread == width else spread
+def moment_columns(width: int, size: int) -> int:
+    """For covariances that take `size` numbers a row."""
+    return 2 * width if size == width else size
 
 
-def _moments(means: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
+def _moments(means: np.ndarray, covariances: np.ndarray, out: np.ndarray) -> None:
     """E[aaᵀ], packed, for full covariances; for diagonal ones, E[a²] beside E[a]².
 
     The modes are independent, so the elementwise product of these over the fixed modes is the same of z.
     """
-    if (width := means.shape[1]) == spread.shape[1]:
-        np.add(np.square(means, out=out[:, width : 2 * width]), spread, out=out[:, :width])
+    if (width := means.shape[1]) == covariances.shape[1]:
+        np.add(np.square(means, out=out[:, width : 2 * width]), covariances, out=out[:, :width])
     else:
-        second_moments(frozen(means), frozen(spread), out)
+        second_moments(frozen(means), frozen(covariances), out)
 
 
 def _blank(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:

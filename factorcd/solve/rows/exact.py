@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import cholesky, coordinates
-from ..kernels.jit import frozen
-from ..kernels.vectors import aligned
-from .objective import RowPenalty
-from .rows import Quadratics, diagonals, times
+from ...kernels import cholesky, coordinates
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned
+from .problem import Quadratics, RowPrior, diagonals, times
 
 
 def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,12 +24,14 @@ def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> 
 def minimize_smooth(found: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
     """Where H is singular: the minimizer of least norm or, if `damped`, the one nearest the old row."""
     dtype, width = found.rows.dtype, found.rows.shape[1]
-    steps, pivots = solve_systems(found.hessians, free, found.pulls[:, None])
+    steps, pivots = solve_systems(found.hessians, free, found.negative_gradients[:, None])
     rows = found.rows + steps[:, 0]
     doubt = np.finfo(dtype).eps * (2 if damped else 50 * width)
     if (singular := (~(pivots > doubt * diagonals(found.hessians)) & free).any(axis=1)).any():
         part = found.take(singular)
-        rows[singular] = Inverse.of(part.hessians, free, damped, dtype).solve(part.rows, part.pulls)
+        rows[singular] = Inverse.of(part.hessians, free, damped, dtype).solve(
+            part.rows, part.negative_gradients
+        )
     return rows
 
 
@@ -61,17 +62,17 @@ class Inverse(NamedTuple):
             None if damped or kept.all() else with_values(~kept),
         )
 
-    def solve(self, rows: np.ndarray, pulls: np.ndarray) -> np.ndarray:
-        solved = times(self.matrices, pulls)
+    def solve(self, rows: np.ndarray, downhill: np.ndarray) -> np.ndarray:
+        solved = times(self.matrices, downhill)
         solved += rows
         return solved if self.flat is None else solved - times(self.flat, rows)
 
 
 def violations(found: Quadratics, limits: np.ndarray) -> np.ndarray:
     """Each coordinate's distance from its negative gradient to the subdifferential of l1 and bounds."""
-    (l1, lower, upper), pulls, rows = limits, found.pulls, found.rows
-    rise = (pulls - np.where(rows >= 0, l1, -l1)) * (rows < upper)
-    fall = (-pulls - np.where(rows <= 0, l1, -l1)) * (rows > lower)
+    (l1, lower, upper), downhill, rows = limits, found.negative_gradients, found.rows
+    rise = (downhill - np.where(rows >= 0, l1, -l1)) * (rows < upper)
+    fall = (-downhill - np.where(rows <= 0, l1, -l1)) * (rows > lower)
     return np.maximum(np.maximum(rise, fall), 0)
 
 
@@ -86,7 +87,9 @@ def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
     limits, cyclic = frozen(limits), frozen(np.arange(width)[None])
     for _ in range(20 + 5 * width):
         hessians = frozen(found.hessians)
-        coordinates.one_by_one(hessians, limits, cyclic, coordinates.AS_LISTED, found.pulls, found.rows)
+        coordinates.one_by_one(
+            hessians, limits, cyclic, coordinates.AS_LISTED, found.negative_gradients, found.rows
+        )
         found, on_face = _minimize_on_face(found, limits)
         result[left] = found.rows
         rounding = 4 * eps * times(np.abs(found.hessians), np.abs(found.rows))
@@ -106,14 +109,14 @@ def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics
     hessians = found.hessians.copy()
     stiffening = 4 * np.finfo(l1.dtype).eps * np.sqrt(len(l1))  # so that a singular H gives a long step
     diagonals(hessians)[:] *= 1 + stiffening
-    going, pulls, rows = np.arange(len(found.rows)), found.pulls, found.rows
+    going, downhill, rows = np.arange(len(found.rows)), found.negative_gradients, found.rows
 
     def inside(rows: np.ndarray) -> np.ndarray:
         return (rows > lower) & (rows < upper) & ((rows != 0) | (l1 == 0))
 
     while len(going):
         part, damped = found.take(going), found._replace(hessians=hessians).take(going).hessians
-        pressures = part.pulls - l1 * np.sign(part.rows)
+        pressures = part.negative_gradients - l1 * np.sign(part.rows)
         steps = solve_systems(damped, inside(part.rows), pressures[:, None])[0][:, 0]
         floor = np.where((l1 > 0) & (part.rows > 0), lower.clip(0), lower)
         ceiling = np.where((l1 > 0) & (part.rows < 0), upper.clip(max=0), upper)
@@ -121,30 +124,30 @@ def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics
         reach = np.divide(kinks - part.rows, steps, out=np.full_like(steps, np.inf), where=steps != 0)
         length = reach.min(axis=1, keepdims=True).clip(max=1)
         part = part.moved(np.where(reach <= length, kinks, part.rows + length * steps).clip(floor, ceiling))
-        pulls[going], rows[going], going = part.pulls, part.rows, going[length[:, 0] < 1]
+        downhill[going], rows[going], going = part.negative_gradients, part.rows, going[length[:, 0] < 1]
     return found, inside(rows)
 
 
-def minimize_grouped(found: Quadratics, penalty: RowPenalty) -> np.ndarray:
+def minimize_grouped(found: Quadratics, prior: RowPrior) -> np.ndarray:
     """Under the group penalty too.
 
     A row is zero, or solves the problem with the ridge τ for which τ ‖a‖ = group.
     """
     from scipy.optimize.elementwise import bracket_root, find_root
 
-    rank, dtype = penalty.rank, found.rows.dtype
-    least = penalty.limits.copy()
+    rank, dtype = prior.rank, found.rows.dtype
+    least = prior.limits.copy()
     least[1:, :rank] = np.clip(0, *least[1:, :rank])
     found = found.moved(minimize_separable(found, least))
-    pressure = np.linalg.norm(violations(found, penalty.limits)[:, :rank], axis=1)
-    alive = np.flatnonzero((pressure > penalty.group) | least[1, :rank].any())
+    pressure = np.linalg.norm(violations(found, prior.limits)[:, :rank], axis=1)
+    alive = np.flatnonzero((pressure > prior.penalty.group) | least[1, :rank].any())
 
     def solve(ridge: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        ridges = np.outer(ridge, np.arange(len(penalty.free)) < rank).astype(dtype)
-        return minimize_separable(found.take(chosen.astype(int)).with_ridge(ridges), penalty.limits)
+        ridges = np.outer(ridge, np.arange(len(prior.free)) < rank).astype(dtype)
+        return minimize_separable(found.take(chosen.astype(int)).plus(ridges), prior.limits)
 
     def excess(ridge: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        return ridge * np.linalg.norm(solve(ridge, chosen)[:, :rank], axis=1) / penalty.group - 1
+        return ridge * np.linalg.norm(solve(ridge, chosen)[:, :rank], axis=1) / prior.penalty.group - 1
 
     if len(alive):
         guess = diagonals(found.take(alive).hessians).mean(axis=1, dtype=float) + np.finfo(dtype).tiny

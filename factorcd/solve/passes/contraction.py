@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import dense
-from ..kernels.jit import frozen
-from ..kernels.vectors import aligned, widened
+from ...kernels import dense
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned, widened
 
 Group = tuple[int, ...]
 _THIN, _LARGE = 32, 2**14  # the most columns, and the fewest cells, at which our kernel beats BLAS
@@ -77,12 +77,12 @@ def contract_right(slab: np.ndarray, sides: Sides) -> np.ndarray:
     )
 
 
-def lead_product(partial: np.ndarray, sides: Sides) -> np.ndarray:
-    return partial[:, 0] if sides.left is None else _sum_second(partial, sides.left)
+def lead_product(half: np.ndarray, sides: Sides) -> np.ndarray:
+    return half[:, 0] if sides.left is None else _sum_second(half, sides.left)
 
 
-def left_node(partial: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return _sum_first(partial, rows)
+def left_node(half: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return _sum_first(half, rows)
 
 
 def right_node(slab: np.ndarray, rows: np.ndarray, sides: Sides) -> np.ndarray:
@@ -102,7 +102,7 @@ def mode_product(node: np.ndarray, factors: Sequence[np.ndarray], place: int) ->
 def residual_loss(slab: Callable[[], np.ndarray], rows: Callable[[], np.ndarray], sides: Sides) -> float:
     residuals = (_outer(rows(), sides) @ sides.right.T).reshape((array := slab()).shape)
     residuals -= array
-    return float(np.square(residuals, out=residuals).sum(dtype=float, where=array == array)) / 2
+    return float(np.square(residuals, out=residuals).sum(dtype=float, where=~np.isnan(array))) / 2
 
 
 def _outer(rows: np.ndarray, sides: Sides) -> np.ndarray:

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..data.cells import Cells, Dense, Sparse
-from ..kernels.vectors import padded_width
-from ..runtime.workspace import Workspace
+from ...data.cells import Cells, Dense, Sparse
+from ...kernels.vectors import padded_width
+from ...runtime.workspace import Workspace
+from ..objective.losses import Loss
+from ..objective.priors import Prior
 from .contraction import Tree, is_ready
-from .objective import Objective
 from .tables import moment_columns
 
 _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
-_COPIES = 5  # of a block's rows, and of a batch of their Hs, inside a task
+_COPIES = 5  # of a shard's rows, and of a batch of their Hs, inside a task
 _RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are resolved, and rows gathered
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
 _NEVER = 2**62  # a size that no budget holds
@@ -27,36 +28,37 @@ class Plan:
         cells: Cells,
         entries: Sparse | None,
         cuts: Sequence[np.ndarray],
-        objective: Objective,
+        loss: Loss,
+        prior: Prior,
         work: Workspace,
     ) -> None:
         self._cells, self._entries, self._cuts, self._remote = cells, entries, cuts, work.runner.remote
-        self._item, width = objective.dtype.itemsize, objective.columns.width
-        self._confident = objective.weighting.confidence is not None
-        row = self._item * (width + objective.spread)
+        self._item, width = prior.dtype.itemsize, prior.columns.width
+        self._reweighted = loss.reweights
+        row = self._item * (width + prior.covariance_size)
         self.scratch = work.scratch(_GENERATIONS * row * sum(cells.shape))
         self.streams = [False] * len(cells.shape)
 
-        block = max(int(np.diff(each).max()) for each in cuts)
-        hessians = self._item * max(min(2**19, block * width**2), 16 * width**2)
-        task, shared = _COPIES * (row * block + hessians), sum(ids.nbytes for ids in cells.ids)
+        longest = max(int(np.diff(each).max()) for each in cuts)
+        hessians = self._item * max(min(2**19, longest * width**2), 16 * width**2)
+        task, common = _COPIES * (row * longest + hessians), sum(ids.nbytes for ids in cells.ids)
         if isinstance(cells, Dense):
-            task, shared = task + self._slab_task(cells, width), shared + self._sides(cells, width)
+            task, common = task + self._slab_task(cells, width), common + self._sides(cells, width)
         if entries is not None:
             largest = [int(layout.sizes.max()) for layout in entries.layouts]
             entry = 2 * (4 * len(cuts) + 2 * self._item) + _RESOLVING * (entries.repeats > 0)
             task += entry * max(largest)
-            gathered, table = self._place_tables(objective, largest, work.room - shared - task)
-            task, shared = task + gathered, shared + table
-        work.reserve(task, shared)
+            gathered, table = self._place_tables(prior, largest, work.room - common - task)
+            task, common = task + gathered, common + table
+        work.reserve(task, common)
 
-    def _place_tables(self, objective: Objective, largest: list[int], room: int) -> tuple[int, int]:
+    def _place_tables(self, prior: Prior, largest: list[int], room: int) -> tuple[int, int]:
         """Decide `streams`. Gives the most bytes that a task gathers, and that a whole table takes."""
-        width, shape = objective.columns.width, self._cells.shape
-        moments = moment_columns(width, objective.spread) if objective.learned else 0
-        row = self._item * sum(padded_width(each, objective.dtype) for each in (width, moments) if each)
+        width, shape = prior.columns.width, self._cells.shape
+        moments = moment_columns(width, prior.covariance_size) if prior.covariance_form else 0
+        row = self._item * sum(padded_width(each, prior.dtype) for each in (width, moments) if each)
         copies = 2 if self._remote and self.scratch.in_memory else 1  # its pieces then travel with it
-        most_gathered = most_shared = 0
+        most_gathered = most_whole = 0
         for mode, entries in enumerate(largest):
             fixed = shape[:mode] + shape[mode + 1 :]
             whole = copies * row * sum(fixed)
@@ -65,8 +67,8 @@ class Plan:
             if self.streams[mode]:
                 most_gathered = max(most_gathered, gathered)
             else:
-                most_shared = max(most_shared, whole)
-        return most_gathered, most_shared
+                most_whole = max(most_whole, whole)
+        return most_gathered, most_whole
 
     def shard_sizes(self, mode: int) -> list[int]:
         """What keeping each shard costs. Of one that is in memory already, only its targets and weights."""
@@ -74,7 +76,7 @@ class Plan:
         layout = self._entries.layouts[mode]
         in_place = layout.resident and not (self._remote or self._entries.repeats)
         indices = 0 if in_place else 4 * (len(self._cuts) - 1)
-        columns = 2 if self._entries.weighted or self._confident else 1
+        columns = 2 if self._entries.weighted or self._reweighted else 1
         return list(layout.sizes * (indices + columns * self._item) + 8 * np.diff(layout.cuts))
 
     def slab_sizes(self) -> list[int]:

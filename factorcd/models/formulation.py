@@ -1,0 +1,176 @@
+"""How a model's parameters and data become a loss, a prior and a method."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from .. import checks
+from ..data.cells import Cells, Dense
+from ..data.ingestion import as_cells
+from ..errors import InputError
+from ..orders import Importance, parse_order
+from ..parameters import STARTS, Parameters
+from ..penalties import Penalty, parse_penalties
+from ..runtime.workspace import Workspace
+from ..solve.factorization import Factorization, open_pass
+from ..solve.loop.descent import Schedule
+from ..solve.loop.stopping import Stopping
+from ..solve.objective.columns import Columns
+from ..solve.objective.learned import LearnedPrior
+from ..solve.objective.losses import Loss, SquaredLoss
+from ..solve.objective.priors import Prior
+from ..solve.objective.statistics import DataStatistics
+from ..solve.rows.choice import SOLVERS, check_update
+from ..solve.rows.solver import Method
+from .fitted import Chosen, Fitted
+
+P = TypeVar("P", bound=Parameters)
+MOST_RANK = 512
+
+
+@dataclass(frozen=True)
+class Formulation(Generic[P]):
+    """All that `fit` and fold-in know of a model. Each model's file has its own, beside its estimator."""
+
+    parameters: P
+
+    name: ClassVar[str]  # on the command line and in a store
+    loss_type: ClassVar[type[Loss]] = SquaredLoss
+    layout: ClassVar[str] = "long"  # how a table is read
+    repeats: ClassVar[str] = "sum"  # what becomes of entries that name the same cell
+    matrix_only: ClassVar[str] = ""  # if it takes no tensor: what to tell the user who gives one
+    has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
+    identifiable: ClassVar[bool] = False  # whether single components mean something, and not just their span
+
+    def check(self, modes: int | None = None) -> None:
+        """Before the data is read its modes are not known, so a list is then held to its own length."""
+        given = self.parameters
+        if modes and modes != 2 and self.matrix_only:
+            raise InputError(self.matrix_only.format(model=type(given).__name__, modes=modes))
+        checks.whole("rank", given.rank, 1, MOST_RANK)
+        checks.whole("n_init", given.n_init, 1)
+        checks.one_of("l2_scale", given.l2_scale, ("none", "count"))
+        if isinstance(given.init, str):
+            checks.one_of("init", given.init, STARTS)
+        if not isinstance(given.verbose, bool):
+            checks.whole("verbose", given.verbose, 0)
+        method, _ = self.method(), self._stopping()
+        listed = [len(each) for each in (given.l2, given.l1, given.group) if isinstance(each, list | tuple)]
+        nested = isinstance(given.bounds, list | tuple) and any(np.ndim(each) for each in given.bounds)
+        penalties = self.penalties(modes or (len(given.bounds) if nested else max(listed, default=2)))
+        fixed = self.fixed(modes) if modes else ()
+        for mode, penalty in enumerate(penalties):
+            if mode not in fixed:
+                check_update(method.update, penalty)
+        if modes or isinstance(given.mode_order, str):
+            self.schedule(modes or 0, 0)
+
+    def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
+        given = self.parameters
+        l2 = chosen_l2 if self.has_users and checks.is_auto(given.l2) else given.l2
+        return parse_penalties(modes, l2, given.l1, given.group, given.bounds)
+
+    def method(self) -> Method:
+        given = self.parameters
+        return Method(
+            checks.one_of("update", given.update, ("auto", *SOLVERS)),
+            parse_order("order", given.order, given.rank),
+            None if checks.is_auto(given.inner_iter) else checks.whole("inner_iter", given.inner_iter, 1),
+            None if checks.is_auto(given.prox) else checks.nonnegative("prox", given.prox),
+            checks.flag("extrapolate", given.extrapolate),
+        )
+
+    def schedule(self, modes: int, seed: int) -> Schedule:
+        order = parse_order(
+            "mode_order", self.parameters.mode_order, modes, self.fixed(modes) if modes else ()
+        )
+        return Schedule(order, self._stopping(), seed)
+
+    def _stopping(self) -> Stopping:
+        given = self.parameters
+        return Stopping(checks.whole("max_iter", given.max_iter, 1), checks.nonnegative("tol", given.tol))
+
+    def fixed(self, modes: int) -> tuple[int, ...]:
+        given = self.parameters
+        named = [] if given.fixed_modes is None else np.ravel(given.fixed_modes).tolist()
+        fixed = tuple(
+            sorted({checks.whole("A mode in fixed_modes", mode, -modes, modes - 1) % modes for mode in named})
+        )
+        if fixed and isinstance(given.init, str):
+            raise InputError(
+                f"fixed_modes is {given.fixed_modes!r}, but init gives no factors to keep. Give them as init."
+            )
+        if len(fixed) == modes:
+            raise InputError(
+                f"fixed_modes names all {modes} modes, which leaves nothing to fit. Leave one out."
+            )
+        return fixed
+
+    def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Cells:
+        return as_cells(X, work, layout=self.layout, dtype=dtype, weights=weights)
+
+    def arranged(self, cells: Cells, work: Workspace) -> Cells:
+        """The cells in the form that a fit passes over."""
+        return cells
+
+    def background(self, cells: Cells) -> float:
+        """The weight of a cell that is not among the entries."""
+        return float(isinstance(cells, Dense))
+
+    def statistics(self, cells: Cells, work: Workspace) -> DataStatistics:
+        """Of the values as the user gave them."""
+        return SquaredLoss(0.0, self.repeats).statistics(cells, work.runner)
+
+    def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
+        """Refuse, or warn of, values that the model is not meant for."""
+
+    def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
+        return Chosen(dtype=cells.dtype.name)
+
+    def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
+        return SquaredLoss(self.background(cells), self.repeats, chosen.offset if chosen else 0.0)
+
+    def prior(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...]) -> Prior:
+        modes, by_count = len(cells.shape), self.parameters.l2_scale == "count"
+        penalties = tuple(  # a fixed mode is left as given, even out of bounds
+            penalty._replace(lower=-np.inf, upper=np.inf) if mode in fixed else penalty
+            for mode, penalty in enumerate(self.penalties(modes, chosen.l2))
+        )
+        columns = Columns(self.parameters.rank, modes, chosen.biases, chosen.pin)
+        kind = LearnedPrior if chosen.learned else Prior
+        return kind(columns, penalties, cells.dtype, by_count, fixed, chosen.learned)
+
+    def applied(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...], work: Workspace) -> Factorization:
+        """The problem of a finished fit on these cells, to be solved exactly and with nothing learned."""
+        loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
+        found, exact = loss.statistics(cells, work.runner), Method("block", prox=0.0, extrapolate=False)
+        return Factorization(open_pass(cells, loss, prior, work), loss, prior, exact, found, learns=False)
+
+    def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
+        """Add what the model keeps beside its factors."""
+        return fitted
+
+    def stored_parameters(self) -> dict[str, Any]:
+        """Plain JSON. Given factors and generators are not kept: the fitted model has no use for them."""
+        given = self.parameters
+        stored = {
+            each.name: _plain(getattr(given, each.name)) for each in fields(given) if each.name != "init"
+        }
+        return stored | {
+            "init": given.init if isinstance(given.init, str) else "auto",
+            "dtype": None if given.dtype is None else np.dtype(given.dtype).name,
+        }
+
+    def about(self) -> dict[str, Any]:
+        return {"model": self.name, "settings": self.stored_parameters()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Importance):
+        return {"gamma": float(value.gamma)}
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return None
+    if isinstance(value, list | tuple | range):
+        return list(map(_plain, value))
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,0 +1,73 @@
+"""Held-out cells, and the metric on them by which a fit stops early."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+from ..data.cells import Cells, Dense, Entries, Sparse
+from ..data.reshaping import align, in_order_of, observed_entries
+from ..data.splits import split_cells
+from ..errors import InputError, log
+from ..measures.scorer import Scorer
+from ..runtime.workspace import Workspace
+from ..serving.lists import Server
+from ..serving.quality import ndcg
+from ..solve.factors import Factor
+from ..solve.objective.losses import Loss
+from ..solve.passes.base import Pass
+from ..solve.passes.tables import FixedFactors
+from ..solve.rows.problem import ShardRows, Tables
+from ..storage.arrays import Loader
+
+PATIENCE = 5  # sweeps without a better metric
+
+
+def hold_out(cells: Cells, validation: Any, loss: Loss, seed: int, work: Workspace) -> tuple[Cells, Sparse]:
+    """The training cells, and the validation cells on their ids. A share is taken out of `cells`."""
+    if isinstance(validation, Real):
+        if not 0 < float(validation) < 1:
+            raise InputError(f"validation is {validation!r}. Give held-out data, or a share such as 0.1.")
+        if loss.absent_is_zero and isinstance(cells, Sparse):
+            raise InputError(
+                "validation is a share, but a cell taken out of sparse data would count as zero. "
+                'Give absent="missing", or a dense array.'
+            )
+        cells, test = split_cells(cells, float(validation), "entry", seed, work)
+    else:
+        read = in_order_of(cells.ids, validation, work)
+        read = observed_entries(read, work) if isinstance(read, Dense) else read
+        test, unknown = align(read, cells.ids, work)
+        if unknown:
+            log.info(
+                "%s validation entries have ids that the training data lacks, and are left out.",
+                f"{unknown:,}",
+            )
+    if not test.nnz:
+        raise InputError(
+            "validation has no cell whose ids the training data has. Give more of it, with the same ids."
+        )
+    return cells, test
+
+
+def metric(loss: Loss, test: Sparse, data: Pass, model: Sequence[Factor]) -> tuple[str, float, float]:
+    """The metric's name, its value, and the same with the sign under which lower is better."""
+    if loss.ranks:
+        assert isinstance(data.cells, Sparse)
+        server = Server((), Scorer(tuple(each.lazy() for each in model)), data.cells, positive_only=True)
+        return "validation_ndcg", (score := ndcg(server, test, data.runner)), -score
+    layout, rows, fixed = test.layouts[0], model[0].lazy(), data.fixed(0, model)
+    spans = zip(layout.shards, pairwise(layout.cuts), strict=True)
+    tasks = ((replace(loss, background=0.0), shard, rows.loader(*span), fixed) for shard, span in spans)
+    rmse = math.sqrt(2 * sum(data.runner.map(_shard_loss, tasks)) / test.nnz)
+    return "validation_rmse", rmse, rmse
+
+
+def _shard_loss(
+    loss: Loss, shard: Callable[[], Entries], load: Loader, fixed: Tables | FixedFactors
+) -> float:
+    """The fit's own loss, on held-out entries in place of its own."""
+    tables, terms = fixed.for_shard(loss.terms(shard, False, (rows := load()).dtype))
+    return loss.of_rows(ShardRows(0, rows, terms.counts, terms, tables), rows, None)

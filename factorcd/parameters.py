@@ -1,0 +1,85 @@
+"""The estimators' parameters, each declared once for Python, flags, job files and `help()`.
+
+They are stored as given, as scikit-learn asks, and checked when a fit begins. `--help` imports this file,
+so it imports nothing heavy.
+"""
+
+import inspect
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any, TypeVar
+
+T = TypeVar("T", bound=type)
+STARTS = ("auto", "random", "svd")
+RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
+_ORDERS = "cyclic, symmetric, shuffled, random, importance, greedy, max_improvement, or a list of indices"
+
+
+def _parameter(default: Any, types: tuple[type, ...], text: str) -> Any:
+    """`types` are those that a flag or a job file may give."""
+    return field(default=default, metadata={"types": types, "help": text})
+
+
+@dataclass(eq=False, repr=False)
+class Parameters:
+    rank: int = _parameter(10, (int,), "the number of components")
+    _: KW_ONLY
+    l2: Any = _parameter(
+        0.0, (float, str, list), "the ridge penalty, or one per mode; recommenders take auto"
+    )
+    l1: Any = _parameter(0.0, (float, list), "the lasso penalty, or one per mode")
+    group: Any = _parameter(0.0, (float, list), "the penalty on each row's norm, or one per mode")
+    bounds: Any = _parameter(None, (list,), "a low and a high end, both optional; or a pair per mode")
+    l2_scale: str = _parameter(
+        "none", (str,), "none, or count to multiply l2 by each row's number of entries"
+    )
+    update: str = _parameter("auto", (str,), "for a row: auto, block, coordinate, gradient or cg")
+    order: Any = _parameter("cyclic", (str, list), f"of a row's coordinates: {_ORDERS}")
+    mode_order: Any = _parameter("cyclic", (str, list), "of the factors, with the choices of order")
+    prox: Any = _parameter("auto", (float, str), "the weight of the proximal term, or auto")
+    extrapolate: bool = _parameter(True, (bool,), "move each factor on past its new value")
+    inner_iter: Any = _parameter(
+        "auto", (int, str), "steps for each row and sweep of an inexact update, or auto"
+    )
+    init: Any = _parameter("auto", (str,), "the start: auto, random, svd, a fitted model or its factors")
+    n_init: int = _parameter(1, (int,), "the number of starts, of which the best is kept")
+    fixed_modes: Any = _parameter(None, (list,), "the modes that stay as init gives them")
+    max_iter: int = _parameter(500, (int,), "the most sweeps")
+    tol: float = _parameter(1e-6, (float,), "the relative gain at which to stop; 0 runs every sweep")
+    dtype: Any = _parameter(None, (str,), "float32 or float64")
+    random_state: Any = _parameter(None, (int,), "the seed")
+    n_jobs: int | None = _parameter(None, (int,), "the number of threads; all usable cores by default")
+    verbose: int = _parameter(0, (bool,), "show the progress of the sweeps")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DecompositionParameters(Parameters):
+    absent: str = _parameter(
+        "zero", (str,), "mf, nmf, cp: a cell absent from sparse input is zero, or missing"
+    )
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class CompletionParameters(Parameters):
+    biases: bool = _parameter(True, (bool,), "completion: fit the mean and a bias for each id")
+    clip: bool = _parameter(True, (bool,), "completion: keep predictions within the observed range")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ImplicitParameters(Parameters):
+    alpha: Any = _parameter("auto", (float, str), "implicit: the weight of observed events, or auto")
+    confidence: str = _parameter("auto", (str,), "implicit: auto, linear, log or binary")
+
+
+_GROUPS = DecompositionParameters, CompletionParameters, ImplicitParameters
+PARAMETERS = {each.name: each.metadata for group in _GROUPS for each in fields(group)}
+
+
+def documented(estimator: T) -> T:
+    """Put a numpydoc section of an estimator's parameters before the examples in its docstring."""
+    listed = "".join(
+        f"{each.name} : default {each.default!r}\n    {PARAMETERS[each.name]['help']}\n"
+        for each in fields(estimator)
+    )
+    text = inspect.cleandoc(estimator.__doc__ or "")
+    estimator.__doc__ = text.replace("Examples\n", f"Parameters\n----------\n{listed}\nExamples\n", 1)
+    return estimator

@@ -1,0 +1,1 @@
+"""What a factorization minimizes: a loss on the data, plus a prior on the factors."""

@@ -1,0 +1,134 @@
+"""Losses: how the data's values become terms of the objective."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import ClassVar
+
+import numpy as np
+
+from ...data.cells import Cells, Dense, Entries
+from ...data.reshaping import resolve_repeats
+from ...kernels.entries import MIN_ENTRIES
+from ...kernels.jit import frozen
+from ...runners.base import Runner
+from ..factors import Factor, joint_gram
+from ..rows.problem import ShardRows, Terms, entries_loss
+from .statistics import DataStatistics, entry_statistics
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """½ Σ w (y − m)² over all cells, where m is the model's value.
+
+    `read` gives each entry its target y and weight w. Every other cell has target 0 and weight `background`.
+    """
+
+    background: float
+    repeats: str = "sum"  # what becomes of entries that name the same cell
+    offset: float = 0.0  # the model's constant, which is taken off the targets
+
+    ranks: ClassVar[bool] = False  # whether a model is judged by its top-N lists, rather than by its errors
+    reweights: ClassVar[bool] = False  # whether `read` makes weights of its own, so that no H is shared
+
+    @abstractmethod
+    def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        """Targets and weights. Either has length 1 if it is the same for all."""
+
+    @property
+    def absent_is_zero(self) -> bool:
+        """Whether a cell with no entry is an observed zero, and so cannot stand for a held-out one."""
+        return bool(self.background) and not self.ranks
+
+    def entries(self, shard: Callable[[], Entries], has_repeats: bool) -> Entries:
+        return resolve_repeats(shard(), self.repeats) if has_repeats else shard()
+
+    def terms(self, shard: Callable[[], Entries], has_repeats: bool, dtype: np.dtype) -> Terms:
+        entries = self.entries(shard, has_repeats)
+        return as_terms(entries, *self.read(entries, dtype))
+
+    def quadratic_model(self, shard: ShardRows) -> ShardRows:
+        """The shard with the terms that a solver should minimize from where the rows now stand."""
+        return shard
+
+    def of_rows(self, shard: ShardRows, rows: np.ndarray, of_terms: float | None) -> float:
+        """A shard's part of the loss at new rows. `of_terms` is the solver's, if it found one."""
+        loss = entries_loss(self.background, shard, rows) if of_terms is None else of_terms
+        if shard.linear is not None:
+            loss -= float(np.einsum("ik,ik->i", shard.linear[:, : rows.shape[1]], rows).sum(dtype=float))
+        return loss
+
+    def total(self, of_rows: float, model: Sequence[Factor]) -> float:
+        """From the sum of the shards' parts, which leave out what the model's square costs everywhere."""
+        if self.background:
+            return of_rows + float(joint_gram(model).sum()) / 2
+        return of_rows if math.isnan(of_rows) else max(of_rows, 0.0)
+
+    def at_zero(self, statistics: DataStatistics) -> float:
+        """The loss of factors that are all zero."""
+        return (statistics.deviations if self.offset else statistics.squares) / 2
+
+    def statistics(self, cells: Cells, runner: Runner) -> DataStatistics:
+        """Of the targets, before any offset is taken off them."""
+        if isinstance(cells, Dense):
+            return DataStatistics(cells.nnz, cells.nnz, cells.total, cells.squares, negative=cells.negative)
+        tasks = ((shard, cells.repeats > 0, cells.dtype) for shard in cells.layouts[0].shards)
+        parts = runner.map(replace(self, offset=0.0)._shard_statistics, tasks)
+        return reduce(DataStatistics.joined, parts, DataStatistics())
+
+    def _shard_statistics(
+        self, shard: Callable[[], Entries], repeats: bool, dtype: np.dtype
+    ) -> DataStatistics:
+        entries = self.entries(shard, repeats)
+        return entry_statistics(len(entries.values), *self.read(entries, dtype))
+
+
+class SquaredLoss(Loss):
+    """The values are the targets."""
+
+    def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        values, weights = _values_and_weights(entries, dtype)
+        return values - dtype.type(self.offset) if self.offset else values, weights
+
+
+@dataclass(frozen=True)
+class ConfidenceLoss(Loss):
+    """Implicit feedback: a value r > 0 is a target of 1, with weight 1 + alpha × f(r)."""
+
+    background: float = 1.0
+    confidence: str = "linear"  # names f
+    alpha: float = 1.0
+
+    ranks = reweights = True
+
+    def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        values, weights = _values_and_weights(entries, dtype)
+        strengths = np.log1p(values) if self.confidence == "log" else values
+        if self.confidence == "binary":
+            strengths = (values > 0).astype(dtype)
+        extra = strengths * (dtype.type(self.alpha) * weights)
+        return _squeezed(values > 0).astype(dtype), np.add(extra, 1, out=extra)
+
+
+def as_terms(entries: Entries, targets: np.ndarray, weights: np.ndarray) -> Terms:
+    """Kernels read whole vectors, so short arrays are lengthened with entries that belong to no row."""
+    others, lacking = entries.others, MIN_ENTRIES - entries.others.shape[1]
+    if lacking > 0:
+        others = np.pad(others, ((0, 0), (0, lacking)))
+    targets, weights = (
+        np.resize(each, MIN_ENTRIES) if len(each) < MIN_ENTRIES else each for each in (targets, weights)
+    )
+    return Terms(*map(frozen, (entries.starts, others, targets, weights)))
+
+
+def _values_and_weights(entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    weights = np.ones(1, dtype) if entries.weights is None else entries.weights.astype(dtype, copy=False)
+    return _squeezed(entries.values).astype(dtype, copy=False), weights
+
+
+def _squeezed(values: np.ndarray) -> np.ndarray:
+    """One value, if all are the same. A look at the first few spares most data the whole pass."""
+    constant = len(values) and (values[:64] == values[0]).all() and values.min() == values.max()
+    return values[:1] if constant else values

@@ -1,0 +1,142 @@
+"""The prior on the factors: here, the penalties and bounds that the user gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...penalties import Penalty
+from ..factors import Factor
+from ..loop.stopping import Assessment
+from ..rows.problem import RowPrior
+from .balance import component_scales, singular_bases
+from .columns import Columns
+
+_LOPSIDED = 2  # a ratio of scales between modes from which even an unpenalized model is balanced
+
+
+class Hyperparameters(NamedTuple):
+    """What a prior has learned. Pickles hold these by position."""
+
+    means: np.ndarray  # (modes, width)
+    covariances: np.ndarray  # (modes, width, width), zero in pinned columns
+    noise: float  # the variance of a cell about the model
+    trust: float  # the likelihood's power
+    updated: bool = True  # false for the first guess
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """½ l2 ‖F‖² + l1 ‖F‖₁ + group Σ ‖row‖ for each factor F, within its bounds.
+
+    A prior is a value, and part of the loop's state: one that learns returns a new one.
+    """
+
+    columns: Columns
+    penalties: tuple[Penalty, ...]
+    dtype: np.dtype  # of the factors
+    by_count: bool = False  # whether a row's l2 is multiplied by its count of entries
+    fixed: tuple[int, ...] = ()  # the modes that do not move
+    covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
+    hyperparameters: Hyperparameters | None = None
+
+    def of_mode(self, mode: int) -> RowPrior:
+        return self._given[mode]
+
+    def objective(self, model: Sequence[Factor], loss: float, count: int) -> float:
+        """The whole objective, given the loss on `count` observed cells."""
+        for factor, prior in zip(model, self._given, strict=True):
+            sums = factor.sums
+            loss += (
+                prior.precision.diagonal() @ (sums.counted if prior.by_count else sums.gram).diagonal() / 2
+            )
+            if prior.penalty.sparse:
+                loss += prior.limits[0] @ sums.absolute + prior.penalty.group * sums.norms
+        return float(loss)
+
+    def learn(self, model: Sequence[Factor], loss: float, count: int, sweep: int) -> Self:
+        """The prior for the next sweep, which must not raise the objective."""
+        return self
+
+    def reassess(self, found: Assessment, count: int) -> Assessment:
+        """`found` takes the objective for a sum of squares. A prior under which it is none corrects that."""
+        return found
+
+    def balancing(self, model: Sequence[Factor]) -> list[np.ndarray]:
+        """For each mode, a basis that lowers the penalty and keeps the product; or none."""
+        if not self.rescalable:
+            return []
+        if self.rotatable and self.penalties[0].l2 and (bases := self.singular_bases(model, whole=True)):
+            return bases
+        scales = self._scales(model)
+        return self.columns.scalings(scales) if self.penalties[0].shrinks or scales.max() >= _LOPSIDED else []
+
+    def canonical_bases(self, model: Sequence[Factor]) -> tuple[list[np.ndarray], float]:
+        """Bases in which equal models look equal, or none; and what that change adds to the offset."""
+        if self.rotatable:
+            return self.singular_bases(model), 0.0
+        return self.columns.scalings(self._scales(model)) if self.rescalable else [], 0.0
+
+    def singular_bases(self, model: Sequence[Factor], whole: bool = False) -> list[np.ndarray]:
+        return list(map(self.columns.embedded, singular_bases(self._grams(model), self.dtype, whole)))
+
+    @cached_property
+    def rescalable(self) -> bool:
+        """Whether a component's scale may move from one mode to another."""
+        alike = len({penalty.shrinks for penalty in self.penalties}) == 1
+        allowed = all(penalty.scalable and not penalty.group for penalty in self.penalties)
+        return alike and allowed and not (self.fixed or self.covariance_form)
+
+    @cached_property
+    def rotatable(self) -> bool:
+        """Whether the components may also be mixed."""
+        return self.columns.modes == 2 and self.rescalable and self.smooth
+
+    @property
+    def smooth(self) -> bool:
+        return all(penalty.smooth for penalty in self.penalties)
+
+    @property
+    def has_ridge(self) -> bool:
+        """Whether every row's problem has one minimum, however few its entries."""
+        return all(penalty.l2 for penalty in self.penalties)
+
+    @property
+    def covariance_size(self) -> int:
+        """How many numbers a row's covariance takes."""
+        width = self.columns.width
+        return {"full": width * (width + 1) // 2, "diagonal": width, None: 0}[self.covariance_form]
+
+    @cached_property
+    def _given(self) -> list[RowPrior]:
+        columns, rank, priors = self.columns, self.columns.rank, []
+        for mode, penalty in enumerate(self.penalties):
+            free = columns.free(mode)
+            l2, limits = free * penalty.l2, np.zeros((3, columns.width), self.dtype)
+            l2[rank:] *= columns.bias_unit**2
+            limits[1:] = np.where(free, [[-np.inf], [np.inf]], columns.pin)
+            limits[:, :rank] = [[penalty.l1], [penalty.lower], [penalty.upper]]
+            priors.append(
+                RowPrior(np.diag(l2), limits, free, rank, penalty, self.by_count and penalty.l2 > 0)
+            )
+        return priors
+
+    def _grams(self, model: Sequence[Factor]) -> list[np.ndarray]:
+        """Matrices whose traces are twice the l2 penalties; with none, the plain Gram matrices."""
+        rank = self.columns.rank
+        return [
+            (prior.penalty.l2 or 1)
+            * (factor.sums.counted if prior.by_count else factor.sums.gram)[:rank, :rank]
+            for factor, prior in zip(model, self._given, strict=True)
+        ]
+
+    def _scales(self, model: Sequence[Factor]) -> np.ndarray:
+        squares = np.array([gram.diagonal() for gram in self._grams(model)])
+        absolute = np.zeros(squares.shape)
+        for mode, penalty in enumerate(self.penalties):
+            if penalty.l1:
+                absolute[mode] = penalty.l1 * model[mode].sums.absolute[: self.columns.rank]
+                squares[mode] *= penalty.l2 > 0
+        return component_scales(squares, absolute, self.dtype)

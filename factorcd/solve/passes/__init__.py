@@ -1,0 +1,1 @@
+"""Passes over the data: a job mapped over the shards of one mode, within the memory budget."""

@@ -1,0 +1,131 @@
+"""What the passes over sparse and dense data have in common.
+
+Memory, disk and cluster differ only in what the runner and the scratch do with the same tasks.
+"""
+
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ...data.cells import Cells, Entries, Sparse
+from ...runners.base import Held, Runner
+from ...runtime.scratch import ScratchArray
+from ...storage.arrays import Loader
+from ..factors import Factor, Piece
+from ..rows.problem import ShardRows, Tables, Terms, product
+from .budget import Plan
+from .contraction import Group
+from .tables import FixedFactors
+
+T = TypeVar("T")
+Job = Callable[[ShardRows], T]
+Nodes = Mapping[Group, np.ndarray]  # products of a dense array that the next mode can use: see contraction.py
+
+
+@dataclass(frozen=True)
+class Task:
+    """Makes a `ShardRows` of what the runner holds, and gives it to the job."""
+
+    job: Job[Any]
+    shared_hessian: bool  # if so, entries only make b
+    cells_per_row: int = 0  # of a dense array, whose terms are its missing cells
+
+    def __call__(
+        self,
+        number: int,
+        load_rows: Loader,
+        terms: Terms | None,
+        fixed: Tables | FixedFactors | None,
+        linear: np.ndarray | None = None,
+    ) -> Any:
+        rows, tables = load_rows(), None
+        if terms is None:
+            return self.job(ShardRows(number, rows, np.full(len(rows), self.cells_per_row), linear=linear))
+        counts = self.cells_per_row - terms.counts if self.cells_per_row else terms.counts
+        if fixed is not None:
+            tables, terms = fixed.for_shard(terms)
+            if self.shared_hessian:
+                return self.job(
+                    ShardRows(number, rows, counts, linear=product(terms, tables.rows, tables.bases))
+                )
+        return self.job(ShardRows(number, rows, counts, terms, tables, linear))
+
+
+class Pass(ABC):
+    """The data, held by a runner, and the map of a job over one mode's shards."""
+
+    shared_hessian: bool  # whether the loss gives all rows of a mode the same H
+    terms_hold_targets = False  # whether `Loss.of_rows` counts the targets' own squares
+    matrix_entries = 0  # of a sparse matrix whose rows each have their own H
+
+    def __init__(self, cells: Cells, cuts: list[np.ndarray], plan: Plan, runner: Runner) -> None:
+        self.cells, self.shape, self.cuts, self.runner = cells, cells.shape, cuts, runner
+        self.scratch, self._plan = plan.scratch, plan
+        self._terms: list[Sequence[Held | None]] = [[None] * (len(each) - 1) for each in cuts]
+        self._adopted: weakref.WeakSet[ScratchArray] = weakref.WeakSet()
+
+    @abstractmethod
+    def map(
+        self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes, bias: int | None = None
+    ) -> tuple[list[T], Nodes]:
+        """`job` on each shard of `mode` against the other factors, and the nodes that outlast its move.
+
+        `bias` is as in `FixedFactors`.
+        """
+
+    @abstractmethod
+    def exact_loss(self, factors: Sequence[Factor]) -> float:
+        """The loss where every cell counts, free of the cancellation in Gram identities."""
+
+    def map_rows(self, job: Job[T], mode: int, rows: Iterable[Loader]) -> list[T]:
+        """`job` on shards that carry these rows and their counts, but nothing of the other modes."""
+        tasks = (
+            (number, *pair, None) for number, pair in enumerate(zip(rows, self._terms[mode], strict=True))
+        )
+        return list(self.runner.map(self._task(job, mode), tasks))
+
+    def unobserved(self, mode: int) -> np.ndarray:
+        """The positions of the rows that have no entry."""
+        tasks = zip(self._terms[mode], self.cuts[mode], strict=False)
+        return np.concatenate(list(self.runner.map(_empty_rows, tasks)))
+
+    def assemble(self, mode: int, pieces: Sequence[Piece]) -> Factor:
+        """A factor from the tasks' pieces. A piece's files are deleted when nothing refers to it."""
+        factor = Factor.of(self.cuts[mode], pieces)
+        for array in () if self.scratch.in_memory else (*factor.pieces, *factor.covariances):
+            if array not in self._adopted:
+                self._adopted.add(array)
+                weakref.finalize(array, self.scratch.discard, [replace(array)]).atexit = False
+        return factor
+
+    def fixed(self, mode: int, factors: Sequence[Factor], bias: int | None = None) -> Held | FixedFactors:
+        """The other modes' factors as a task's argument: one table for all, unless they are streamed."""
+        fixed = FixedFactors([factor for other, factor in enumerate(factors) if other != mode], bias)
+        return fixed if self._plan.streams[mode] else self.runner.share(fixed.tables, self.runner.width)
+
+    def _hold(self, entries: Sparse, load: Callable[[Callable[[], Entries]], Terms]) -> None:
+        for mode, layout in enumerate(entries.layouts):
+            loaders = [partial(load, shard) for shard in layout.shards]
+            self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode))
+
+    def _task(self, job: Job[Any], mode: int) -> Task:
+        return Task(job, self.shared_hessian)
+
+    def _arguments(
+        self, mode: int, factors: Sequence[Factor], bias: int | None = None
+    ) -> list[tuple[Any, ...]]:
+        """Those of a `Task` for each shard, but for `linear`."""
+        fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors, bias)
+        return [
+            (number, factors[mode].piece(number), terms, fixed)
+            for number, terms in enumerate(self._terms[mode])
+        ]
+
+
+def _empty_rows(terms: Terms, first: int) -> np.ndarray:
+    return (first + np.flatnonzero(terms.counts == 0)).astype(np.int32)

@@ -1,0 +1,1 @@
+"""The row problem, and its solvers."""

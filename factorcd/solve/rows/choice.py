@@ -1,0 +1,42 @@
+"""Which solver a mode's rows get."""
+
+from collections.abc import Sequence
+
+from ...errors import InputError
+from ...penalties import Penalty
+from .explicit import Coordinates, Exact, ExplicitCG, ProximalGradient
+from .problem import RowPrior, RowProblem
+from .shared import SharedHALS, SharedInverse
+from .solver import Method, RowSolver, Structure
+from .whitened import WhitenedCG
+
+# For each value of `update`: its shortcuts, and last the solver that suits every problem.
+SOLVERS: dict[str, tuple[type[RowSolver], ...]] = {
+    "block": (SharedInverse, Exact),
+    "coordinate": (SharedHALS, Coordinates),
+    "gradient": (ProximalGradient,),
+    "cg": (WhitenedCG, ExplicitCG),
+}
+
+
+def choose_solver(
+    problem: RowProblem, structure: Structure, method: Method, seed: Sequence[int]
+) -> RowSolver:
+    update = _automatic(problem.prior, structure, method) if method.update == "auto" else method.update
+    solver = next(each for each in SOLVERS[update] if each.suits(problem, structure, method))
+    return solver(problem, structure, method, seed)
+
+
+def check_update(update: str, penalty: Penalty) -> None:
+    if update != "auto" and (reason := SOLVERS[update][-1].refusal(penalty)):
+        raise InputError(f'update="{update}" {reason}. Give update="block", "gradient" or "auto".')
+
+
+def _automatic(prior: RowPrior, structure: Structure, method: Method) -> str:
+    if prior.penalty.group:
+        return "block"
+    if not prior.penalty.smooth or method.order.rule != "cyclic":
+        return "coordinate"
+    if structure.alone:
+        return "block"  # a single sweep is then the whole answer
+    return "cg" if structure.costly and prior.covariance_form != "full" else "block"

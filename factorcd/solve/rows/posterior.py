@@ -1,0 +1,89 @@
+"""Rows under a learned prior: the same row problem, with a covariance kept for each row.
+
+zzᵀ becomes its expectation, and a row's covariance is the temperature times H⁻¹. All ridges are 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels import covariances as packed
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned
+from .problem import Quadratics, ShardRows, batches, column_sums, entries_loss, product, some, times
+from .solver import ExplicitSolver, RowSolver
+
+
+class Posterior(NamedTuple):
+    rows: np.ndarray
+    covariances: np.ndarray  # each row's: its diagonal, or its packed triangle
+    covariance: np.ndarray  # their sum
+    entropy: float  # Σ log det covariance
+    loss: float  # of the means
+    variance_term: float  # what the covariances of all modes add to the expected loss
+
+
+def solve_posterior(solver: RowSolver, shard: ShardRows) -> Posterior:
+    assert shard.ridges is None
+    return (_full if solver.problem.prior.covariance_form == "full" else _diagonal)(solver, shard)
+
+
+def _diagonal(solver: RowSolver, shard: ShardRows) -> Posterior:
+    assert shard.terms is not None and shard.tables is not None and shard.tables.moments is not None
+    prior, width, dtype = solver.problem.prior, shard.rows.shape[1], shard.rows.dtype
+    sums = product(shard.terms.with_unit_targets(), shard.tables.moments, shard.tables.bases)
+    expected, squared = sums[:, :width], sums[:, width : 2 * width]
+    variances = (expected - squared).clip(0)
+    rows, loss = solver.solve(shard._replace(variances=variances))
+    loss = entries_loss(0, shard, rows) if loss is None else loss
+    curvatures = expected + np.where(prior.free, prior.precision.diagonal(), 1).astype(dtype)
+    covariances = dtype.type(prior.temperature) / curvatures
+    entropy = float(column_sums(np.log(covariances)) @ prior.free)
+    covariances *= prior.free
+    added = np.einsum("ik,ik,ik->i", variances, rows, rows) + np.einsum("ik,ik->i", expected, covariances)
+    variance_term = float(added.sum(dtype=float)) / 2
+    return Posterior(rows, covariances, np.diag(column_sums(covariances)), entropy, loss, variance_term)
+
+
+def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
+    assert shard.terms is not None and shard.tables is not None and shard.tables.moments is not None
+    assert isinstance(solver, ExplicitSolver)
+    problem, prior, rng = solver.problem, solver.problem.prior, solver.generator(shard)
+    (count, width), dtype, temperature = shard.rows.shape, shard.rows.dtype, prior.temperature
+    moments, bases, unit_terms = shard.tables.moments, shard.tables.bases, shard.terms.with_unit_targets()
+    linear, prior_sides = (
+        product(shard.terms, shard.tables.rows, bases)[:, :width],
+        problem.prior_sides(shard),
+    )
+    damped, free = frozen(problem.hessian(1.0, damped=True).astype(dtype)), frozen(prior.free.astype(dtype))
+    precision = frozen(prior.precision[np.tril_indices(width)].astype(dtype))
+    rows, pivots, images = (np.empty((count, width), dtype) for _ in range(3))
+    covariances = np.empty((count, len(precision)), dtype)
+    work = aligned((16 * (len(precision) + 2 * width),), dtype)
+    for span in batches(shard):
+        expected, old = frozen(product(unit_terms.rows(span), moments, bases)), shard.rows[span]
+        packed.invert(
+            expected, precision, free, dtype.type(temperature), work, covariances[span], pivots[span]
+        )
+        packed.unpack(expected, damped, hessians := np.empty((len(old), width, width), dtype))
+        sides = linear[span] + some(prior_sides, span) + dtype.type(problem.prox) * old
+        rows[span] = solver.minimize(Quadratics(hessians, sides, np.zeros_like(old)).moved(old), rng)
+        images[span] = times(hessians, rows[span])
+    covariance, freedoms = unpacked(column_sums(covariances), width), count * prior.free.sum()
+    entropy = freedoms * np.log(temperature) - np.log(pivots.clip(np.finfo(dtype).tiny)).sum(dtype=float)
+    # Σ ⟨H − P, covariance⟩ needs no pass, since each covariance is the temperature times H⁻¹.
+    expected_loss = (freedoms * temperature - np.sum(prior.precision * covariance)) / 2
+    expected_loss += np.einsum("ik,ik->i", (images - rows @ damped) / 2 - linear, rows).sum(dtype=float)
+    expected_loss += entries_loss(0, shard, np.zeros_like(rows))
+    loss = entries_loss(0, shard, rows)
+    return Posterior(
+        rows, covariances, covariance, float(entropy), loss, max(float(expected_loss) - loss, 0.0)
+    )
+
+
+def unpacked(covariances: np.ndarray, width: int) -> np.ndarray:
+    """Whole matrices, from a last axis that holds their diagonals or their packed triangles."""
+    whole = np.zeros((*covariances.shape[:-1], width, width))
+    first, second = np.diag_indices(width) if covariances.shape[-1] == width else np.tril_indices(width)
+    whole[..., first, second] = whole[..., second, first] = covariances
+    return whole

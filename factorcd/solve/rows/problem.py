@@ -1,0 +1,215 @@
+"""The row problem. With the other modes fixed, each row a of a factor minimizes
+
+    ½ aᵀHa − bᵀa + Σ l1 |a| + group ‖a[:rank]‖ within its bounds, where
+
+    H = w₀ G + Σⱼ (wⱼ − w₀) zⱼzⱼᵀ + r P + λ I,    b = Σⱼ wⱼ yⱼ zⱼ + r P μ + λ a_old
+
+The loss gives the weights w and targets y. The prior gives the precision P, and each row's ridge r and
+mean μ. `RowProblem` is what all rows have in common, and `ShardRows` is one shard's rows with the rest.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels import entries, products
+from ...kernels.entries import MIN_ENTRIES
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned, widened
+from ...penalties import Penalty
+
+_BATCH_NUMBERS = 2**19  # in the Hs of the rows that are solved together, so that they stay in cache
+
+
+class Terms(NamedTuple):
+    """A shard's entries with their targets and weights, as the kernels of `kernels/entries.py` take them."""
+
+    starts: np.ndarray
+    others: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.starts[1:] - self.starts[:-1]
+
+    def rows(self, span: slice) -> "Terms":
+        return self._replace(starts=self.starts[span.start : span.stop + 1])
+
+    def with_unit_targets(self) -> "Terms":
+        return self._replace(targets=frozen(np.ones(MIN_ENTRIES, self.targets.dtype)))
+
+
+class Tables(NamedTuple):
+    """The rows of the fixed factors, one factor below another and padded to whole vectors."""
+
+    rows: np.ndarray
+    bases: np.ndarray  # where each fixed factor begins
+    moments: np.ndarray | None = None  # under a learned prior: the rows' second moments
+    biases: np.ndarray | None = None  # of a matrix's fixed factor, if `rows` holds its components alone
+
+    def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
+        return self, terms
+
+
+class ShardRows(NamedTuple):
+    number: int
+    rows: np.ndarray
+    counts: np.ndarray  # of each row's observed cells
+    terms: Terms | None = None  # entries that give each row an H of its own
+    tables: Tables | None = None
+    linear: np.ndarray | None = None  # Σ y z over the cells that are not among `terms`
+    ridges: np.ndarray | None = None  # r for each row; None if all are 1
+    means: np.ndarray | None = None  # μ for each row, or one for all; None if all are 0
+    variances: np.ndarray | None = None  # of z under a learned prior, which add to the diagonal of H
+
+
+@dataclass(frozen=True, eq=False)
+class RowPrior:
+    """What a `Prior` says about the rows of one mode, in the units of the loss."""
+
+    precision: np.ndarray  # P
+    limits: np.ndarray  # l1, lower and upper for each column, as three rows
+    free: np.ndarray  # whether each column may move
+    rank: int
+    penalty: Penalty  # as the user gave it
+    by_count: bool = False  # whether a row's ridge is its count of entries
+    mean: np.ndarray | None = None
+    covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
+    temperature: float = 0.0  # a row's covariance is this times H⁻¹
+
+    def applied_to(self, shard: ShardRows) -> ShardRows:
+        """The shard, with each row's ridge and mean."""
+        ridges = shard.counts.clip(1) if self.by_count else None
+        return shard._replace(ridges=ridges, means=None if self.mean is None else self.mean[None])
+
+
+class RowProblem(NamedTuple):
+    background: float  # w₀
+    gram: np.ndarray  # G
+    prior: RowPrior
+    prox: float = 0.0  # λ
+
+    def hessian(self, ridge: float, damped: bool = False) -> np.ndarray:
+        """w₀ G + r P, which is H without the entries; plus λ I if `damped`."""
+        hessian = self.background * self.gram + ridge * self.prior.precision
+        if damped:
+            hessian.flat[:: len(hessian) + 1] += self.prox
+        return hessian
+
+    def prior_sides(self, shard: ShardRows) -> np.ndarray:
+        """The prior's part of b, r P μ: for each row, or one for all."""
+        if shard.means is None:
+            return np.zeros((1, len(self.gram)), shard.rows.dtype)
+        sides = shard.means @ self.prior.precision.T
+        return (sides if shard.ridges is None else shard.ridges[:, None] * sides).astype(shard.rows.dtype)
+
+
+class Quadratics(NamedTuple):
+    """The smooth part of some rows' problems, as seen from where the rows stand."""
+
+    hessians: np.ndarray  # one for each row, or one for all
+    negative_gradients: np.ndarray  # b − Ha
+    rows: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Quadratics":
+        return Quadratics(some(self.hessians, chosen), self.negative_gradients[chosen], self.rows[chosen])
+
+    def moved(self, rows: np.ndarray) -> "Quadratics":
+        change = times(self.hessians, rows - self.rows)
+        return Quadratics(self.hessians, self.negative_gradients - change, rows)
+
+    def plus(self, matrices: np.ndarray) -> "Quadratics":
+        """With ½ aᵀ matrices[i] a added to the problem of row i. Diagonal ones may come as vectors."""
+        if matrices.ndim == 3:
+            change = times(matrices, self.rows)
+            return Quadratics(self.hessians + matrices, self.negative_gradients - change, self.rows)
+        hessians = np.broadcast_to(self.hessians, (len(matrices), *self.hessians.shape[1:])).copy()
+        diagonals(hessians)[:] += matrices
+        return Quadratics(hessians, self.negative_gradients - matrices * self.rows, self.rows)
+
+
+def quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple[slice, Quadratics]]:
+    """Each row's H, written out, and its gradient: a batch of rows at a time."""
+    dtype, width, precision = shard.rows.dtype, shard.rows.shape[1], problem.prior.precision
+    common_ridge, sides = float(shard.ridges is None), problem.prior_sides(shard)
+    undamped = problem.hessian(common_ridge).astype(dtype)  # the proximal term has no gradient at the old row
+    damped = frozen(problem.hessian(common_ridge, damped=True).astype(dtype))
+    for span in batches(shard):
+        rows = shard.rows[span]
+        hessians, negative_gradients = damped[None], some(sides, span) - rows @ undamped
+        if shard.linear is not None:
+            negative_gradients += shard.linear[span, :width]
+        if shard.terms is not None:
+            hessians, of_entries = _normal_equations(problem, shard, span, damped)
+            negative_gradients += of_entries
+        found = Quadratics(hessians, negative_gradients, rows)
+        if shard.ridges is not None:
+            unit = precision.diagonal() if is_diagonal(precision) else precision
+            found = found.plus(np.multiply.outer(shard.ridges[span], unit).astype(dtype))
+        yield span, found if shard.variances is None else found.plus(shard.variances[span])
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each vector times its own symmetric matrix, or times the one for all."""
+    return vectors @ matrices[0] if len(matrices) == 1 else (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def diagonals(hessians: np.ndarray) -> np.ndarray:
+    """A view, which can be written to."""
+    return np.einsum("ikk->ik", hessians)
+
+
+def column_sums(array: np.ndarray) -> np.ndarray:
+    """Through BLAS, which is many times faster than NumPy down the columns."""
+    return (np.ones(len(array), array.dtype) @ array).astype(float)
+
+
+def some(values: np.ndarray, chosen: slice | np.ndarray) -> np.ndarray:
+    """The values of the chosen rows, where a single value stands for all rows."""
+    return values if len(values) == 1 else values[chosen]
+
+
+def is_diagonal(matrix: np.ndarray) -> bool:
+    return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+
+
+def batches(shard: ShardRows) -> Iterator[slice]:
+    count, width = shard.rows.shape
+    step = max(16, _BATCH_NUMBERS // width**2 // 16 * 16)
+    return (slice(low, min(low + step, count)) for low in range(0, count, step))
+
+
+def product(terms: Terms, table: np.ndarray, bases: np.ndarray) -> np.ndarray:
+    """Σⱼ w y z for each row, padded like the table."""
+    out = aligned((len(terms.starts) - 1, table.shape[1]), table.dtype)
+    if len(bases) == 1:
+        products.matrix_product(*terms, table, out)
+    else:
+        products.tensor_product(*terms, table, bases, out)
+    return out
+
+
+def entries_loss(background: float, shard: ShardRows, rows: np.ndarray) -> float:
+    """What the terms add to the loss, from their residuals."""
+    if shard.terms is None or shard.tables is None:
+        return 0.0
+    table, bases = shard.tables[:2]
+    return entries.loss(*shard.terms, table.dtype.type(background), table, bases, widened(rows, table.dtype))
+
+
+def _normal_equations(
+    problem: RowProblem, shard: ShardRows, span: slice, common: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    assert shard.terms is not None and shard.tables is not None
+    (table, bases), width = shard.tables[:2], len(common)
+    rows = widened(shard.rows[span], table.dtype)
+    work = aligned((entries.work_rows(table.shape[1]), table.shape[1]), table.dtype)
+    hessians, downhill = np.empty((len(rows), width, width), table.dtype), np.empty(rows.shape, table.dtype)
+    background = table.dtype.type(problem.background)
+    entries.normal_equations(
+        *shard.terms.rows(span), background, table, bases, rows, common, work, hessians, downhill
+    )
+    return hessians, downhill[:, :width]

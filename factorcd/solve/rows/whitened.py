@@ -1,0 +1,66 @@
+"""Conjugate gradients that never write H out, for a sparse matrix.
+
+They run in the basis where the mean zzᵀ is diagonal. A rotation leaves l2 and the proximal term as they are,
+so all of H but the entries' part is then diagonal: a step needs no product with G, and divides by that.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...kernels import conjugate
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned, widened
+from .explicit import ExplicitCG
+from .problem import RowProblem, ShardRows, is_diagonal
+from .solver import Method, Structure
+
+
+class WhitenedCG(ExplicitCG):
+    """`ExplicitCG` up to its preconditioner, at a cost that grows with the rank and not with its square."""
+
+    def __init__(self, problem: RowProblem, structure: Structure, *rest: Any) -> None:
+        assert structure.typical is not None
+        prior, typical = problem.prior, structure.typical
+        # Diagonal covariances are diagonal in their own basis alone. The loop reports a G that is not finite.
+        if not prior.covariance_form and np.isfinite(typical).all():
+            self.basis = basis = np.eye(len(typical))
+            basis[: prior.rank, : prior.rank] = np.linalg.eigh(typical[: prior.rank, : prior.rank])[1]
+            problem, typical = (
+                problem._replace(gram=basis.T @ problem.gram @ basis),
+                basis.T @ typical @ basis,
+            )
+        self.bias_column = None if prior.free.all() else int(prior.free.argmin())
+        self.typical = typical.diagonal().clip(0)
+        super().__init__(problem, structure, *rest)
+
+    @staticmethod
+    def suits(problem: RowProblem, structure: Structure, method: Method) -> bool:
+        prior = problem.prior
+        if structure.typical is None or prior.covariance_form == "full" or not is_diagonal(prior.precision):
+            return False
+        if prior.covariance_form:
+            return not problem.background
+        return not np.ptp(prior.precision.diagonal()[: prior.rank])  # so that P is the same in every basis
+
+    def solve(self, shard: ShardRows) -> tuple[np.ndarray, float]:
+        assert shard.terms is not None and shard.tables is not None
+        problem, prior, dtype, biases = self.problem, self.problem.prior, shard.rows.dtype, None
+        if shard.tables.biases is not None:
+            own = int(prior.free.nonzero()[0][-1])
+            biases = conjugate.Biases(frozen(shard.tables.biases), prior.limits[1, ~prior.free][0], own)
+        diagonal = problem.hessian(float(shard.ridges is None)).diagonal().astype(dtype)[None]
+        if shard.variances is not None:
+            diagonal = diagonal + shard.variances
+        sides = problem.prior_sides(shard)
+        if self.basis is not None:
+            sides = sides @ self.basis
+        ridges = frozen(np.zeros(1, dtype) if shard.ridges is None else shard.ridges.astype(dtype))
+        diagonal, precision, sides, typical, free = (
+            widened(each, dtype)
+            for each in (diagonal, prior.precision.diagonal(), sides, self.typical, prior.free)
+        )
+        data = *shard.terms, dtype.type(problem.background), shard.tables.rows, biases
+        rest = diagonal, ridges, precision, sides, dtype.type(problem.prox), typical, free
+        work, rows = aligned((conjugate.WORK_ROWS, len(free)), dtype), shard.rows.copy()
+        return rows, conjugate.conjugate_gradient(*data, *rest, self.inner, work, rows)

@@ -1,0 +1,102 @@
+"""All row solvers solve the same problem, and a new loss or prior needs no change to the engine."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import factorcd as fcd
+from factorcd.data.cells import Entries
+from factorcd.kernels.jit import frozen
+from factorcd.kernels.vectors import padded
+from factorcd.models.matrix import Matrix
+from factorcd.penalties import Penalty
+from factorcd.solve.objective.columns import Columns
+from factorcd.solve.objective.losses import SquaredLoss
+from factorcd.solve.objective.priors import Prior
+from factorcd.solve.rows.choice import SOLVERS
+from factorcd.solve.rows.problem import RowProblem, ShardRows, Tables
+from factorcd.solve.rows.shared import SharedSolver
+from factorcd.solve.rows.solver import Method, Structure
+from tests.planted import factors, low_rank
+
+EVERY_SOLVER = [solver for solvers in SOLVERS.values() for solver in solvers]
+
+
+@pytest.mark.parametrize("kind", EVERY_SOLVER, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("own_ridges", [False, True])
+@pytest.mark.parametrize("means", [0, 1, 20], ids=["no mean", "one mean", "own means"])
+@pytest.mark.parametrize("seed", range(6))
+def test_every_solver_reaches_the_minimum_of_the_same_h_and_b(kind, own_ridges, means, seed):
+    rng, dtype, shared = np.random.default_rng(seed), np.dtype(float), issubclass(kind, SharedSolver)
+    rank, background, prox = int(rng.integers(1, 7)), float(shared or seed % 2), rng.random()
+    fixed, old = rng.normal(size=(30, rank)), rng.normal(size=(20, rank))
+    stored = rng.random((20, 30)) < 0.5 * rng.random((20, 1))
+    y = stored * rng.normal(size=stored.shape)
+    w = np.where(stored, 1 if shared else 1 + rng.random(stored.shape), background)
+    ridges = rng.integers(1, 4, size=20) * 1.5 if own_ridges else None
+    mean = rng.normal(size=(means, rank)) if means else None
+
+    root = rng.normal(size=(rank, rank))
+    structure, method = Structure(shared, 1.0, typical=fixed.T @ fixed / 30), Method(inner=1500)
+    given = Prior(Columns(rank, 2), (Penalty(2.0),) * 2, dtype).of_mode(0)
+    problem = RowProblem(
+        background, fixed.T @ fixed, replace(given, precision=root @ root.T + np.eye(rank)), prox
+    )
+    if not kind.suits(problem, structure, method):  # it may ask for a precision that is a multiple of I
+        problem = problem._replace(prior=given)
+    assert kind.suits(problem, structure, method)
+
+    precisions = np.multiply.outer(np.ones(20) if ridges is None else ridges, problem.prior.precision)
+    hessians = np.einsum("ij,jk,jl->ikl", w, fixed, fixed) + precisions + prox * np.eye(rank)
+    sides = (w * y) @ fixed + prox * old + (0 if mean is None else (precisions @ mean[:, :, None])[:, :, 0])
+
+    solver = kind(problem, structure, method, (seed,))
+    basis = np.eye(rank) if solver.basis is None else solver.basis
+    shard = ShardRows(0, old @ basis, stored.sum(axis=1), ridges=ridges, means=mean)
+    if shared:
+        shard = shard._replace(linear=y @ fixed)
+    else:
+        rows = sp.csr_array(stored)
+        entries = Entries(0, rows.indptr.astype(np.int64), rows.indices[None], y[stored], w[stored])
+        tables = Tables(frozen(padded(fixed @ basis, dtype)), frozen(np.zeros(1, int)))
+        shard = shard._replace(
+            terms=SquaredLoss(background).terms(lambda: entries, False, dtype), tables=tables
+        )
+    wanted = np.linalg.solve(hessians, sides[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(solver.solve(shard)[0] @ basis.T, wanted, atol=1e-6)
+
+
+class Doubled(SquaredLoss):
+    def read(self, entries, dtype):
+        targets, weights = super().read(entries, dtype)
+        return 2 * targets, weights
+
+
+@dataclass(frozen=True, eq=False)
+class TowardOnes(Prior):
+    def of_mode(self, mode):
+        return replace(super().of_mode(mode), mean=np.ones(self.columns.width))
+
+
+class Extended(Matrix):
+    def loss(self, cells, chosen=None):
+        return Doubled(self.background(cells))
+
+    def prior(self, cells, chosen, fixed):
+        return TowardOnes(**vars(super().prior(cells, chosen, fixed)))
+
+
+class ExtendedMF(fcd.MF):
+    _Formulation = Extended
+
+
+@pytest.mark.parametrize("update", SOLVERS)
+@pytest.mark.parametrize("absent", ["zero", "missing"])
+def test_a_new_loss_and_a_new_prior_reach_every_solver(update, absent):
+    X, start = low_rank((15, 9), 2, 0.3), factors((15, 9), 3)
+    settings = {"init": start, "fixed_modes": [1], "prox": 0, "inner_iter": 3000, "max_iter": 1, "tol": 0}
+    model = ExtendedMF(3, l2=0.7, update=update, absent=absent, **settings).fit(sp.csr_array(X))
+    wanted = np.linalg.solve(start[1].T @ start[1] + 0.7 * np.eye(3), (2 * X @ start[1] + 0.7).T).T
+    np.testing.assert_allclose(model.factors_[0], wanted, atol=1e-6)
