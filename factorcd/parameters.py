@@ -32,7 +32,7 @@ class Parameters:
     l2_scale: str = _parameter(
         "none", (str,), "none, or count to multiply l2 by each row's number of entries"
     )
-    update: str = _parameter("auto", (str,), "for a row: auto, block, coordinate, gradient or cg")
+    update: str = _parameter("auto", (str,), "for a row: auto, block, coordinate, gradient, cg or subspace")
     order: Any = _parameter("cyclic", (str, list), f"of a row's coordinates: {_ORDERS}")
     mode_order: Any = _parameter("cyclic", (str, list), "of the factors, with the choices of order")
     prox: Any = _parameter("auto", (float, str), "the weight of the proximal term, or auto")

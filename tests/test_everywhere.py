@@ -73,6 +73,8 @@ ROUTES = {
         "cp, dense and mostly missing": (fcd.CP(3, bounds=(0, None)), dense((200, 60, 50), 0.9)),
     },
     ("ProximalGradient", "given"): {"mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01, update="gradient"), matrix)},
+    ("Subspace", "given"): {"cp, dense": (fcd.CP(3, update="subspace"), dense((200, 60, 50)))},
+    ("Subspace", "full"): {"completion": (fcd.Completion(4, update="subspace"), table)},
     ("ExplicitCG", "full"): {"completion": (fcd.Completion(4, update="cg"), table)},
 }
 CASES = {

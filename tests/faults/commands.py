@@ -26,6 +26,7 @@ MODELS = {
     "coordinates": ("--model nmf --rank 4 --absent missing --l2 0.1", ("Coordinates", "given")),
     "gradient": ("--model mf --rank 4 --update gradient", ("ProximalGradient", "given")),
     "cg": ("--model mf --rank 4 --update cg", ("ExplicitCG", "given")),
+    "subspace": ("--model completion --rank 4 --l2 1 --update subspace", ("Subspace", "given")),
 }
 # The command line, with a line and a pause after every sweep, so that a test can step in at a known one.
 _PACED = """

@@ -86,11 +86,11 @@ ORDERS = [*RULES, fcd.Importance(0.5), "given"]
 
 def grid(name, share, orders):
     X = hidden(np.abs(low_rank((12, 10, 6) if name == "cp" else (24, 16), 2, 0.2)), share)
-    for update, order in itertools.product(["block", "coordinate", "gradient", "cg"], orders):
+    for update, order in itertools.product(["block", "coordinate", "gradient", "cg", "subspace"], orders):
         ordering = {"order": order, "mode_order": order}
         if order == "given":
             ordering = {"order": [1, 0, 1], "mode_order": [*range(X.ndim)][::-1]}
-        if (name, update) != ("nmf", "cg"):
+        if name != "nmf" or update not in ("cg", "subspace"):
             yield X, MODELS[name](update=update, random_state=0, tol=0, **ordering)
 
 
@@ -119,6 +119,33 @@ def test_the_model_returned_is_the_best_sweep(name):
     X, model = next(grid(name, 0.4, ["cyclic"]))
     history = model.set_params(max_iter=40).fit(X).history_
     assert model._fitted.facts.objective == pytest.approx(history.objective.min())
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "nmf"])
+@pytest.mark.parametrize("share", [0, 0.4])
+def test_random_subspaces_reach_the_objective_of_block(name, share):
+    X, model = next(grid(name, share, ["cyclic"]))
+    model.set_params(tol=1e-11, max_iter=5000)
+    exact, found = (model.set_params(update=each).fit(X).history_.objective for each in ("block", "subspace"))
+    assert found.min() == pytest.approx(exact.min(), rel=1e-5)
+    assert found[0] != exact[0]
+
+
+def test_subspaces_follow_the_seed():
+    X, start = low_rank((20, 12), 4, 0.5), factors((20, 12), 6)
+    fits = (
+        fcd.MF(6, update="subspace", init=start, max_iter=2, tol=0, random_state=seed) for seed in (1, 1, 2)
+    )
+    first, again, other = (model.fit(X).factors_[0] for model in fits)
+    assert np.array_equal(first, again) and not np.allclose(first, other)
+
+
+@pytest.mark.parametrize(
+    "model", [fcd.NMF(), fcd.MF(l1=0.1), fcd.CP(bounds=(0, 1)), fcd.MF(group=[0, 1])], ids=repr
+)
+def test_subspaces_are_refused_with_bounds_or_sparsity(model):
+    with pytest.raises(fcd.FactorCDError, match=r'random directions that mix all .* Give update="block"'):
+        model.set_params(update="subspace").fit(np.ones((4, 4)))
 
 
 def sweeps_to_exact(X, rank, seed, **settings):

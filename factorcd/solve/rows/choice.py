@@ -8,6 +8,7 @@ from .explicit import Coordinates, Exact, ExplicitCG, ProximalGradient
 from .problem import RowPrior, RowProblem
 from .shared import SharedHALS, SharedInverse
 from .solver import Method, RowSolver, Structure
+from .subspace import Subspace
 from .whitened import WhitenedCG
 
 # For each value of `update`: its shortcuts, and last the solver that suits every problem.
@@ -16,6 +17,7 @@ SOLVERS: dict[str, tuple[type[RowSolver], ...]] = {
     "coordinate": (SharedHALS, Coordinates),
     "gradient": (ProximalGradient,),
     "cg": (WhitenedCG, ExplicitCG),
+    "subspace": (Subspace,),
 }
 
 
