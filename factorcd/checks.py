@@ -24,6 +24,12 @@ def nonnegative(name: str, value: object) -> float:
     raise InputError(f"{name} is {value!r}. Give a finite number of at least 0.")
 
 
+def share(name: str, value: object) -> float:
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise InputError(f"{name} is {value!r}. Give a share between 0 and 1, such as 0.2.")
+
+
 def flag(name: str, value: object) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)

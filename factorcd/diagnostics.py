@@ -14,14 +14,13 @@ import pandas as pd
 
 from . import checks
 from .analysis import core
-from .analysis.arguments import fitted_of
 from .data.cells import Cells
 from .data.sorting import complete
 from .errors import InputError
 from .measures import components, matching
 from .measures.matching import Match
 from .models import folding
-from .models.estimator import Estimator
+from .models.estimator import Estimator, fitted_of
 from .models.fitted import Fitted
 from .models.initial import Init, as_start
 from .models.residuals import error_sums
@@ -118,14 +117,11 @@ def stationarity(
     with _reading(model, X, weights, memory, client) as (cells, work):
         cells = formulation.arranged(complete(cells, work) if X is None else cells, work)  # type: ignore[arg-type]
         named = np.ravel(formulation.stored_parameters()["fixed_modes"] or [])
-        problem = formulation.applied(
-            cells, fitted.facts.chosen, tuple((named % len(cells.ids)).tolist()), work
-        )
+        fixed = tuple(int(mode) % len(cells.ids) for mode in named)
+        problem = formulation.applied(cells, fitted.facts.chosen, fixed, work)
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
-        distances = (
-            problem.violation(state, mode) * math.sqrt(state.factors[mode].sums.gram.trace())
-            for mode in problem.blocks.tolist()
-        )
+        norms = [math.sqrt(factor.sums.gram.trace()) for factor in state.factors]
+        distances = (problem.violation(state, mode) * norms[mode] for mode in problem.blocks.tolist())
         return max(distances) / (problem.statistics.squares or 1)
 
 
@@ -139,9 +135,8 @@ def problems(model: Estimator) -> list[str]:
 
 def _by_id(fitted: Fitted, mode: int, values: np.ndarray, name: str) -> pd.Series:
     ids = fitted.ids[mode]
-    return pd.Series(
-        values, pd.Index(range(len(ids)) if ids.positional else ids.labels, name=ids.name), name=name
-    )
+    index = pd.Index(range(len(ids)) if ids.positional else ids.labels, name=ids.name)
+    return pd.Series(values, index, name=name)
 
 
 def _factors(model: Any) -> list[Any]:

@@ -28,6 +28,11 @@ class ConvergenceWarning(FactorCDWarning):
     """A fit that ran out of sweeps before it met its tolerance."""
 
 
+def spelled_out(text: str) -> str:
+    """With control characters as their escapes: text from a file must not steer a terminal or a page."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def warn(message: str, category: type[Warning] = FactorCDWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1

@@ -23,23 +23,17 @@ def _parameter(default: Any, types: tuple[type, ...], text: str) -> Any:
 class Parameters:
     rank: int = _parameter(10, (int,), "the number of components")
     _: KW_ONLY
-    l2: Any = _parameter(
-        0.0, (float, str, list), "the ridge penalty, or one per mode; recommenders take auto"
-    )
+    l2: Any = _parameter(0.0, (float, str, list), "the ridge penalty, one per mode, or auto")
     l1: Any = _parameter(0.0, (float, list), "the lasso penalty, or one per mode")
     group: Any = _parameter(0.0, (float, list), "the penalty on each row's norm, or one per mode")
     bounds: Any = _parameter(None, (list,), "a low and a high end, both optional; or a pair per mode")
-    l2_scale: str = _parameter(
-        "none", (str,), "none, or count to multiply l2 by each row's number of entries"
-    )
+    l2_scale: str = _parameter("none", (str,), "none, or count to multiply l2 by a row's entries")
     update: str = _parameter("auto", (str,), "for a row: auto, block, coordinate, gradient, cg or subspace")
     order: Any = _parameter("cyclic", (str, list), f"of a row's coordinates: {_ORDERS}")
     mode_order: Any = _parameter("cyclic", (str, list), "of the factors, with the choices of order")
     prox: Any = _parameter("auto", (float, str), "the weight of the proximal term, or auto")
     extrapolate: bool = _parameter(True, (bool,), "move each factor on past its new value")
-    inner_iter: Any = _parameter(
-        "auto", (int, str), "steps for each row and sweep of an inexact update, or auto"
-    )
+    inner_iter: Any = _parameter("auto", (int, str), "the steps of an inexact update, or auto")
     init: Any = _parameter("auto", (str,), "the start: auto, random, svd, a fitted model or its factors")
     n_init: int = _parameter(1, (int,), "the number of starts, of which the best is kept")
     fixed_modes: Any = _parameter(None, (list,), "the modes that stay as init gives them")
@@ -53,9 +47,7 @@ class Parameters:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class DecompositionParameters(Parameters):
-    absent: str = _parameter(
-        "zero", (str,), "mf, nmf, cp: a cell absent from sparse input is zero, or missing"
-    )
+    absent: str = _parameter("zero", (str,), "mf, nmf, cp: cells not in sparse input are zero or missing")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

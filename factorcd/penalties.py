@@ -79,10 +79,8 @@ def _parse_bounds(pair: object) -> tuple[float, float]:
         raise InputError(
             f"bounds holds {pair!r}. Give a pair (low, high) of numbers or None, such as (0, None)."
         )
-    low, high = (
-        default if end is None else float(end)
-        for end, default in zip(ends, (-math.inf, math.inf), strict=True)
-    )
+    low = -math.inf if ends[0] is None else float(ends[0])
+    high = math.inf if ends[1] is None else float(ends[1])
     if low > high or low == math.inf or high == -math.inf:
         raise InputError(
             f"bounds has low {low:g} and high {high:g}, with no number between. Give (low, high)."

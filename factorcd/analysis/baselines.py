@@ -1,10 +1,8 @@
 """What a recommender has to beat, learned from the entries that it keeps: popularity, and biases alone."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..data.cells import Entries
+from ..data.cells import LoadEntries
 from ..data.reshaping import new_cells, resolve_repeats
 from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
@@ -12,8 +10,6 @@ from ..runtime.workspace import Workspace
 
 _DAMPING = 5.0  # each bias is shrunk as if its id had this many more entries, all at the mean
 _PASSES = 4
-
-Load = Callable[[], Entries]
 
 
 def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.ndarray]:
@@ -58,7 +54,7 @@ def _reserve(fitted: Fitted, work: Workspace) -> None:
     work.reserve(largest * (48 + 8 * len(shape)) + 32 * sum(shape[1:]), 20 * sum(shape) + 32 * max(shape[1:]))
 
 
-def _count(load: Load, shape: tuple[int, ...], positive: bool) -> list[np.ndarray]:
+def _count(load: LoadEntries, shape: tuple[int, ...], positive: bool) -> list[np.ndarray]:
     entries = load()
     if not new_cells(entries).all():
         entries = resolve_repeats(entries, "max")
@@ -68,7 +64,9 @@ def _count(load: Load, shape: tuple[int, ...], positive: bool) -> list[np.ndarra
     return [np.bincount(own - entries.first, minlength=len(entries.starts) - 1), *counts]
 
 
-def _bias_pass(load: Load, mean: float, biases: tuple[np.ndarray, ...], mode: int) -> tuple[np.ndarray, ...]:
+def _bias_pass(
+    load: LoadEntries, mean: float, biases: tuple[np.ndarray, ...], mode: int
+) -> tuple[np.ndarray, ...]:
     """A shard's own biases given the others, then its part of the (sums, counts) that make `mode`'s."""
     entries = load()
     counts = np.diff(entries.starts)

@@ -65,9 +65,8 @@ def consensus(
         with hushed():
             if fits_at_once(cells, estimator.rank, work):
                 shared, alone = work.runner.share(unlabelled, cells), Resources(1, memory)
-                fits = list(
-                    work.runner.map(_fit, ((each, shared, alone, work.runner.remote) for each in models))
-                )
+                tasks = ((each, shared, alone, work.runner.remote) for each in models)
+                fits = list(work.runner.map(_fit, tasks))
             else:
                 fits = [_fit(each, cells, resources, False) for each in models]
     factors, stability = medians([factors for factors, _ in fits])
@@ -76,9 +75,8 @@ def consensus(
             f"{len(shaky)} of {len(stability)} components, such as {shaky[0]}, differ from start to "
             "start, so do not interpret them. Lower the rank, or add a penalty or bounds."
         )
-    return Consensus(
-        _model_of(estimator, factors, cells, seed, resources), stability, np.array([e for _, e in fits])
-    )
+    model = _model_of(estimator, factors, cells, seed, resources)
+    return Consensus(model, stability, np.array([error for _, error in fits]))
 
 
 def _fit(

@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..data.cells import Cells, Dense, Part
-from ..data.dense import Slab
 from ..measures.components import gram, whitener
 from ..measures.scorer import AT_ONCE, Scorer
-from ..models.residuals import parts, reserve_pass, slab_residuals, slabs
+from ..models.residuals import parts, reserve_pass, slab_residuals
 from ..runtime.workspace import Workspace
 from ..solve.objective.losses import Loss
 from ..solve.passes.contraction import khatri_rao
+from ..storage.arrays import Loader
 
 MOST_CORE = 2**22  # numbers in a core
 
@@ -21,7 +21,7 @@ def core_consistency(scorer: Scorer, cells: Cells, loss: Loss, work: Workspace) 
     reserve_pass(scorer, cells, 32 * rank**modes, work)
     model = work.runner.share(Scorer._make, scorer)
     if isinstance(cells, Dense):
-        cores = work.runner.map(_slab_core, ((model, *each, inverses) for each in slabs(cells)))
+        cores = work.runner.map(_slab_core, ((model, *each, inverses) for each in cells.placed()))
     else:
         cores = work.runner.map(_part_core, ((model, each, loss, inverses) for each in parts(cells, loss)))
     core = sum(cores, np.zeros((rank,) * modes))
@@ -38,7 +38,7 @@ def _inverse(gram: np.ndarray) -> np.ndarray:
     return vectors / values.clip(1e-15 * gram.max()) @ vectors.T
 
 
-def _slab_core(scorer: Scorer, load: Slab, lead: int, low: int, inverses: list[np.ndarray]) -> np.ndarray:
+def _slab_core(scorer: Scorer, load: Loader, lead: int, low: int, inverses: list[np.ndarray]) -> np.ndarray:
     core, factors = slab_residuals(scorer, load, lead, low)
     np.nan_to_num(core, copy=False)
     inverses = [inverses[lead], *inverses[:lead], *inverses[lead + 1 :]]

@@ -13,13 +13,13 @@ from ..data.ingestion import as_cells
 from ..data.reshaping import in_order_of, observed_entries
 from ..errors import InputError
 from ..measures.metrics import ranking_means
+from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
 from ..models.residuals import error_sums, parts
 from ..runtime.workspace import Workspace, workspace
 from ..serving.lists import Server
-from ..serving.quality import ABOVE_ZERO, Link, Relevance, judge_lists
+from ..serving.quality import ABOVE_ZERO, Judge, Link
 from ..serving.ranker import PICKS, ItemRuns
-from .arguments import fitted_of
 from .baselines import baseline, entry_counts
 
 
@@ -67,18 +67,14 @@ def evaluate(
         if k and ranks and counts:
             least = threshold if threshold is not None else ABOVE_ZERO if lists_only else -np.inf
             sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
-            rule = Relevance(k, float(least), formulation.repeats)
-            ranked = _rankings(fitted.server, sparse, links, counts[1], rule, work)
+            popular = ItemRuns.of(np.zeros((len(counts[1]), 1), np.float32), counts[1]).kept()
+            judge = Judge(k, float(least), formulation.repeats, links, popular.size, popular.runs)
+            ranked = _rankings(fitted.server, sparse, judge, work)
             metrics |= {name: value for name, value in ranked.items() if name not in metrics}
         return metrics
 
 
 def _link(cells: Cells, fitted: Fitted, counts: Sequence[np.ndarray] | None) -> list[Link]:
-    if len(cells.ids) != len(fitted.ids):
-        raise InputError(
-            f"The test data has {len(cells.ids)} modes and the model {len(fitted.ids)}. "
-            "Read it as the training data was read, with the same ids and layout."
-        )
     links = []
     for mode, (theirs, ours) in enumerate(zip(cells.ids, fitted.ids, strict=True)):
         positions = (np.arange(len(ours)) if theirs == ours else ours.positions(theirs)).astype(np.int32)
@@ -112,17 +108,14 @@ def _cold_cells(part: Part, marks: Sequence[np.ndarray]) -> int:
     return int(np.logical_or.reduce(list(map(np.take, marks, part().coords))).sum())
 
 
-def _rankings(
-    server: Server, test: Sparse, links: list[Link], popularity: np.ndarray, rule: Relevance, work: Workspace
-) -> dict[str, float]:
-    pages, items = server.user_pages(), len(popularity)
-    popular = ItemRuns.of(np.zeros((items, 1), np.float32), popularity).kept().runs
-    picks = int(test.layouts[0].sizes.max()) + min(PICKS, test.shape[0] * rule.k)
-    runs = server.item_runs().share(work, pages.task_bytes + 80 * picks, 50 * items + 5 * sum(test.shape))
-    sums, coverage, counts = judge_lists(pages, runs, popular, test, links, items, rule, work.runner)
+def _rankings(server: Server, test: Sparse, judge: Judge, work: Workspace) -> dict[str, float]:
+    pages, picks = server.user_pages(), int(test.layouts[0].sizes.max()) + min(PICKS, test.shape[0] * judge.k)
+    common_bytes = 50 * judge.items + 5 * sum(test.shape)
+    runs = server.item_runs().share(work, pages.task_bytes + 80 * picks, common_bytes)
+    sums, coverage, counts = judge.quality(pages, runs, test, work.runner)
     if not sums[0, -1]:
         raise InputError(
             "No held-out value is high enough to be relevant. Give other data or a lower threshold."
         )
     ours, theirs = (ranking_means(sums[side]) | {"coverage": float(coverage[side])} for side in (0, 1))
-    return _beside(ours, theirs) | {"k": rule.k, "users": int(sums[0, -1]), **counts}
+    return _beside(ours, theirs) | {"k": judge.k, "users": int(sums[0, -1]), **counts}

@@ -7,7 +7,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,11 +20,11 @@ from ..data.dense import slab_cells
 from ..data.writers import write_table
 from ..errors import InputError
 from ..measures.scorer import Scorer
+from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
-from ..models.residuals import slabs
 from ..runtime.workspace import Workspace, workspace
 from ..serving.users import PAGE, spans
-from .arguments import fitted_of
+from ..storage.arrays import Loader
 
 _EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")
 
@@ -58,11 +58,8 @@ def export(
             for name, array in arrays.items():
                 with _npy(draft / f"{name}_{mode}.npy", array.shape, array.dtype) as file:
                     file.writelines(array[span].tobytes() for span in pieces)
-        facts = {
-            "model": model._formulation.name,
-            "modes": [ids.name for ids in fitted.ids],
-            "offset": float(fitted.offset),
-        }
+        modes = [ids.name for ids in fitted.ids]
+        facts = {"model": model._formulation.name, "modes": modes, "offset": float(fitted.offset)}
         clip = fitted.clip and [float(end) for end in fitted.clip]
         (draft / "model.json").write_text(json.dumps({**facts, "clip": clip}, indent=2) + "\n")
     return sorted(folder.iterdir())
@@ -72,7 +69,7 @@ def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> 
     """Write the array that the model was fitted to as .npy, with predictions in its missing cells."""
     work.reserve(slab_cells(cells) * (32 + 8 * len(cells.shape)))
     scorer = work.runner.share(Scorer._make, fitted.scorer)
-    tasks = ((*each, scorer) for each in slabs(cells))
+    tasks = ((*each, scorer) for each in cells.placed())
     size, line = cells.shape[cells.lead], math.prod(cells.shape[cells.lead + 1 :]) * cells.dtype.itemsize
     with _npy(path, cells.shape, cells.dtype) as file:
         start = file.tell()
@@ -82,7 +79,7 @@ def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> 
                 file.write(run.data)
 
 
-def _filled(load: Callable[[], np.ndarray], lead: int, low: int, scorer: Scorer) -> np.ndarray:
+def _filled(load: Loader, lead: int, low: int, scorer: Scorer) -> np.ndarray:
     slab = np.moveaxis(load(), 0, lead).copy()
     gaps = np.nonzero(np.isnan(slab))
     slab[gaps] = scorer.scores([index + low * (mode == lead) for mode, index in enumerate(gaps)])

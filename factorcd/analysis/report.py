@@ -11,7 +11,7 @@ from .. import __version__, diagnostics, plot
 from ..data.dataset import Dataset
 from ..errors import InputError
 from ..measures.components import is_smooth, top_rows
-from ..models.estimator import Estimator
+from ..models.estimator import Estimator, fitted_of
 from ..models.fitted import Fitted
 from ..models.loading import load
 from ..models.summary import bullets, data_facts, fact_table, fit_facts, printable, shown
@@ -21,7 +21,6 @@ from ..storage.addresses import locate
 from ..storage.location import Location
 from ..storage.stores import Path
 from . import page
-from .arguments import fitted_of
 from .core import MOST_CORE
 from .selection import Selection
 
@@ -72,15 +71,12 @@ def report(
         with workspace(model.n_jobs, memory, client) as work:
             data = Dataset(model._formulation.read(data, work, dtype=fitted.facts.chosen.dtype))
     core = _core_consistency(model, data, compute)
-    said = [
-        *diagnostics.problems(model),
-        *(selection.warnings if selection else ()),
-        *[_LOW_CORE] * (core < 50),
-    ]
+    said = diagnostics.problems(model) + list(selection.warnings if selection else ())
+    if core < 50:
+        said.append(_LOW_CORE)
     narrow = len(fitted.ids) % 3 == 0 and fitted.facts.rank <= 6
-    factors = (
-        page.figure("", plot.components, model, mode, narrow=narrow) for mode in range(len(fitted.ids))
-    )
+    modes = range(len(fitted.ids))
+    factors = (page.figure("", plot.components, model, mode, narrow=narrow) for mode in modes)
     body = [
         bullets(said) or "<p>The fit gave no warnings.</p>",
         page.columns(
@@ -144,14 +140,8 @@ def _top_ids(model: Estimator) -> Iterator[str]:
         if share >= 1e-8
     ]
     names = (mode_name(fitted.ids[mode], mode) for mode in modes)
-    heads = [
-        "Component",
-        "Share",
-        *(
-            f"{'Peak' if is_smooth(each) else 'Top'} in {name}"
-            for each, name in zip(fitted.factors, names, strict=True)
-        ),
-    ]
+    kinds = ["Peak" if is_smooth(each) else "Top" for each in fitted.factors]
+    heads = ["Component", "Share", *(f"{kind} in {name}" for kind, name in zip(kinds, names, strict=True))]
     yield page.table(heads, rows[:_LISTED])
     if more := rows[_LISTED:]:
         yield page.folded(f"{len(more)} more components", page.table(heads, more))
@@ -179,9 +169,8 @@ def _bar(share: float, largest: float) -> str:
 
 
 def _search(selection: Selection) -> str:
-    figure = page.figure(
-        "Medians over the starts. The band marks the best rank.", plot.rank_selection, selection
-    )
+    caption = "Medians over the starts. The band marks the best rank."
+    figure = page.figure(caption, plot.rank_selection, selection)
     table = selection.table.drop(columns=["shortfall", "seconds"])
     if "core_consistency" in table:
         table["core_consistency"] = table["core_consistency"].map(_core_text)
@@ -189,10 +178,8 @@ def _search(selection: Selection) -> str:
         [f"<mark>{rank}</mark>" if rank == selection.best_rank else str(rank), *map(shown, figures)]
         for rank, *figures in table.itertuples(index=False)
     )
-    heads = [
-        {"r2": "R²", "ndcg": "NDCG"}.get(name, name.replace("_out", "-out").replace("_", " ").capitalize())
-        for name in table
-    ]
+    words = {name: name.replace("_out", "-out").replace("_", " ").capitalize() for name in table}
+    heads = [{"r2": "R²", "ndcg": "NDCG"}.get(name, words[name]) for name in table]
     return page.section("Choice of rank", page.columns(figure, page.table(heads, rows)))
 
 

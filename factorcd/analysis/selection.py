@@ -4,13 +4,11 @@ import contextlib
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import pandas as pd
 
 from .. import checks
-from ..data.cells import Cells
 from ..data.stored import fingerprint
 from ..errors import InputError, StoreError, log, warn
 from ..measures.matching import stability
@@ -24,7 +22,7 @@ from ..runners.base import Runner
 from ..runtime.workspace import Resources, Workspace
 from ..storage.stores import Path, Snapshot, open_store
 from ..storage.writer import Writer
-from .trials import Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
+from .trials import Study, Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
 
 _COLUMNS = (
     "held_out_error",
@@ -98,25 +96,24 @@ def select_rank(
     check_template(estimator)
     formulation, ranks, starts = estimator._formulation, _ranks(ranks), checks.whole("starts", starts, 1)
     tolerance, seed = checks.nonnegative("tolerance", tolerance), checks.draw_seed(estimator.random_state)
-    if not (isinstance(holdout, Real) and 0 < float(holdout) < 1):
-        raise InputError(f"holdout is {holdout!r}. Give a share between 0 and 1, such as 0.1.")
+    holdout = checks.share("holdout", holdout)
     for rank in ranks:
         variant(estimator, rank, seed, 0)._formulation.check()
     with contextlib.ExitStack() as stack:
         writer = None if store is None else stack.enter_context(Writer(store, "search"))
-        resources = Resources(estimator.n_jobs, memory, client, writer and writer.scratch)
+        resources = Resources(estimator.n_jobs, memory, client, writer.scratch if writer else None)
         work = stack.enter_context(resources.open())
         cells = formulation.read(X, work, weights, estimator.dtype)
         variant(estimator, ranks[0], seed, 0)._formulation.check(len(cells.shape))
         stored = formulation.stored_parameters()
         defining = {name: value for name, value in stored.items() if name not in ("rank", *RUNNING)}
-        about = {"model": formulation.name, **defining, "holdout": float(holdout)}
+        about = {"model": formulation.name, **defining, "holdout": holdout}
         search = _Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
         wanted = [(rank, start) for start in range(starts) for rank in ranks]
         lacking = [key for key in wanted if key not in search.trials]
         with contextlib.closing(search), hushed():
-            plan = estimator, unlabelled(cells), float(holdout), search.seed
-            for trial in _run(*plan, lacking, resources, work):
+            study = estimator, unlabelled(cells), holdout, search.seed
+            for trial in _run(study, lacking, resources, work):
                 search.add(trial)
                 _tell(trial, estimator.verbose)
         search.commit({"ranks": ranks, "starts": starts, "tolerance": tolerance})
@@ -132,9 +129,8 @@ def open_selection(path: Path) -> Selection:
         raise StoreError(
             f"{snapshot.location} holds a search that has not finished. Run it again to resume it."
         )
-    trials = [
-        each for each in _stored(snapshot) if each.rank in call["ranks"] and each.start < call["starts"]
-    ]
+    ranks, starts = call["ranks"], call["starts"]
+    trials = [each for each in _stored(snapshot) if each.rank in ranks and each.start < starts]
     formulation = MODELS[snapshot.meta["about"]["model"]]._Formulation
     return _conclude(trials, formulation.identifiable, call["tolerance"])
 
@@ -147,32 +143,21 @@ def _ranks(ranks: Any) -> list[int]:
     return found
 
 
-def _run(
-    estimator: Estimator,
-    cells: Cells,
-    share: float,
-    seed: int,
-    keys: Sequence[tuple[int, int]],
-    resources: Resources,
-    work: Workspace,
-) -> Iterator[Trial]:
+def _run(study: Study, keys: list[tuple[int, int]], resources: Resources, work: Workspace) -> Iterator[Trial]:
     """Small fits run side by side. Large ones run in turn, each on all threads or workers."""
+    estimator, cells, share, seed = study
     if keys and fits_at_once(cells, max(keys)[0], work):
-        plan = work.runner.share(tuple, (variant(estimator, 1, seed, 0), cells, share, seed))
+        held = work.runner.share(tuple, (variant(estimator, 1, seed, 0), cells, share, seed))
         alone, remote = Resources(1, resources.memory), work.runner.remote
-        yield from work.runner.map(_one_trial, ((plan, *key, alone, remote) for key in keys))
+        yield from work.runner.map(_one_trial, ((held, *key, alone, remote) for key in keys))
         return
     for start in sorted({start for _, start in keys}):
-        yield from run_trials(
-            estimator, cells, share, seed, start, [r for r, s in keys if s == start], resources
-        )
+        yield from run_trials(study, start, [rank for rank, own in keys if own == start], resources)
 
 
-def _one_trial(
-    plan: tuple[Estimator, Cells, float, int], rank: int, start: int, resources: Resources, remote: bool
-) -> Trial:
+def _one_trial(study: Study, rank: int, start: int, resources: Resources, remote: bool) -> Trial:
     with hushed() if remote else contextlib.nullcontext():
-        (trial,) = run_trials(*plan, start, [rank], resources)
+        (trial,) = run_trials(study, start, [rank], resources)
     return trial
 
 
@@ -187,14 +172,10 @@ def _conclude(trials: Sequence[Trial], identifiable: bool, tolerance: float) -> 
     trials = sorted(trials, key=lambda trial: trial[:2])
     rows = pd.DataFrame([{"rank": each.rank, "start": each.start, **each.figures} for each in trials])
     by_rank, score = rows.groupby("rank"), "ndcg" if "ndcg" in rows else "r2"
-    table = by_rank.median().assign(
-        spread=by_rank["ndcg" if "ndcg" in rows else "held_out_error"].std(),
-        seconds=by_rank["seconds"].sum(),
-    )
-    table["stability"] = [
-        stability([each.sketches for each in trials if each.rank == rank], not identifiable)
-        for rank in table.index
-    ]
+    varying = by_rank["ndcg" if "ndcg" in rows else "held_out_error"]
+    table = by_rank.median().assign(spread=varying.std(), seconds=by_rank["seconds"].sum())
+    sketches = ([each.sketches for each in trials if each.rank == rank] for rank in table.index)
+    table["stability"] = [stability(of_rank, not identifiable) for of_rank in sketches]
     # Ranks are compared within each start, since some held-out cells are easier than others.
     shortfalls = (rows.groupby("start")[score].transform("max") - rows[score]).groupby(rows["rank"]).median()
     table["shortfall"] = shortfalls - shortfalls.min()

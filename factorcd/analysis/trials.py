@@ -34,6 +34,7 @@ from .core import MOST_CORE, core_consistency
 
 _LEAST_HELD = 10  # cells
 _CORE_WORK = 2**38  # multiplications
+Study = tuple[Estimator, Cells, float, int]  # what all trials have in common, with the share and the seed
 
 
 class Trial(NamedTuple):
@@ -97,16 +98,9 @@ def unlabelled(cells: Cells) -> Cells:
     return replace(cells, ids=tuple(Ids.range(len(ids)) for ids in cells.ids))
 
 
-def run_trials(
-    estimator: Estimator,
-    cells: Cells,
-    share: float,
-    seed: int,
-    start: int,
-    ranks: Sequence[int],
-    resources: Resources,
-) -> Iterator[Trial]:
+def run_trials(study: Study, start: int, ranks: Sequence[int], resources: Resources) -> Iterator[Trial]:
     """The trials of one start, which share their held-out cells."""
+    estimator, cells, share, seed = study
     with resources.open() as outer:
         first = variant(estimator, ranks[0], seed, start)
         held = _hold_out(first._formulation.loss(cells), cells, share, first.random_state, outer)
@@ -179,12 +173,10 @@ def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str,
         figures = _errors(scorer, held.test, formulation.loss(held.test), work)
     if formulation.identifiable and modes > 2:
         size = model.rank**modes
-        cheap = size <= MOST_CORE and (
-            not isinstance(held.train, Sparse) or size * held.train.nnz <= _CORE_WORK
-        )
-        figures["core_consistency"] = (
-            core_consistency(fitted.scorer, held.train, loss, work) if cheap else math.nan
-        )
+        entries = held.train.nnz if isinstance(held.train, Sparse) else 0
+        cheap = size <= MOST_CORE and size * entries <= _CORE_WORK
+        core = core_consistency(fitted.scorer, held.train, loss, work) if cheap else math.nan
+        figures["core_consistency"] = core
     return figures, list(map(sketch, whole))
 
 
@@ -192,7 +184,5 @@ def _errors(scorer: Scorer, test: Sparse, loss: Loss, work: Workspace) -> dict[s
     (squares, _, weight), found = error_sums(scorer, test, loss, work), loss.statistics(test, work.runner)
     if loss.background:
         found = found.joined(DataStatistics(weight=max(weight - found.weight, 0.0)))
-    return {
-        "held_out_error": math.sqrt(squares / (found.squares or 1)),
-        "r2": float(1 - squares / (found.deviations or found.squares or 1)),
-    }
+    error = math.sqrt(squares / (found.squares or 1))
+    return {"held_out_error": error, "r2": float(1 - squares / (found.deviations or found.squares or 1))}

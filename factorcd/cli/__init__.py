@@ -80,9 +80,8 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     if strays:
         command = commands.get(args.command, parser)
         nearest = difflib.get_close_matches(strays[0].partition("=")[0], command._option_string_actions, 1)
-        command.error(
-            f"there is no place for {strays[0]}" + "".join(f". The nearest is {n}" for n in nearest)
-        )
+        hint = f". The nearest is {nearest[0]}" if nearest else ""
+        command.error(f"there is no place for {strays[0]}{hint}")
     if args.command is None:
         parser.print_help()
         return 0

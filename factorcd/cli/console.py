@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ..errors import FactorCDWarning, log
+from ..errors import FactorCDWarning, log, spelled_out
 
 
 @contextlib.contextmanager
@@ -69,7 +69,7 @@ def _lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
         if isinstance(value, Mapping):
             yield from (f"{indent}{label}", *_lines(value, indent + "  ")) if value else ()
         elif hasattr(value, "to_string"):
-            table = value.map(lambda cell: _printable(cell) if isinstance(cell, str) else cell)
+            table = value.map(lambda cell: spelled_out(cell) if isinstance(cell, str) else cell)
             yield f"{indent}{label}"
             yield from (f"{indent}  {row}" for row in table.to_string(index=False, max_cols=12).splitlines())
         elif value is not None and not (isinstance(value, list | tuple) and not value):
@@ -85,9 +85,4 @@ def _text(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, int):
         return f"{value:,}"
-    return f"{value:.4g}" if isinstance(value, float) else _printable(str(value))
-
-
-def _printable(text: str) -> str:
-    """Text from a file must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+    return f"{value:.4g}" if isinstance(value, float) else spelled_out(str(value))

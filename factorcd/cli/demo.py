@@ -84,10 +84,8 @@ def run(args: Namespace) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     log.info(f"The data is {demo.about}.")
     demo.write(data)
-    result = {
-        "data": demo.about,
-        **_command(args, "fit", data, *demo.flags.split(), "--seed", 0, "--out", store),
-    }
+    fitted = _command(args, "fit", data, *demo.flags.split(), "--seed", 0, "--out", store)
+    result = {"data": demo.about, **fitted}
     report(store, folder / "report.html", data=data if args.name != "ratings" else None, metrics=result)
     result["report"] = str(folder / "report.html")
     if args.name == "ratings":

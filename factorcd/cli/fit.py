@@ -52,12 +52,11 @@ def run(args: Namespace) -> dict[str, Any]:
         sides = split(data, args.holdout, by=args.holdout_by, random_state=seed, **compute)
         beside = _store_beside(args, sides[0], compute) if args.out and not args.no_refit else None
 
-        def fit_trial(train: Any) -> Any:
+        def fit_trial(cells: Any) -> Any:
             log.info(f"Fitting a trial without {sides[1].nnz:,} held-out cells, to judge it on them.")
-            trial = build(args.model, settings)
-            return (
-                trial.fit(train, store=beside, **keywords) if beside else _fit(trial, train, args, keywords)
-            )
+            if beside:
+                return build(args.model, settings).fit(cells, store=beside, **keywords)
+            return _fit(build(args.model, settings), cells, args, keywords)
 
         def refit(data: Any) -> Any:
             log.info("Fitting the model to all the data.")
@@ -104,16 +103,9 @@ def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
 
 
 def _validation(args: Namespace, compute: dict[str, Any]) -> Any:
-    from ..jobs.steps import read
-    from ..storage.stores import is_store
-
-    if args.validation is None:
-        return None
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(TypeError, ValueError):
         return float(args.validation)
-    return read(
-        args.validation, args.model, {} if is_store(args.validation) else flags.reading(args), **compute
-    )
+    return flags.read_beside(args, args.validation, args.model, compute)
 
 
 def _check_out(out: str | None) -> None:

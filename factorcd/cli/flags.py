@@ -57,6 +57,14 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
     return _given(args, [*(option.name for option in _READING), "duplicates"])
 
 
+def read_beside(args: argparse.Namespace, path: str | None, kind: str, compute: dict[str, Any]) -> Any:
+    """A further input, if one is given. The reading flags apply to it unless it is a data set."""
+    from ..jobs.steps import read
+    from ..storage.stores import is_store
+
+    return read(path, kind, {} if is_store(path) else reading(args), **compute) if path else None
+
+
 def add_ingestion(parser: argparse.ArgumentParser) -> None:
     """For commands that write data sets."""
     parser.add_argument("--dtype", help="float32 (the default) or float64")

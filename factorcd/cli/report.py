@@ -24,18 +24,13 @@ def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.evaluation import evaluate
     from ..analysis.report import check_out, report
     from ..analysis.selection import open_selection
-    from ..jobs.steps import read
     from ..models.loading import load
-    from ..storage.stores import is_store
 
     check_out(args.out)
     model, selection = load(args.store), open_selection(args.search) if args.search else None
     with flags.compute(args) as compute:
-        data, test = (
-            path
-            and read(path, model._formulation.name, {} if is_store(path) else flags.reading(args), **compute)
-            for path in (args.data, args.test)
-        )
+        kind = model._formulation.name
+        data, test = (flags.read_beside(args, path, kind, compute) for path in (args.data, args.test))
         metrics = evaluate(model, test, **compute) if test else None
-        report(model, args.out, data=data or None, metrics=metrics, selection=selection, **compute)
+        report(model, args.out, data=data, metrics=metrics, selection=selection, **compute)
     return {"report": args.out}

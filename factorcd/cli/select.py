@@ -14,12 +14,8 @@ from . import flags
 def add_flags(parser: ArgumentParser) -> None:
     flags.add_input(parser)
     group = parser.add_argument_group("search")
-    group.add_argument(
-        "--ranks",
-        type=_ranks,
-        required=True,
-        help="2:12 with both ends, 4:32:4 with a step, or a list: 8,16,32",
-    )
+    forms = "2:12 with both ends, 4:32:4 with a step, or a list: 8,16,32"
+    group.add_argument("--ranks", type=_ranks, required=True, help=forms)
     group.add_argument("--starts", type=int, default=3, metavar="N", help="fits of each rank (3)")
     group.add_argument("--holdout", type=flags.share, default=0.1, metavar="SHARE", help="of the cells (0.1)")
     group.add_argument(
@@ -42,11 +38,8 @@ def run(args: Namespace) -> dict[str, Any]:
     with flags.compute(args) as compute:
         data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
         found = select_rank(model, data, args.ranks, **search, **compute)
-    table = (
-        found.table
-        if args.json
-        else found.table.map(lambda cell: cell if type(cell) is int else f"{cell:.4g}")
-    )
+    rounded = found.table.map(lambda cell: cell if type(cell) is int else f"{cell:.4g}")
+    table = found.table if args.json else rounded
     return {"table": table, "best_rank": found.best_rank, "out": args.out}
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..runtime.workspace import Workspace
-from .cells import Cells, Dense, Entries, Loose, Part, Sparse, load_column
+from ..storage.arrays import Loader
+from .cells import Cells, Dense, LoadEntries, Loose, Part, Sparse, load_column
 from .ids import Ids
 
 Test = Callable[[np.ndarray], np.ndarray]  # which values are bad; it must pickle
@@ -73,11 +74,10 @@ def find(coords: Sequence[np.ndarray], values: np.ndarray, bad: np.ndarray) -> F
 
 
 def find_in_slabs(cells: Dense, test: Test, work: Workspace) -> Found | None:
-    tasks = ((slab, cells.lead, int(low), test) for slab, low in zip(cells.slabs, cells.cuts, strict=False))
-    return gather(list(work.runner.map(_find_in_slab, tasks)))
+    return gather(list(work.runner.map(_find_in_slab, ((*each, test) for each in cells.placed()))))
 
 
-def _find_in_slab(load: Callable[[], np.ndarray], lead: int, low: int, test: Test) -> Found | None:
+def _find_in_slab(load: Loader, lead: int, low: int, test: Test) -> Found | None:
     slab = np.moveaxis(load(), 0, lead)
     bad = test(slab)
     if not bad.any():
@@ -87,7 +87,7 @@ def _find_in_slab(load: Callable[[], np.ndarray], lead: int, low: int, test: Tes
     return Found(int(np.count_nonzero(bad)), first, float(slab[cell]))
 
 
-def _find_in_shard(shard: Callable[[], Entries], test: Test) -> Found | None:
+def _find_in_shard(shard: LoadEntries, test: Test) -> Found | None:
     bad = test(load_column(shard, "values"))
     if not bad.any():
         return None

@@ -1,17 +1,15 @@
 """The two forms that data takes inside the package: sorted entries, and slabs of a dense array."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .ids import Ids
+from ..storage.arrays import Loader
+from .ids import Ids
 
 
 class Entries(NamedTuple):
@@ -27,11 +25,14 @@ class Entries(NamedTuple):
     weights: np.ndarray | None = None  # in the data's dtype; 0 only where a missing cell is kept
     times: np.ndarray | None = None  # float64, NaN if unknown; kept in mode 0 alone
 
-    def loose(self, mode: int) -> Loose:
+    def loose(self, mode: int) -> "Loose":
         """The same cells with a position in every mode, given that this is a shard of `mode`."""
         rows = np.arange(self.first, self.first + len(self.starts) - 1, dtype=np.int32)
         coords = (*self.others[:mode], np.repeat(rows, np.diff(self.starts)), *self.others[mode:])
         return Loose(coords, self.values, self.weights, self.times)
+
+
+LoadEntries = Callable[[], Entries]
 
 
 @dataclass(frozen=True)
@@ -39,18 +40,18 @@ class Shard:
     """A loader of `Entries` whose columns can also be loaded one by one."""
 
     first: int
-    starts: Callable[[], np.ndarray]
-    others: Callable[[], np.ndarray]
-    values: Callable[[], np.ndarray]
-    weights: Callable[[], np.ndarray] | None = None
-    times: Callable[[], np.ndarray] | None = None
+    starts: Loader
+    others: Loader
+    values: Loader
+    weights: Loader | None = None
+    times: Loader | None = None
 
     def __call__(self) -> Entries:
         weights, times = (None if load is None else load() for load in (self.weights, self.times))
         return Entries(self.first, self.starts(), self.others(), self.values(), weights, times)
 
 
-def load_column(shard: Callable[[], Entries], name: str) -> np.ndarray:
+def load_column(shard: LoadEntries, name: str) -> np.ndarray:
     return getattr(shard, name)() if isinstance(shard, Shard) else getattr(shard(), name)
 
 
@@ -62,7 +63,7 @@ class Loose(NamedTuple):
     weights: np.ndarray | None = None
     times: np.ndarray | None = None
 
-    def select(self, chosen: np.ndarray | slice) -> Loose:
+    def select(self, chosen: np.ndarray | slice) -> "Loose":
         weights, times = (None if column is None else column[chosen] for column in self[2:])
         return Loose(tuple(index[chosen] for index in self.coords), self.values[chosen], weights, times)
 
@@ -76,14 +77,14 @@ class Layout:
 
     cuts: np.ndarray  # int64 (shards + 1,): shard s holds rows cuts[s] to cuts[s + 1]
     sizes: np.ndarray  # int64 (shards,): entries in each
-    shards: tuple[Callable[[], Entries], ...]  # each pickles with its own data or address alone
+    shards: tuple[LoadEntries, ...]  # each pickles with its own data or address alone
     resident: bool = False  # the shards are in this process's memory, so keeping them here costs nothing
 
     def parts(self, mode: int) -> list[Part]:
         return [partial(_loose, shard, mode) for shard in self.shards]
 
 
-def _loose(shard: Callable[[], Entries], mode: int) -> Loose:
+def _loose(shard: LoadEntries, mode: int) -> Loose:
     return shard().loose(mode)
 
 
@@ -118,7 +119,7 @@ class Dense:
     dtype: np.dtype
     lead: int
     cuts: np.ndarray
-    slabs: tuple[Callable[[], np.ndarray], ...]  # read-only; a view need not be contiguous
+    slabs: tuple[Loader, ...]  # read-only; a view need not be contiguous
     resident: bool = False  # the slabs are in this process's memory, so keeping them here costs nothing
     total: float = 0.0  # the sum of the observed cells
     squares: float = 0.0  # and of their squares
@@ -133,6 +134,10 @@ class Dense:
     @property
     def nnz(self) -> int:
         return math.prod(self.shape) - self.missing
+
+    def placed(self) -> list[tuple[Loader, int, int]]:
+        """Each slab with the mode along which it was cut, and its first row."""
+        return [(slab, self.lead, int(low)) for slab, low in zip(self.slabs, self.cuts, strict=False)]
 
     def blank(self) -> Sparse:
         """What the array's cells are sorted into."""

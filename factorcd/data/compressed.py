@@ -1,6 +1,5 @@
 """SciPy sparse arrays as cells. Where the caller's rows are already in order, shards are views of them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -13,7 +12,7 @@ from ..kernels.jit import frozen
 from ..kernels.sorting import count_repeats
 from ..runtime.workspace import Workspace
 from .bad_cells import cast, check_positions
-from .cells import Entries, Layout, Loose, Part, Sparse
+from .cells import Entries, Layout, LoadEntries, Loose, Part, Sparse
 from .sorting import SHARD_COST, cut_rows, transpose
 
 _COMPRESSED = ("csr", "csc")  # by the mode that they compress
@@ -54,9 +53,8 @@ def _runs(array: Any, dtype: np.dtype) -> Layout:
     shards = []
     for low, high in pairwise(cuts.tolist()):
         span = slice(starts[low], starts[high])
-        shards.append(
-            partial(_run, low, starts[low : high + 1], array.indices[span], array.data[span], dtype)
-        )
+        run = starts[low : high + 1], array.indices[span], array.data[span]
+        shards.append(partial(_run, low, *run, dtype))
     views = array.indices.dtype == np.int32 and array.dtype == dtype
     return Layout(cuts, np.diff(starts[cuts]).astype(np.int64), tuple(shards), resident=views)
 
@@ -67,7 +65,7 @@ def _run(first: int, starts: np.ndarray, indices: np.ndarray, values: np.ndarray
     return Entries(first, frozen(starts), frozen(others[None]), frozen(cast(values, dtype)))
 
 
-def _repeats(shard: Callable[[], Entries], size: int) -> int:
+def _repeats(shard: LoadEntries, size: int) -> int:
     """The repeats in a run of rows, or −1 if it cannot serve as a shard."""
     entries = shard()
     check_positions(entries.others, size)

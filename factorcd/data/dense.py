@@ -1,7 +1,7 @@
 """Dense arrays as slabs: cutting them, freezing lazy ones, and the one pass that checks them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise, product
@@ -13,12 +13,11 @@ from ..errors import InputError
 from ..readers.sources import Box, DenseSource
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
+from ..storage.arrays import Loader
 from .bad_cells import cast, find_in_slabs, refuse_infinite
 from .cells import Dense
 from .ids import Ids
 from .sorting import piece
-
-Slab = Callable[[], np.ndarray]
 
 _SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
 _CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
@@ -51,7 +50,7 @@ def freeze(source: DenseSource, ids: tuple[Ids, ...], dtype: np.dtype, work: Wor
     return Dense(ids, dtype, lead, cuts, slabs, resident=source.dtype == dtype)
 
 
-def _oriented(load: Slab, lead: int, dtype: np.dtype) -> np.ndarray:
+def _oriented(load: Loader, lead: int, dtype: np.dtype) -> np.ndarray:
     block = cast(load(), dtype)
     slab = np.moveaxis(block, lead, 0) if lead else block.view()
     slab.flags.writeable = False
@@ -72,7 +71,7 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
     tiles = list(zip(boxes, work.runner.map(_put_in_scratch, tasks), strict=True))
     across = source.shape[:lead] + source.shape[lead + 1 :]
-    slabs: tuple[Slab, ...] = tuple(
+    slabs: tuple[Loader, ...] = tuple(
         partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *across), dtype)
         for low, high in pairwise(cuts)
     )
@@ -94,14 +93,14 @@ def _tile_edges(source: DenseSource, blank: Dense) -> list[list[int]]:
     return [[*range(0, size, step), size] for size, step in zip(shape, steps, strict=True)]
 
 
-def _put_in_scratch(load: Slab, scratch: Scratch) -> ScratchArray:
+def _put_in_scratch(load: Loader, scratch: Scratch) -> ScratchArray:
     slab = load()
     return scratch.put(np.array(slab, order="C") if scratch.in_memory else np.ascontiguousarray(slab))
 
 
 def _pieces(
     tiles: Sequence[tuple[Box, ScratchArray]], lead: int, low: int, high: int, in_memory: bool
-) -> list[tuple[Box, Slab]]:
+) -> list[tuple[Box, Loader]]:
     """The rows of tiles that lie in one slab, each with its place there."""
     pieces = []
     for box, tile in tiles:
@@ -112,7 +111,7 @@ def _pieces(
     return pieces
 
 
-def _join(pieces: Sequence[tuple[Box, Slab]], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def _join(pieces: Sequence[tuple[Box, Loader]], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if len(pieces) == 1:
         return pieces[0][1]()
     slab = np.empty(shape, dtype)
@@ -146,7 +145,7 @@ def with_statistics(cells: Dense, work: Workspace) -> Dense:
     return replace(cells, total=total, squares=squares, negative=negative, missing=missing, thinnest=thinnest)
 
 
-def _slab_statistics(load: Slab) -> _Statistics:
+def _slab_statistics(load: Loader) -> _Statistics:
     slab = load()
     flat = slab.ravel("K")
     total, squares, negative, gapped = 0.0, 0.0, 0, False

@@ -128,9 +128,8 @@ def _precision(dtype: Any) -> np.dtype | None:
 
 
 def _is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) or (
-        isinstance(source, list | tuple) and len(source) > 0 and isinstance(source[0], str | os.PathLike)
-    )
+    first = source[0] if isinstance(source, list | tuple) and source else source
+    return isinstance(first, str | os.PathLike)
 
 
 def _open(source: Any, options: ReadOptions, layout: str) -> Dataset | Source:
@@ -211,9 +210,8 @@ def _from_sparse(source: SparseSource, wanted: _Wanted, work: Workspace) -> Data
 
 def _weighted(cells: Cells, wanted: _Wanted, work: Workspace) -> Sparse:
     if isinstance(cells, Dense):
-        return _sorted(
-            weigh_slabs(cells, wanted.weights, work), slab_cells(cells), cells.blank(), wanted, work
-        )
+        parts = weigh_slabs(cells, wanted.weights, work)
+        return _sorted(parts, slab_cells(cells), cells.blank(), wanted, work)
     parts = weigh_parts(cells.layouts[0].parts(0), None, cells.shape, wanted.weights, work)
     return _sorted(parts, int(cells.layouts[0].sizes.max()), cells, wanted, work)
 

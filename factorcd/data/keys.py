@@ -208,11 +208,9 @@ def search(keys: Keys, wanted: Keys) -> np.ndarray:
 def text_buffers(text: Keys) -> tuple[np.ndarray, np.ndarray]:
     """Where each string starts, with the last one's end, and the bytes that those offsets refer to."""
     _, starts, letters = text.buffers()
-    offsets = (
-        np.frombuffer(starts, np.int64, len(text) + 1, 8 * text.offset)
-        if len(text)
-        else np.zeros(1, np.int64)
-    )
+    offsets = np.zeros(1, np.int64)
+    if len(text):
+        offsets = np.frombuffer(starts, np.int64, len(text) + 1, 8 * text.offset)
     return frozen(offsets), frozen(np.frombuffer(letters or b"", np.uint8))
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError, log, warn
 from ..runtime.workspace import Workspace
+from ..storage.arrays import Loader
 from .bad_cells import Found, cast, find, gather, screen
-from .cells import Cells, Dense, Entries, Loose, Part, Sparse
-from .dense import Slab, slab_cells, with_statistics
+from .cells import Cells, Dense, Entries, LoadEntries, Loose, Part, Sparse
+from .dense import slab_cells, with_statistics
 from .ids import Ids
 from .keys import is_text
 from .sorting import complete, lay_out, reserve_sorting, sort
@@ -29,10 +30,8 @@ def missing_entries(dense: Dense, work: Workspace) -> Sparse:
     """The NaN cells, with values of 0. The lead mode is cut as the slabs are."""
     parts, blank = slab_parts(dense, _missing), dense.blank()
     largest = part_size(dense, dense.missing)
-    layouts = (
-        lay_out(parts, mode, blank, work, largest, dense.cuts if mode == dense.lead else None)[0]
-        for mode in range(len(dense.ids))
-    )
+    cuts = [dense.cuts if mode == dense.lead else None for mode in range(len(dense.ids))]
+    layouts = (lay_out(parts, mode, blank, work, largest, each)[0] for mode, each in enumerate(cuts))
     return replace(blank, layouts=tuple(layouts))
 
 
@@ -54,21 +53,20 @@ def chosen_cells(slab: np.ndarray, chosen: np.ndarray, lead: int, low: int) -> L
     return Loose(tuple(coords), values)
 
 
-def _observed(load: Slab, lead: int, low: int) -> Loose:
+def _observed(load: Loader, lead: int, low: int) -> Loose:
     slab = load()
     return chosen_cells(slab, ~np.isnan(slab), lead, low)
 
 
-def _missing(load: Slab, lead: int, low: int) -> Loose:
+def _missing(load: Loader, lead: int, low: int) -> Loose:
     slab = load()
     loose = chosen_cells(slab, np.isnan(slab), lead, low)
     return loose._replace(values=np.zeros_like(loose.values))
 
 
-def slab_parts(dense: Dense, choose: Callable[[Slab, int, int], Loose] = _observed) -> list[Part]:
+def slab_parts(dense: Dense, choose: Callable[[Loader, int, int], Loose] = _observed) -> list[Part]:
     """A part for each slab: `choose(slab, lead, first row)`."""
-    spans = zip(dense.slabs, dense.cuts.tolist(), strict=False)
-    return [partial(choose, slab, dense.lead, low) for slab, low in spans]
+    return [partial(choose, *each) for each in dense.placed()]
 
 
 def new_cells(entries: Entries) -> np.ndarray:
@@ -126,11 +124,11 @@ def without_repeats(cells: Sparse, rule: str, work: Workspace) -> Sparse:
     return _sorted_again([partial(_resolved, shard, rule) for shard in shards], cells, work, cells)
 
 
-def _resolved(shard: Callable[[], Entries], rule: str) -> Loose:
+def _resolved(shard: LoadEntries, rule: str) -> Loose:
     return resolve_repeats(shard(), rule).loose(0)
 
 
-def _find_repeats(shard: Callable[[], Entries]) -> Found | None:
+def _find_repeats(shard: LoadEntries) -> Found | None:
     entries = shard()
     return find(entries.loose(0).coords, entries.values, ~new_cells(entries))
 
@@ -152,7 +150,7 @@ def converted(cells: Cells, dtype: np.dtype, work: Workspace) -> Cells:
     return _sorted_again(cells.layouts[0].parts(0), replace(cells, dtype=dtype), work, cells)
 
 
-def _cast_slab(load: Slab, dtype: np.dtype) -> np.ndarray:
+def _cast_slab(load: Loader, dtype: np.dtype) -> np.ndarray:
     return cast(load(), dtype)
 
 
@@ -165,6 +163,11 @@ def mode_order(own: Sequence[str | None], given: Sequence[str | None]) -> list[i
 
 def in_order_of(ids: Sequence[Ids], cells: Form, work: Workspace) -> Form:
     """The cells with their modes in the order of those that have the same names."""
+    if len(cells.ids) != len(ids):
+        raise InputError(
+            f"The data has {len(cells.ids)} modes, and the model has {len(ids)}. "
+            "Read it as the training data was read, with the same ids and layout."
+        )
     names = [each.name for each in ids]
     order = mode_order(names, [each.name for each in cells.ids])
     if order == sorted(order):
@@ -187,13 +190,8 @@ def _permuted(part: Part, order: Sequence[int]) -> Loose:
 
 def align(cells: Sparse, ids: Sequence[Ids | None], work: Workspace) -> tuple[Sparse, int]:
     """The cells renumbered onto `ids`, where None keeps a mode's own, and how many had unknown ids."""
-    if len(ids) != len(cells.ids):
-        raise InputError(
-            f"The data has {len(cells.ids)} modes and the model {len(ids)}. Give one id for each mode."
-        )
-    blank = replace(
-        cells, ids=tuple(own if new is None else new for own, new in zip(cells.ids, ids, strict=True))
-    )
+    onto = tuple(own if new is None else new for own, new in zip(cells.ids, ids, strict=True))
+    blank = replace(cells, ids=onto)
     if blank.ids == cells.ids:
         return complete(blank, work), 0
     aligned = sort(_renumbered(cells, blank, work), blank, work, int(cells.layouts[0].sizes.max()))
@@ -202,10 +200,6 @@ def align(cells: Sparse, ids: Sequence[Ids | None], work: Workspace) -> tuple[Sp
 
 def merge(old: Sparse, new: Sparse, work: Workspace) -> Sparse:
     """The entries of both. Old ids keep their positions, and new entries follow old ones of their cell."""
-    if len(old.ids) != len(new.ids):
-        raise InputError(
-            f"The new data has {len(new.ids)} modes and the old {len(old.ids)}. Give one id for each mode."
-        )
     blank = replace(
         old,
         ids=tuple(mine.union(theirs) for mine, theirs in zip(old.ids, new.ids, strict=True)),
@@ -230,7 +224,7 @@ def _renumbered(cells: Sparse, onto: Sparse, work: Workspace) -> list[Part]:
     return [partial(_renumber, part, maps) for part in cells.layouts[0].parts(0)]
 
 
-def _renumber(part: Part, maps: Sequence[Callable[[], np.ndarray] | None]) -> Loose:
+def _renumber(part: Part, maps: Sequence[Loader | None]) -> Loose:
     loose = part()
     pairs = zip(loose.coords, maps, strict=True)
     loose = loose._replace(coords=tuple(index if load is None else load()[index] for index, load in pairs))

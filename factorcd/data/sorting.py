@@ -4,7 +4,7 @@ Tasks count the rows, deal each part's cells to shards in scratch, then put each
 Only the first mode needs comparisons: the others are stable counting sorts of its shards.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -16,7 +16,8 @@ from ..kernels.jit import frozen
 from ..kernels.sorting import count_repeats, find_shards, scatter, tally
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
-from .cells import Entries, Layout, Loose, Part, Shard, Sparse, load_column
+from ..storage.arrays import Loader
+from .cells import Entries, Layout, LoadEntries, Loose, Part, Shard, Sparse, load_column
 
 SHARD_COST = 1 << 20  # the most that a shard of several rows costs; also the entries in a part
 _LEAST_COST, _SHARDS, _ROW_COST = 1 << 16, 16, 16
@@ -26,11 +27,11 @@ _SORTING_BYTES = 32  # bytes for each entry that sorting needs beside the entrie
 def cut_rows(counts: np.ndarray) -> np.ndarray:
     """Where shards begin and end, so that their entries + 16 × rows are about equal."""
     total = int(counts.sum()) + _ROW_COST * len(counts)
-    goal = min(max(-(-total // _SHARDS), _LEAST_COST), SHARD_COST)
+    target = min(max(-(-total // _SHARDS), _LEAST_COST), SHARD_COST)
     cuts = [0]
     while cuts[-1] < len(counts):
-        costs = np.cumsum(counts[cuts[-1] : cuts[-1] + goal // _ROW_COST + 1] + np.int64(_ROW_COST))
-        rows = min(costs.searchsorted(goal) + 1, costs.searchsorted(SHARD_COST, "right"))
+        costs = np.cumsum(counts[cuts[-1] : cuts[-1] + target // _ROW_COST + 1] + np.int64(_ROW_COST))
+        rows = min(costs.searchsorted(target) + 1, costs.searchsorted(SHARD_COST, "right"))
         cuts.append(cuts[-1] + max(int(rows), 1))
     return np.array(cuts, np.int64)
 
@@ -90,7 +91,7 @@ def reserve_sorting(cells: Sparse, entries: int, work: Workspace, extra: int = _
     work.reserve(entries * (2 * _entry_bytes(cells) + extra), shared)
 
 
-def _other(shard: Callable[[], Entries], index: int) -> np.ndarray:
+def _other(shard: LoadEntries, index: int) -> np.ndarray:
     return load_column(shard, "others")[index]
 
 
@@ -98,9 +99,7 @@ def _along(part: Part, mode: int) -> np.ndarray:
     return part().coords[mode]
 
 
-def _plan(
-    along: Iterable[Callable[[], np.ndarray]], size: int, work: Workspace, cuts: np.ndarray | None = None
-) -> Layout:
+def _plan(along: Iterable[Loader], size: int, work: Workspace, cuts: np.ndarray | None = None) -> Layout:
     """The cuts and sizes of a mode's shards, from the row of every entry."""
     counts = np.zeros(size, np.uint32)
     for rows, found in work.runner.map(_count_rows, ((load, size) for load in along)):
@@ -109,7 +108,7 @@ def _plan(
     return Layout(cuts, np.array([counts[low:high].sum() for low, high in pairwise(cuts)], np.int64), ())
 
 
-def _count_rows(load: Callable[[], np.ndarray], size: int) -> tuple[np.ndarray | slice, np.ndarray]:
+def _count_rows(load: Loader, size: int) -> tuple[np.ndarray | slice, np.ndarray]:
     rows = load()
     first, last = (0, size) if size <= len(rows) or not len(rows) else (int(rows.min()), int(rows.max()) + 1)
     if last - first > len(rows):
@@ -160,7 +159,7 @@ def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, scratch: Scratch
     return _Dealt(starts, list(map(scratch.put, grouped)))
 
 
-def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[Callable[[], np.ndarray]]]:
+def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[Loader]]:
     """The run that each part dealt to one shard, column by column."""
     holders = [part for part in dealt if part.starts[shard] < part.starts[shard + 1]] or dealt[:1]
     return [
@@ -169,7 +168,7 @@ def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[C
     ]
 
 
-def piece(array: ScratchArray, low: int, high: int, in_memory: bool) -> Callable[[], np.ndarray]:
+def piece(array: ScratchArray, low: int, high: int, in_memory: bool) -> Loader:
     """A loader of some rows of a scratch array that does not carry the others into a task."""
     return (
         partial(np.asarray, array.rows(low, high)) if in_memory else partial(array.rows, int(low), int(high))
@@ -185,8 +184,8 @@ class _Form(NamedTuple):
 
 
 def _assemble(
-    pieces: list[list[Callable[[], np.ndarray]]], low: int, high: int, form: _Form, scratch: Scratch
-) -> tuple[Callable[[], Entries], int]:
+    pieces: list[list[Loader]], low: int, high: int, form: _Form, scratch: Scratch
+) -> tuple[LoadEntries, int]:
     runs = [[load() for load in run] for run in pieces]
     rows = [run.pop(form.mode) for run in runs]
     starts, modes = _starts(rows, low, high - low), len(form.shape) - 1
@@ -209,7 +208,7 @@ def _assemble(
 
 def _in_shared_memory(
     parts: Sequence[Part],
-    along: Sequence[Callable[[], np.ndarray]],
+    along: Sequence[Loader],
     mode: int,
     cells: Sparse,
     value: np.generic | None,
@@ -239,9 +238,8 @@ def _in_shared_memory(
     for low, high in pairwise(cuts.tolist()):
         span = slice(starts[low], starts[high])
         rows, positions = starts[low : high + 1] - starts[low], np.ascontiguousarray(others[:, span])
-        shards.append(
-            _put_in_scratch(Entries(low, rows, positions, *(column[span] for column in payload)), scratch)
-        )
+        entries = Entries(low, rows, positions, *(column[span] for column in payload))
+        shards.append(_put_in_scratch(entries, scratch))
     return Layout(cuts, np.diff(starts[cuts]), tuple(shards), resident=True)
 
 
@@ -250,7 +248,7 @@ def _only_value(layout: Layout, work: Workspace) -> np.generic | None:
     return ends[0] if ends and min(ends) == max(ends) else None
 
 
-def _ends(shard: Callable[[], Entries]) -> tuple[Any, ...]:
+def _ends(shard: LoadEntries) -> tuple[Any, ...]:
     """The least and the largest value, or sooner any two that differ."""
     values = load_column(shard, "values")
     values = values if (values[:64] == values[:1]).all() else values[:64]
@@ -288,13 +286,8 @@ def _counting_sort(
         chosen = [c for c, target in enumerate(targets) if target.itemsize == width]
         cursors, into = starts.copy(), tuple(targets[c].view(f"i{width}") for c in chosen)
         for run_keys, run in zip(keys, runs, strict=True):
-            scatter(
-                frozen(run_keys),
-                first,
-                cursors,
-                tuple(frozen(run[c]).view(f"i{width}") for c in chosen),
-                into,
-            )
+            columns = tuple(frozen(run[c]).view(f"i{width}") for c in chosen)
+            scatter(frozen(run_keys), first, cursors, columns, into)
 
 
 def _lexical_order(coords: list[np.ndarray], sizes: list[int]) -> np.ndarray:

@@ -5,20 +5,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import checks
 from ..checks import draw_seed, flag, one_of
 from ..errors import InputError, warn
 from ..runtime.workspace import Workspace, workspace
 from ..storage.addresses import locate
+from ..storage.arrays import Loader
 from ..storage.stores import Path
 from ..storage.writer import Writer
-from .cells import Cells, Dense, Entries, Loose, Sparse, load_column
+from .cells import Cells, Dense, Entries, LoadEntries, Loose, Sparse, load_column
 from .dataset import Dataset, save_dataset
-from .dense import Slab, slab_cells, with_statistics
+from .dense import slab_cells, with_statistics
 from .ingestion import as_cells
 from .reshaping import chosen_cells, new_cells, observed_entries, part_size
 from .sorting import reserve_sorting, sort
@@ -59,16 +60,17 @@ def split(
     >>> train.nnz, held_out.nnz
     (800, 200)
     """
-    if not isinstance(test, Real) or not 0 < float(test) < 1:
-        raise InputError(f"test is {test!r}. Give the share to hold out, between 0 and 1, such as 0.2.")
-    by, seed = one_of("by", by, ("entry", "user", "time")), draw_seed(random_state)
+    test, by, seed = (
+        checks.share("test", test),
+        one_of("by", by, ("entry", "user", "time")),
+        draw_seed(random_state),
+    )
     with contextlib.ExitStack() as stack:
         paths = [] if out is None else [locate(out) / f"{side}.zarr" for side in _SIDES]
-        writers = [
-            stack.enter_context(Writer(path, "dataset", flag("overwrite", overwrite))) for path in paths
-        ]
+        overwrite = bool(paths) and flag("overwrite", overwrite)
+        writers = [stack.enter_context(Writer(path, "dataset", overwrite)) for path in paths]
         work = stack.enter_context(workspace(None, memory, client, writers[0].scratch if writers else None))
-        sides = split_cells(as_cells(data, work, layout="long"), float(test), by, seed, work)
+        sides = split_cells(as_cells(data, work, layout="long"), test, by, seed, work)
         how = f"side of a split by {by} with test={test:g}" + ("" if by == "time" else f" and seed {seed}")
         both = [Dataset(cells, f"the {side} {how}") for cells, side in zip(sides, _SIDES, strict=True)]
         if not (sides[0].nnz and sides[1].nnz):
@@ -103,7 +105,7 @@ def split_cells(cells: Cells, share: float, by: str, seed: int, work: Workspace)
     return train, test
 
 
-def _side(shard: Callable[[], Entries], held: Choice, side: bool) -> Loose:
+def _side(shard: LoadEntries, held: Choice, side: bool) -> Loose:
     entries = shard()
     return entries.loose(0).select(np.flatnonzero(held(entries) == side))
 
@@ -149,9 +151,8 @@ def _held_by_time(first: float, entries: Entries) -> np.ndarray:
 def _first_test_time(cells: Sparse, share: float, work: Workspace) -> float:
     """The time from which on lies the nearest thing to `share`; from a sample of each shard's ranks."""
     step = -(-max(cells.nnz, 1) // _TIMES_SAMPLED)
-    samples, unknown = zip(
-        *work.runner.map(_sample_times, ((shard, step) for shard in cells.layouts[0].shards)), strict=True
-    )
+    tasks = ((shard, step) for shard in cells.layouts[0].shards)
+    samples, unknown = zip(*work.runner.map(_sample_times, tasks), strict=True)
     times, counts = np.unique(np.concatenate(samples), return_counts=True)
     if sum(unknown):
         warn(f"{sum(unknown):,} entries have no time, and stay on the training side.")
@@ -161,7 +162,7 @@ def _first_test_time(cells: Sparse, share: float, work: Workspace) -> float:
     return float(times[1 + np.abs(earlier[:-1] - (1 - share) * earlier[-1]).argmin()])
 
 
-def _sample_times(shard: Callable[[], Entries], step: int) -> tuple[np.ndarray, int]:
+def _sample_times(shard: LoadEntries, step: int) -> tuple[np.ndarray, int]:
     times = load_column(shard, "times")
     known = np.sort(times[~np.isnan(times)])
     return known[step // 2 :: step].copy(), len(times) - len(known)
@@ -185,7 +186,7 @@ def _split_dense(
     return with_statistics(replace(cells, slabs=slabs, resident=False), work), test
 
 
-def _row_limits(shard: Callable[[], Entries], share: float, keys: np.ndarray) -> np.ndarray:
+def _row_limits(shard: LoadEntries, share: float, keys: np.ndarray) -> np.ndarray:
     entries = shard()
     return _limits(entries, _lots(entries.loose(0).coords, keys), share)
 
@@ -211,11 +212,11 @@ class _Mask(NamedTuple):
         return held
 
 
-def _training_slab(load: Slab, mask: _Mask) -> np.ndarray:
+def _training_slab(load: Loader, mask: _Mask) -> np.ndarray:
     slab = load()
     return np.where(mask.of(slab), np.nan, slab)
 
 
-def _test_cells(load: Slab, mask: _Mask) -> Loose:
+def _test_cells(load: Loader, mask: _Mask) -> Loose:
     slab = load()
     return chosen_cells(slab, mask.of(slab) & ~np.isnan(slab), mask.lead, mask.low)

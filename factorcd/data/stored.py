@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..runtime.workspace import Workspace
-from ..storage.arrays import LazyArray, StoredArray
-from .cells import Cells, Dense, Entries, Layout, Shard, Sparse, load_column
+from ..storage.arrays import LazyArray, Loader, StoredArray
+from .cells import Cells, Dense, Entries, Layout, LoadEntries, Shard, Sparse, load_column
 from .ids import Ids
 from .keys import is_text, text_buffers
 
@@ -63,11 +63,11 @@ def _columns(cells: Sparse, mode: int) -> dict[str, LazyArray]:
     return columns
 
 
-def _starts(shard: Callable[[], Entries], offset: int) -> np.ndarray:
+def _starts(shard: LoadEntries, offset: int) -> np.ndarray:
     return load_column(shard, "starts")[:-1] + offset
 
 
-def _by_entry(shard: Callable[[], Entries], name: str) -> np.ndarray:
+def _by_entry(shard: LoadEntries, name: str) -> np.ndarray:
     return load_column(shard, name).T
 
 
@@ -99,12 +99,12 @@ def _layout(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], prefix: 
     return Layout(cuts, sizes, tuple(shards))
 
 
-def _from_zero(load: Callable[[], np.ndarray]) -> np.ndarray:
+def _from_zero(load: Loader) -> np.ndarray:
     starts = load()
     return starts - starts[0]
 
 
-def _by_mode(load: Callable[[], np.ndarray]) -> np.ndarray:
+def _by_mode(load: Loader) -> np.ndarray:
     return np.ascontiguousarray(load().T)
 
 

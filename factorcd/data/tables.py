@@ -93,9 +93,8 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
 
 def _release(runs: list[_Run], maps: list[list[ScratchArray]], scratch: Scratch) -> None:
     for run, *places in zip(runs, *maps, strict=True):
-        scratch.discard(
-            filter(None, [*(column.codes for column in run.columns), *places, run.values, run.times])
-        )
+        codes = [column.codes for column in run.columns]
+        scratch.discard(filter(None, [*codes, *places, run.values, run.times]))
     scratch.claim = 0
 
 
@@ -189,6 +188,5 @@ def _decode(
     dtype: np.dtype,
 ) -> Loose:
     coords = tuple(_look_up(positions(), column()) for column, positions in zip(codes, places, strict=True))
-    return Loose(
-        coords, values() if values else np.ones(len(coords[0]), dtype), None, times() if times else None
-    )
+    numbers = values() if values else np.ones(len(coords[0]), dtype)
+    return Loose(coords, numbers, None, times() if times else None)

@@ -13,8 +13,9 @@ from ..readers.opening import open_source
 from ..readers.options import ReadOptions
 from ..readers.sources import DenseSource, show_shape
 from ..runtime.workspace import Workspace
+from ..storage.arrays import Loader
 from .cells import Dense, Loose, Part
-from .dense import Slab, freeze
+from .dense import freeze
 from .keys import search
 from .reshaping import chosen_cells, slab_parts
 
@@ -28,17 +29,16 @@ def weigh_slabs(dense: Dense, weights: Any, work: Workspace) -> list[Part]:
         or not hasattr(weights, "shape")
         or len(weights.shape) < 2
     ):
-        weights = _spread(_numbers(weights), dense.shape, None)
+        weights = _broadcast(_numbers(weights), dense.shape, None)
     source = open_source(weights, ReadOptions(layout="wide"), "wide")
     if not isinstance(source, DenseSource) or source.shape != dense.shape:
         raise _mismatch(weights.shape, dense.shape, None)
-    pairs = zip(
-        dense.slabs, freeze(source, dense.ids, dense.dtype, work).slabs, dense.cuts.tolist(), strict=False
-    )
+    beside = freeze(source, dense.ids, dense.dtype, work)
+    pairs = zip(dense.slabs, beside.slabs, dense.cuts.tolist(), strict=False)
     return [partial(_weighted_cells, slab, beside, dense.lead, low) for slab, beside, low in pairs]
 
 
-def _weighted_cells(load: Slab, load_weights: Slab, lead: int, low: int) -> Loose:
+def _weighted_cells(load: Loader, load_weights: Loader, lead: int, low: int) -> Loose:
     slab, weights = load(), load_weights()
     chosen = ~np.isnan(slab) & (weights != 0)
     return chosen_cells(slab, chosen, lead, low)._replace(weights=weights[chosen])
@@ -55,18 +55,15 @@ def weigh_parts(
         weights = _numbers(weights)
         if sizes is not None and weights.shape == (entries,):
             runs = np.split(weights, np.cumsum(sizes)[:-1])
-            return [
-                partial(_weighted, part, partial(np.asarray, run))
-                for part, run in zip(parts, runs, strict=True)
-            ]
-        look_up = _spread(weights, shape, entries).__getitem__
-    scratch = work.scratch(
-        8 * (math.prod(shape) if entries is None and not sp.issparse(weights) else entries or weights.nnz)
-    )
+            loaders = (partial(np.asarray, run) for run in runs)
+            return [partial(_weighted, *pair) for pair in zip(parts, loaders, strict=True)]
+        look_up = _broadcast(weights, shape, entries).__getitem__
+    count = math.prod(shape) if entries is None and not sp.issparse(weights) else entries or weights.nnz
+    scratch = work.scratch(8 * count)
     return [partial(_weighted, part, scratch.put(look_up(part().coords))) for part in parts]
 
 
-def _weighted(part: Part, weights: Callable[[], np.ndarray]) -> Loose:
+def _weighted(part: Part, weights: Loader) -> Loose:
     return part()._replace(weights=weights())
 
 
@@ -81,11 +78,10 @@ def _numbers(weights: Any) -> np.ndarray:
     raise InputError("The weights are not an array of real numbers. Give one weight for each cell or entry.")
 
 
-def _spread(weights: np.ndarray, shape: tuple[int, ...], entries: int | None) -> np.ndarray:
+def _broadcast(weights: np.ndarray, shape: tuple[int, ...], entries: int | None) -> np.ndarray:
     """A flat array is not broadcast, since it could as well be meant for the rows as for the columns."""
-    fits = weights.ndim == len(shape) and all(
-        mine in (1, size) for mine, size in zip(weights.shape, shape, strict=True)
-    )
+    axes = zip(weights.shape, shape, strict=False)
+    fits = weights.ndim == len(shape) and all(mine in (1, size) for mine, size in axes)
     if not fits:
         raise _mismatch(weights.shape, shape, entries)
     return np.broadcast_to(weights, shape)

@@ -48,12 +48,8 @@ class _Run:
 
     def run(self) -> dict[str, Any]:
         job, step = self.job, self.ledger.step
-        inputs = [
-            _stamps(job.source),
-            job.reading,
-            MODELS[job.kind]._Formulation.layout,
-            job.settings.get("dtype"),
-        ]
+        layout = MODELS[job.kind]._Formulation.layout
+        inputs = [_stamps(job.source), job.reading, layout, job.settings.get("dtype")]
         ingested = step("ingest", inputs, self._ingest)
         data, digest = open_dataset(ingested.folder / "data.zarr"), ingested.result
         self._check_fits_outputs(data)
@@ -91,14 +87,10 @@ class _Run:
             split(data, test, by=by, random_state=seed, out=folder, **self.compute)
 
         sides = step("split", [digest, test, by, seed], cut).folder
-        return hold_out_and_refit(
-            settings.build(job.kind, job.settings),
-            data,
-            (open_dataset(sides / "train.zarr"), open_dataset(sides / "test.zarr")),
-            partial(self._fit, "fit", sides.name),
-            self._judge,
-            partial(self._fit, "refit", digest) if job.split["refit"] else None,
-        )
+        both = open_dataset(sides / "train.zarr"), open_dataset(sides / "test.zarr")
+        model, fit_trial = settings.build(job.kind, job.settings), partial(self._fit, "fit", sides.name)
+        refit = partial(self._fit, "refit", digest) if job.split["refit"] else None
+        return hold_out_and_refit(model, data, both, fit_trial, self._judge, refit)
 
     def _judge(self, trial: Done, test: Dataset) -> dict[str, float]:
         def judge(folder: Path) -> dict[str, float]:
@@ -122,9 +114,8 @@ class _Run:
             return describe_model(model.fit(data, store=folder / "model.zarr", **self.compute))
 
         # A warm start's model is no input here, or each run would undo the skipping of the next.
-        return self.ledger.step(
-            name, [digest, job.kind, settings.shaping(job.settings), start, job.warm_start], fit
-        )
+        inputs = [digest, job.kind, settings.shaping(job.settings), start, job.warm_start]
+        return self.ledger.step(name, inputs, fit)
 
     def _warm_start(self, data: Dataset) -> dict[str, str]:
         job, path = self.job, (self.ledger.current / "model.zarr").resolve()
@@ -151,13 +142,8 @@ class _Run:
             with workspace(model.n_jobs, **self.compute) as work:
                 export_filled(model._fitted, data._cells, folder / "filled.npy", work)
         if wanted.get("report", True):
-            report(
-                model,
-                folder / "report.html",
-                data=None if model._fitted.entries else data,
-                metrics=metrics,
-                **self.compute,
-            )
+            lacking = None if model._fitted.entries else data
+            report(model, folder / "report.html", data=lacking, metrics=metrics, **self.compute)
         (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
 
 

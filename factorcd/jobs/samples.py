@@ -9,12 +9,10 @@ def ratings(users: int = 1500, items: int = 600, seed: int = 0) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     tastes, (rows, columns) = _encounters(rng, users, items)
     means = 3.5 + rng.normal(0, 0.4, users)[rows] + rng.normal(0, 0.4, items)[columns]
-    stars = (
-        means + 0.3 * (tastes[rows, columns] - tastes[rows, columns].mean()) + rng.normal(0, 0.5, len(rows))
-    )
-    return pd.DataFrame(
-        {"user": rows + 1, "item": columns + 1, "rating": (np.round(2 * stars) / 2).clip(0.5, 5)}
-    )
+    liking = tastes[rows, columns] - tastes[rows, columns].mean()
+    stars = means + 0.3 * liking + rng.normal(0, 0.5, len(rows))
+    halves = (np.round(2 * stars) / 2).clip(0.5, 5)
+    return pd.DataFrame({"user": rows + 1, "item": columns + 1, "rating": halves})
 
 
 def clicks(users: int = 1500, items: int = 600, days: int = 7, seed: int = 0) -> list[pd.DataFrame]:
@@ -53,6 +51,5 @@ def _encounters(
     tastes = rng.normal(size=(users, 6)) @ rng.normal(size=(6, items))
     appeal = np.exp(0.5 * tastes) / rng.permutation(np.arange(items) + 20)
     activity = rng.lognormal(3.8, 0.6, (users, 1))
-    return tastes, np.nonzero(
-        rng.random(tastes.shape) < activity * appeal / appeal.sum(axis=1, keepdims=True)
-    )
+    chances = activity * appeal / appeal.sum(axis=1, keepdims=True)
+    return tastes, np.nonzero(rng.random(tastes.shape) < chances)

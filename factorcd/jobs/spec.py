@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from ..checks import one_of, whole
+from ..checks import one_of, share, whole
 from ..errors import InputError
 from ..measures.metrics import RANKING
 from ..models.loading import MODELS
@@ -159,8 +159,7 @@ def _check_values(job: Job) -> None:
         raise InputError(f"input.path names no file: {job.source}. A relative path starts at the job file.")
     ReadOptions(**{name: value for name, value in job.reading.items() if name != "duplicates"})
     settings.build(job.kind, job.settings)
-    if job.split and not 0 < job.split["test"] < 1:
-        raise InputError(f"split.test is {job.split['test']!r}. Give a share between 0 and 1, such as 0.2.")
+    share("split.test", (job.split or _SPLIT_DEFAULTS)["test"])
     whole("split.seed", (job.split or _SPLIT_DEFAULTS)["seed"], 0)
     whole("evaluate.k", job.evaluate.get("k", 1), 1)
     whole("output.top", job.output.get("top", 1), 1)

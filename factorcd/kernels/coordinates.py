@@ -65,11 +65,8 @@ def one_by_one(
             if new != value:
                 put(rows, row + k, new)
                 for c in range(rank):
-                    put(
-                        downhill,
-                        row + c,
-                        at(downhill, row + c) - (new - value) * at(hessians, matrix + k * rank + c),
-                    )
+                    change = (new - value) * at(hessians, matrix + k * rank + c)
+                    put(downhill, row + c, at(downhill, row + c) - change)
 
 
 @kernel

@@ -90,9 +90,8 @@ def loss(
             first, y, w, c = tile_terms(others, targets, weights, background, j, end)
             sums = zero_tile(table)
             for k in range(0, width, step):
-                sums = add_products(
-                    sums, tile_of_z(table, bases, others, first, k), load(rows, i * width + k)
-                )
+                z = tile_of_z(table, bases, others, first, k)
+                sums = add_products(sums, z, load(rows, i * width + k))
             twice += total(tile_loss(y, w, c, totals(sums)))
     return twice / 2
 

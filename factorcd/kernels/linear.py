@@ -98,14 +98,14 @@ def _minimize(block: Any, L: float, x: Any, G: Any, new: Any) -> None:
     """new = argmin G·(new − x) + ½ L ‖new − x‖² + g(new). Along a flat direction that is a bound, or 0."""
     first, stop, squares = block.first * x.shape[1], block.stop * x.shape[1], 0.0
     for e in range(first, stop):
-        pull = L * at(x, e) - at(G, e) + block.tilt
-        pull -= min(max(pull, -block.l1), block.l1)
-        squares += pull * pull
-        put(new, e, pull)
+        aim = L * at(x, e) - at(G, e) + block.tilt
+        aim -= min(max(aim, -block.l1), block.l1)
+        squares += aim * aim
+        put(new, e, aim)
     kept = max(1 - block.group / math.sqrt(squares), 0.0) if block.group > 0 and squares > 0 else 1.0
     for e in range(first, stop):
-        pull = kept * at(new, e)
-        put(new, e, min(max(pull / (L + block.l2) if pull != 0 else 0.0, block.low), block.high))
+        aim = kept * at(new, e)
+        put(new, e, min(max(aim / (L + block.l2) if aim != 0 else 0.0, block.low), block.high))
 
 
 @helper

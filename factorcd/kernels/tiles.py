@@ -166,8 +166,8 @@ def add_combination(typer: Any, vector: Any, tile: Any, coefficients: Any) -> An
 
     def emit(builder: Any, vector: Any, tile: Any, coefficients: Any) -> Any:
         for lane, row in enumerate(tile):
-            spread = _shuffle(builder, coefficients, coefficients, [lane] * len(tile))
-            vector = _multiply_add(builder, spread, row, vector)
+            broadcast = _shuffle(builder, coefficients, coefficients, [lane] * len(tile))
+            vector = _multiply_add(builder, broadcast, row, vector)
         return vector
 
     return _plain(vector(vector, tile, coefficients), emit)

@@ -66,7 +66,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     """A vector as it is, or a number in every lane."""
     if isinstance(kind, Vector):
         return value
@@ -85,7 +85,7 @@ def _lanewise(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, *pair, signature.return_type) for pair in pairs))
+        return emit(builder, *(_broadcast(context, builder, *pair, signature.return_type) for pair in pairs))
 
     infer_global(function)(Template)
     for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
@@ -220,7 +220,7 @@ def add_outer(typer: Any, array: Any, offset: Any, stride: Any, vector: Any, til
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, sums = _element(context, builder, signature, args), []
         for row in cgutils.unpack_tuple(builder, args[4]):
-            factor = _spread(context, builder, builder.load(address), array.dtype, vector)
+            factor = _broadcast(context, builder, builder.load(address), array.dtype, vector)
             sums.append(builder.fadd(builder.fmul(factor, args[3], flags=FLAGS), row, flags=FLAGS))
             address = builder.gep(address, [args[2]])
         return context.make_tuple(builder, tile, sums)

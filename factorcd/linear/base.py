@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -18,15 +19,17 @@ from .rounds import Solution
 MATRICES = {"accept_sparse": ("csc", "csr"), "dtype": np.float64}
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class LinearModel(BaseEstimator):
-    coef_: np.ndarray
-    intercept_: Any
+    """Parameters are stored as given, as scikit-learn asks, and checked when a fit begins."""
 
-    def __init__(
-        self, fit_intercept: bool, order: Any, max_iter: int, tol: float, warm_start: bool, random_state: Any
-    ) -> None:
-        self.fit_intercept, self.order, self.max_iter, self.tol = fit_intercept, order, max_iter, tol
-        self.warm_start, self.random_state = warm_start, random_state
+    fit_intercept: bool = True
+    order: Any = "cyclic"
+    tol: float = 1e-6
+    warm_start: bool = False
+    random_state: Any = None
+    coef_: np.ndarray = field(init=False)
+    intercept_: Any = field(init=False)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -37,9 +40,8 @@ class LinearModel(BaseEstimator):
         """The samples of positive weight."""
         if not weights.all():
             X, weights = X[weights > 0], weights[weights > 0]
-        return (
-            Design.with_intercept(X, weights) if flag("fit_intercept", self.fit_intercept) else Design.of(X)
-        )
+        intercept = flag("fit_intercept", self.fit_intercept)
+        return Design.with_intercept(X, weights) if intercept else Design.of(X)
 
     def _start(self, intercepts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The last fit's coefficients and intercepts for a warm start, else zeros and these `intercepts`."""

@@ -1,6 +1,6 @@
 """AdaBoost as coordinate descent on the exponential loss."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import count
 from typing import Any, NamedTuple, Self
 
@@ -19,6 +19,7 @@ from .rounds import Settings
 _LEAST_MISTAKE = 1e-16  # the share of the loss that a learner without mistakes is taken to get wrong
 
 
+@dataclass(eq=False, repr=False)
 class AdaBoost(LinearClassifier):
     """Minimizes the mean of exp(−y Σⱼ βⱼ hⱼ(x)) for two classes, by `n_estimators` exact steps.
 
@@ -27,18 +28,10 @@ class AdaBoost(LinearClassifier):
     learner's edge, is at most `tol`.
     """
 
-    def __init__(
-        self,
-        n_estimators: int = 100,
-        *,
-        fit_intercept: bool = False,
-        order: Any = "greedy",
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.n_estimators, self.fit_intercept, self.order, self.tol = n_estimators, fit_intercept, order, tol
-        self.warm_start, self.random_state = warm_start, random_state
+    n_estimators: int = 100
+    _: KW_ONLY
+    fit_intercept: bool = False
+    order: Any = "greedy"
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         X, members, weights = self._read(X, y, sample_weight)
@@ -103,9 +96,8 @@ class _Boosting(Problem[_Ensemble]):
         move = np.log((state.right[learner] + _LEAST_MISTAKE) / (state.wrong[learner] + _LEAST_MISTAKE)) / 2
         coef = state.coef.copy()
         coef[learner] += move
-        return self._weigh(
-            coef, state.margins + self.verdicts.times(np.array([learner]), np.array([[move]]))[0]
-        )
+        change = self.verdicts.times(np.array([learner]), np.array([[move]]))[0]
+        return self._weigh(coef, state.margins + change)
 
     def objective_at(self, state: _Ensemble) -> float:
         return float(np.exp(state.log_loss))
@@ -118,9 +110,8 @@ class _Boosting(Problem[_Ensemble]):
         logs = self.log_weights - margins
         losses = np.exp(logs - logs.max())
         shares = losses / losses.sum()
-        return _Ensemble(
-            coef, margins, logs.max() + np.log(losses.sum()), self.hits @ shares, self.misses @ shares
-        )
+        log_loss = logs.max() + np.log(losses.sum())
+        return _Ensemble(coef, margins, log_loss, self.hits @ shares, self.misses @ shares)
 
 
 def _signs(X: Matrix) -> Matrix:

@@ -42,10 +42,9 @@ class _Face:
         diagonal = np.repeat(model.lipschitz[model.blocks], self.sizes)[:, None] + terms["l2"] + self.tension
         self.diagonal = np.where(diagonal > 0, diagonal, 1)
         self.stiffness = terms["l2"] + self.tension + _DAMPING * self.diagonal
-        pull = terms["l1"] * np.sign(x) + (terms["l2"] + self.tension) * x - terms["tilt"]
-        self.gradient = np.where(
-            self.free, model.correlate(model.slopes, self.blocks)[model.columns] + pull, 0
-        )
+        of_penalty = terms["l1"] * np.sign(x) + (terms["l2"] + self.tension) * x - terms["tilt"]
+        of_loss = model.correlate(model.slopes, self.blocks)[model.columns]
+        self.gradient = np.where(self.free, of_loss + of_penalty, 0)
 
     def newton(self, most: int, reduction: float) -> tuple[np.ndarray, int]:
         """The Newton direction by preconditioned conjugate gradients, and how many iterations it took."""

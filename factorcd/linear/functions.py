@@ -67,37 +67,21 @@ def minimize(
     if lipschitz is None and (schedule.order.rule == "importance" or is_auto(prox)):
         raise InputError("The importance order and prox='auto' need each block's curvature. Give lipschitz.")
     start = np.clip(start, *(box := parse_box(bounds, len(start))))
-    problem = _Function(
-        function=function,
-        gradient=gradient,
-        constants=_constants(lipschitz, len(parts)),
-        minimizer=minimizer,
-        parts=parts,
-        l1=nonnegative("l1", l1),
-        box=box,
-        prox=None if is_auto(prox) else nonnegative("prox", prox),
-        schedule=schedule,
-        start_size=float(abs(start).max()),
-    )
-    progress = descend(
-        problem,
-        Progress.at(frozen(start)),
-        schedule,
-        lambda progress: callback is not None and bool(callback(progress.state)),
-    )
+    constants, l1 = _constants(lipschitz, len(parts)), nonnegative("l1", l1)
+    weight, size = None if is_auto(prox) else nonnegative("prox", prox), float(abs(start).max())
+    problem = _Function(function, gradient, constants, minimizer, parts, l1, box, weight, schedule, size)
+    watch = callback or (lambda x: False)
+    progress = descend(problem, Progress.at(frozen(start)), schedule, lambda now: bool(watch(now.state)))
     return _result(progress, stopping)
 
 
 def _result(progress: Progress[np.ndarray], stopping: Stopping) -> Result:
     sweeps, objective = len(progress.history), progress.history[-1]["objective"]
     if stopping.tol > 0 and sweeps == stopping.max_iter and not progress.converged:
-        message = (
-            f"minimize stopped short of tol={stopping.tol} after {sweeps} sweeps. Raise max_iter or tol."
-        )
-        warn(message, ConvergenceWarning)
-    return Result(
-        progress.state.copy(), objective, sweeps, progress.converged, pd.DataFrame(progress.history)
-    )
+        message = f"minimize stopped short of tol={stopping.tol} after {sweeps} sweeps."
+        warn(f"{message} Raise max_iter or tol.", ConvergenceWarning)
+    history = pd.DataFrame(progress.history)
+    return Result(progress.state.copy(), objective, sweeps, progress.converged, history)
 
 
 @dataclass
@@ -151,20 +135,19 @@ class _Function(Problem[np.ndarray]):
     def _move(self, x: np.ndarray, block: int) -> float:
         """How far a step would go. Maximum improvement cannot see one whose gain is lost in rounding."""
         new = self.propose(x, block, Step(sweep=_FADED, visit=0, beta=0.0))
-        unseen = self.schedule.order.rule == "max_improvement" and self.objective_at(
-            new
-        ) >= self.objective_at(x)
+        compares = self.schedule.order.rule == "max_improvement"
+        unseen = compares and self.objective_at(new) >= self.objective_at(x)
         return 0.0 if unseen else float(abs(new - x).max())
 
     def _update(self, x: np.ndarray, block: int, prox: float) -> np.ndarray:
         if self.minimizer is not None:
             return self._call("minimizer", x, block, prox)
         part, constant, (low, high) = self.parts[block], self.constants[block] + prox, self.box
-        pull = constant * x[part] - self._call("gradient", x, block)
-        pull -= pull.clip(-self.l1, self.l1)
-        if constant == 0 and pull.any():
+        aim = constant * x[part] - self._call("gradient", x, block)
+        aim -= aim.clip(-self.l1, self.l1)
+        if constant == 0 and aim.any():
             raise InputError(f"Block {block} has a slope but a lipschitz of 0. Give a positive one, or prox.")
-        return (pull / (constant or 1)).clip(low[part], high[part])
+        return (aim / (constant or 1)).clip(low[part], high[part])
 
     def _call(self, name: str, x: np.ndarray, block: int, *more: float) -> np.ndarray:
         values, size = np.asarray(getattr(self, name)(x, block, *more), float).ravel(), len(self.parts[block])

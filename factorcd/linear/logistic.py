@@ -1,5 +1,6 @@
 """Logistic regression, binary and multinomial."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from .rounds import Settings, solve
 _TERMS = {"l2": "l2", "l1": "l1", "l1/l2": "group"}
 
 
+@dataclass(eq=False, repr=False)
 class LogisticRegression(LinearClassifier):
     """Minimizes C Σ w · logloss + penalty(B), with a softmax for three classes or more.
 
@@ -22,21 +24,11 @@ class LogisticRegression(LinearClassifier):
     for all classes at once. Intercepts are not penalized.
     """
 
-    def __init__(
-        self,
-        penalty: str | None = "l2",
-        *,
-        C: float = 1.0,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        max_iter: int = 200,
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.penalty, self.C, self.class_weight = penalty, C, class_weight
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
+    penalty: str | None = "l2"
+    _: KW_ONLY
+    C: float = 1.0
+    class_weight: Any = None
+    max_iter: int = 200
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         X, members, weights = self._read(X, y, sample_weight, self.class_weight)

@@ -1,6 +1,7 @@
 """Least squares under each penalty, with scikit-learn's scaling."""
 
 from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +17,12 @@ from .penalty import entrywise, parse_box, parse_partition, separable
 from .rounds import Settings, solve
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class _Regressor(RegressorMixin, LinearModel):
     """Minimizes ½ Σ w (y − Xβ − b)² plus a penalty. Subclasses give the penalty and the objective's unit."""
+
+    acceleration: str | None = "anderson"
+    max_iter: int = 200
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse X, and to one target or a column for each."""
@@ -61,24 +66,13 @@ class _Regressor(RegressorMixin, LinearModel):
         return None
 
 
+@dataclass(eq=False, repr=False)
 class LeastSquares(_Regressor):
     """Minimizes ‖y − Xβ − b‖² + alpha ‖β‖²: ordinary least squares by default, else ridge regression."""
 
-    def __init__(
-        self,
-        alpha: float = 0.0,
-        *,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        acceleration: str | None = "anderson",
-        max_iter: int = 200,
-        tol: float = 1e-10,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
-        self.acceleration = acceleration
+    alpha: float = 0.0
+    _: KW_ONLY
+    tol: float = 1e-10
 
     def _penalty(self, total_weight: float) -> np.ndarray:
         return entrywise(self.n_features_in_, l2=checks.nonnegative("alpha", self.alpha))
@@ -87,6 +81,7 @@ class LeastSquares(_Regressor):
         return 2.0
 
 
+@dataclass(eq=False, repr=False)
 class NNLS(_Regressor):
     """Minimizes ‖y − Xβ − b‖² with β within `bounds`: a pair, each None, a number or one for each feature.
 
@@ -95,21 +90,9 @@ class NNLS(_Regressor):
     array([2., 3.])
     """
 
-    def __init__(
-        self,
-        bounds: Any = (0, None),
-        *,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        acceleration: str | None = "anderson",
-        max_iter: int = 200,
-        tol: float = 1e-10,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.bounds = bounds
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
-        self.acceleration = acceleration
+    bounds: Any = (0, None)
+    _: KW_ONLY
+    tol: float = 1e-10
 
     def _penalty(self, total_weight: float) -> np.ndarray:
         low, high = parse_box(self.bounds, self.n_features_in_)
@@ -119,83 +102,45 @@ class NNLS(_Regressor):
         return 2.0
 
 
+@dataclass(eq=False, repr=False)
 class Lasso(_Regressor):
     """Minimizes ‖y − Xβ − b‖² / 2n + alpha ‖β‖₁, to a duality gap of `tol` times that objective."""
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        positive: bool = False,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        acceleration: str | None = "anderson",
-        max_iter: int = 200,
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha, self.positive = alpha, positive
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
-        self.acceleration = acceleration
+    alpha: float = 1.0
+    _: KW_ONLY
+    positive: bool = False
 
     def _penalty(self, total_weight: float) -> np.ndarray:
         return _elastic(self.n_features_in_, total_weight, self.alpha, 1.0, self.positive)
 
 
+@dataclass(eq=False, repr=False)
 class ElasticNet(_Regressor):
     """Minimizes ‖y − Xβ − b‖² / 2n + alpha (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖² / 2)."""
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        positive: bool = False,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        acceleration: str | None = "anderson",
-        max_iter: int = 200,
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha, self.l1_ratio, self.positive = alpha, l1_ratio, positive
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
-        self.acceleration = acceleration
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    positive: bool = False
 
     def _penalty(self, total_weight: float) -> np.ndarray:
         return _elastic(self.n_features_in_, total_weight, self.alpha, self.l1_ratio, self.positive)
 
 
+@dataclass(eq=False, repr=False)
 class GroupLasso(_Regressor):
     """Minimizes ‖y − Xβ − b‖² / 2n + alpha Σ weights[g] ‖β[g]‖₂ over the groups g.
 
     `groups` is one size for runs of features, a list of such sizes, or a list of indices for each group.
     """
 
-    def __init__(
-        self,
-        groups: Any = 1,
-        alpha: float = 1.0,
-        *,
-        weights: Any = None,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        acceleration: str | None = "anderson",
-        max_iter: int = 200,
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.groups, self.alpha, self.weights = groups, alpha, weights
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
-        self.acceleration = acceleration
+    groups: Any = 1
+    alpha: float = 1.0
+    _: KW_ONLY
+    weights: Any = None
 
     def _penalty(self, total_weight: float) -> np.ndarray:
-        sizes = np.array(
-            [len(group) for group in parse_partition("groups", self.groups, self.n_features_in_)]
-        )
+        sizes = np.array(list(map(len, parse_partition("groups", self.groups, self.n_features_in_))))
         weights = parse_weights("weights", self.weights, len(sizes))
         return separable(sizes, group=total_weight * checks.nonnegative("alpha", self.alpha) * weights)
 
@@ -204,24 +149,11 @@ class GroupLasso(_Regressor):
         return features if (np.diff(features) < 0).any() else None
 
 
+@dataclass(eq=False, repr=False)
 class MultiTaskLasso(_Regressor):
     """Minimizes ‖Y − XB − b‖² / 2n + alpha Σⱼ ‖B[j]‖₂, which drops a feature for all targets at once."""
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        order: Any = "cyclic",
-        acceleration: str | None = "anderson",
-        max_iter: int = 200,
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
-        self.acceleration = acceleration
+    alpha: float = 1.0
 
     def _penalty(self, total_weight: float) -> np.ndarray:
         return entrywise(self.n_features_in_, group=total_weight * checks.nonnegative("alpha", self.alpha))
@@ -252,8 +184,8 @@ def lasso_path(
     weights = parse_weights("sample_weight", sample_weight, len(y))
     given = {"order": order, "acceleration": acceleration, "max_iter": max_iter, "tol": tol}
     settings, total = Settings.parse({**given, "random_state": random_state}, X.shape[1]), weights.sum()
-    pulls = X.T @ (weights * y) / total
-    grid = _grid(alphas, eps, (pulls if positive else abs(pulls)).max())
+    slopes = X.T @ (weights * y) / total
+    grid = _grid(alphas, eps, (slopes if positive else abs(slopes)).max())
     kept = weights > 0
     design, loss = Design.of(X if kept.all() else X[kept]), Squares(y[None, kept], weights[kept])
     x, coefs, gaps, unfinished = np.zeros((X.shape[1], 1)), [], [], []

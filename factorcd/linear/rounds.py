@@ -137,9 +137,8 @@ class Rounds(Problem[Point]):
         diagonal, coupling = curvature
         row_sums = 2 * (diagonal - coupling**2) if coupling.size else diagonal
         constants = np.zeros(len(self.penalty))
-        kernels.squared_norms(
-            self.design.columns, columns_of(self.penalty, blocks), frozen(row_sums), constants
-        )
+        columns = columns_of(self.penalty, blocks)
+        kernels.squared_norms(self.design.columns, columns, frozen(row_sums), constants)
         return constants
 
     def _value(self, x: np.ndarray, margins: np.ndarray) -> float:
@@ -173,9 +172,8 @@ class Rounds(Problem[Point]):
         """The dual objective −f*(θ) − g*(−Aᵀθ), at the slopes and at their largest multiple where g* is 0."""
         bounds = []
         if self.finite_conjugate:
-            conjugates = gains(
-                self.penalty, self.penalized, np.zeros(len(self.penalty)), self.origin, gradient
-            )
+            flat = np.zeros(len(self.penalty))
+            conjugates = gains(self.penalty, self.penalized, flat, self.origin, gradient)
             bounds.append(-self.loss.conjugate(dual) - float(conjugates.sum()))
         if self.thresholds.all():
             excess, _ = violations(self.penalty, self.penalized, self.origin, gradient)

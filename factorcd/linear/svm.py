@@ -1,5 +1,6 @@
 """Linear support vector machines, by coordinate ascent on the dual."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from .penalty import entrywise
 from .rounds import Settings, solve
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class LinearSVC(LinearClassifier):
     """Minimizes ½ ‖β‖² + C Σ w · loss(y x·β) for "hinge" or "squared_hinge", each class against the rest.
 
@@ -19,23 +21,12 @@ class LinearSVC(LinearClassifier):
     everywhere. The coordinates, which `order` visits, are the samples' dual variables.
     """
 
-    def __init__(
-        self,
-        *,
-        loss: str = "squared_hinge",
-        C: float = 1.0,
-        intercept_scaling: float = 1.0,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        order: Any = "shuffled",
-        max_iter: int = 200,
-        tol: float = 1e-6,
-        warm_start: bool = False,
-        random_state: Any = None,
-    ) -> None:
-        self.loss, self.C = loss, C
-        self.intercept_scaling, self.class_weight = intercept_scaling, class_weight
-        super().__init__(fit_intercept, order, max_iter, tol, warm_start, random_state)
+    loss: str = "squared_hinge"
+    C: float = 1.0
+    intercept_scaling: float = 1.0
+    class_weight: Any = None
+    order: Any = "shuffled"
+    max_iter: int = 200
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
         X, members, weights = self._read(X, y, sample_weight, self.class_weight)

@@ -101,14 +101,11 @@ def describe_flaws(flaws: Flaws, penalized: bool) -> list[str]:
     """Each flaw in plain words, with its remedy."""
     messages = []
     if flaws.dead:
-        remedy = (
-            "Lower the penalties, or the rank."
-            if penalized
-            else "The rank is higher than the data needs: lower it."
-        )
-        named = (
-            f"Component {flaws.dead[0]} is" if len(flaws.dead) == 1 else f"Components {_some(flaws.dead)} are"
-        )
+        remedy = "The rank is higher than the data needs: lower it."
+        if penalized:
+            remedy = "Lower the penalties, or the rank."
+        dead = _some(flaws.dead)
+        named = f"Component {dead} is" if len(flaws.dead) == 1 else f"Components {dead} are"
         messages.append(f"{named} empty, and so spare. {remedy}")
     if flaws.duplicate:
         messages.append(

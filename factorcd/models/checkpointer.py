@@ -53,9 +53,8 @@ class Checkpointer:
             return None
         if descent["restart"] and self._longer:
             return None  # the earlier starts had fewer sweeps than this call gives them
-        log.info(
-            "Resuming from %s after sweep %d.", self._writer.location, len(descent["progress"]["history"])
-        )
+        sweeps = len(descent["progress"]["history"])
+        log.info("Resuming from %s after sweep %d.", self._writer.location, sweeps)
         return checkpoint.unpack(descent, self._last.arrays, problem)
 
     def note(self, now: RestartState) -> None:
@@ -75,9 +74,8 @@ class Checkpointer:
         goes_on = not (now.progress.converged or now.restart)
         descent, arrays = checkpoint.pack(now) if goes_on else (None, {})
         self._pending = None
-        return read_model(
-            commit_model(self._writer, fitted, self.about | {"descent": descent}, arrays, self._runner)
-        )
+        about = self.about | {"descent": descent}
+        return read_model(commit_model(self._writer, fitted, about, arrays, self._runner))
 
     @contextlib.contextmanager
     def guarding(self, seed: int, chosen: Chosen) -> Iterator[None]:
@@ -99,9 +97,8 @@ class Checkpointer:
             raise _other_call(self._writer.location, "a saved model")
         shorter = stored["settings"]["max_iter"] > self.about["settings"]["max_iter"]
         free = RUNNING if shorter else (*RUNNING, "max_iter")
-        theirs, ours = (
-            {"model": each["model"], **each["settings"], **each["inputs"]} for each in (stored, self.about)
-        )
+        theirs = {"model": stored["model"], **stored["settings"], **stored["inputs"]}
+        ours = {"model": self.about["model"], **self.about["settings"], **self.about["inputs"]}
         defining = {name: value for name, value in ours.items() if name not in free}
         refuse_differences(self._writer.location, "a fit", theirs, defining, self.about["inputs"])
 

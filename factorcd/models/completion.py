@@ -48,26 +48,20 @@ class Ratings(UsersAndItems[CompletionParameters]):
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         assert isinstance(cells, Sparse)
         if cells.repeats:
-            log.info(
-                "%s entries repeat a cell; the last of each stands. duplicates= in ingest changes that.",
-                f"{cells.repeats:,}",
-            )
+            remedy = "duplicates= in ingest changes that"
+            log.info(f"{cells.repeats:,} entries repeat a cell; the last of each stands. {remedy}.")
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         given, modes, learned = self.parameters, len(cells.shape), None
-        scale = (
-            (found.standard_deviation if given.biases else 0)
-            or math.sqrt(found.squares / found.weight)
-            or 1.0
-        )
+        about_mean = found.standard_deviation if given.biases else 0
+        scale = about_mean or math.sqrt(found.squares / found.weight) or 1.0
         if is_auto(given.l2):
             numbers = (given.rank + modes * given.biases) ** 2
             cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
             learned = "full" if cheap and numbers > 1 else "diagonal"
         offset, pin = found.mean * given.biases, scale ** (1 / modes)
-        return Chosen(
-            dtype=cells.dtype.name, biases=bool(given.biases), offset=offset, pin=pin, learned=learned
-        )
+        dtype, biases = cells.dtype.name, bool(given.biases)
+        return Chosen(dtype=dtype, biases=biases, offset=offset, pin=pin, learned=learned)
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         clip = (found.low, found.high) if self.parameters.clip else None
@@ -80,9 +74,8 @@ def _with_values(X: Any, y: Any) -> Any:
         raise InputError(
             f"X has {len(table):,} rows and y has {len(y):,}. Give one value for each row of ids."
         )
-    return table.rename(columns=lambda name: name if isinstance(name, str) else f"id_{name}").assign(
-        value=np.asarray(y)
-    )
+    table = table.rename(columns=lambda name: name if isinstance(name, str) else f"id_{name}")
+    return table.assign(value=np.asarray(y))
 
 
 @documented

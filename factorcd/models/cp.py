@@ -67,9 +67,8 @@ class CP(Estimator, DecompositionParameters):
         with workspace(self.n_jobs) as work:
             cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype)
             cells = in_order_of(fitted.ids, cells, work)
-            unlabelled = cells.ids[0].positional and (
-                isinstance(cells, Dense) or cells.shape[0] != len(fitted.ids[0])
-            )
+            other_rows = isinstance(cells, Dense) or cells.shape[0] != len(fitted.ids[0])
+            unlabelled = cells.ids[0].positional and other_rows
             if unlabelled or fitted.ids[0].positions(cells.ids[0]).min() < 0:
                 return formulation.score(*self._folded(X))
             return formulation.score(fitted, match(formulation, fitted, cells, work))

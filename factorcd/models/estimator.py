@@ -67,9 +67,8 @@ class Estimator(Parameters, BaseEstimator):
             raise InputError(f"callback is {callback!r}. Give a function of one argument, or None.")
         with contextlib.ExitStack() as stack:
             writer = None if store is None else stack.enter_context(Writer(store, "model"))
-            work = stack.enter_context(
-                workspace(self.n_jobs, memory, client, writer.scratch if writer else None)
-            )
+            scratch_root = writer.scratch if writer else None
+            work = stack.enter_context(workspace(self.n_jobs, memory, client, scratch_root))
             cells = formulation.read(X, work, weights, self.dtype, y)
             self._result = Training(formulation, cells, work, validation, writer, callback).run()
         return self
@@ -144,12 +143,9 @@ class Estimator(Parameters, BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         """A fitted model given as `init` is data: scikit-learn's own clone would make it an unfitted one."""
-        return type(self)(
-            **{
-                name: value if name == "init" and isinstance(value, Estimator) else clone(value, safe=False)
-                for name, value in self.get_params(deep=False).items()
-            }
-        )
+        given = self.get_params(deep=False)
+        kept = {"init": given.pop("init")} if isinstance(self.init, Estimator) else {}
+        return type(self)(**kept, **{name: clone(value, safe=False) for name, value in given.items()})
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -195,3 +191,9 @@ class Estimator(Parameters, BaseEstimator):
         with workspace(self.n_jobs, memory, client) as work:
             cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
             return fold_in(formulation, fitted, cells, mode, work)
+
+
+def fitted_of(model: Any) -> Fitted:
+    if not isinstance(model, Estimator):
+        raise InputError(f"model is a {type(model).__name__}. Give a fitted factor model, or `load(path)`.")
+    return model._fitted

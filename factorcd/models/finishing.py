@@ -2,14 +2,13 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..data.cells import Entries, Sparse
+from ..data.cells import Entries, LoadEntries, Sparse
 from ..measures.components import describe_flaws, find_flaws, gram
 from ..runners.base import Runner
 from ..solve.canonical import canonical_bases
@@ -34,9 +33,8 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     if prior.hyperparameters:
         covariances = tuple(stacked(each.cuts, each.covariances) for each in model)
         learned = Learned(prior.hyperparameters, covariances, np.linalg.inv(bases))
-    weight = found.weight + (loss.background and isinstance(cells, Sparse)) * (
-        size - found.count
-    )  # of all cells
+    zeros = size - found.count if loss.background and isinstance(cells, Sparse) else 0
+    weight = found.weight + zeros  # of all the cells that count
     mean = float(found.total / (size if loss.ranks else weight))
     explained = found.total**2 / (weight * found.squares) if found.squares else 1.0  # by that mean alone
     facts = Facts(
@@ -52,10 +50,8 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
         chosen=chosen,
         warnings=[],
     )
-    biases, cold = (
-        biases if columns.biases else (),
-        tuple(cold_rows(problem, mode) for mode in range(len(model))),
-    )
+    biases = biases if columns.biases else ()
+    cold = tuple(cold_rows(problem, mode) for mode in range(len(model)))
     return Fitted(cells.ids, factors, biases, loss.offset + shift, cold, facts, progress.history, learned)
 
 
@@ -85,9 +81,8 @@ def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[LazyArra
         return whole, None
 
     def taken(chosen: slice | int, scale: float, shape: tuple[int, ...]) -> LazyArray:
-        return replace(
-            whole, parts=[partial(_take, part, chosen, scale) for part in whole.parts], shape=shape
-        )
+        parts = [partial(_take, part, chosen, scale) for part in whole.parts]
+        return replace(whole, parts=parts, shape=shape)
 
     components = taken(slice(columns.rank), 1.0, (len(factor), columns.rank))
     return components, taken(columns.rank + mode, columns.bias_unit, (len(factor),))
@@ -97,7 +92,7 @@ def _take(part: Loader, columns: slice | int, scale: float) -> np.ndarray:
     return part()[:, columns] * scale
 
 
-def _copied(shard: Callable[[], Entries]) -> list[Any]:
+def _copied(shard: LoadEntries) -> list[Any]:
     return list(map(copy.copy, shard()))
 
 

@@ -122,10 +122,8 @@ class Fitted:
         assert self.learned is not None
         variances, step = np.empty(len(positions[0])), max(1, AT_ONCE // self.columns.width**2)
         for low in range(0, len(variances), step):
-            means, covariances = zip(
-                *(self._posterior(mode, each[low : low + step]) for mode, each in enumerate(positions)),
-                strict=True,
-            )
+            rows = [self._posterior(mode, each[low : low + step]) for mode, each in enumerate(positions)]
+            means, covariances = zip(*rows, strict=True)
             outers = [mean[:, :, None] * mean[:, None] for mean in means]
             excess = math.prod(map(np.add, outers, covariances)) - math.prod(outers)
             variances[low : low + step] = np.sum(excess, axis=(1, 2)).clip(0)

@@ -30,11 +30,9 @@ def fold_in(
         formulation.check_values(cells, formulation.statistics(cells, work), work)
     others = tuple(each for each in range(len(cells.ids)) if each != mode)
     problem = formulation.applied(cells, fitted.facts.chosen, others, work)
-    given = tuple(
-        None if each == mode else given_rows(Init.of(fitted), each, ids, problem.prior)
-        for each, ids in enumerate(cells.ids)
-    )
-    start = Start("zero", given, fitted.learned.hyperparameters if fitted.learned else None)
+    given = [given_rows(Init.of(fitted), each, cells.ids[each], problem.prior) for each in others]
+    learned = fitted.learned.hyperparameters if fitted.learned else None
+    start = Start("zero", (*given[:mode], None, *given[mode:]), learned)
     factor = best_of_starts(problem, Schedule(Order(), Stopping(1, 0.0)), start).progress.best.model[mode]
     if fitted.learned:
         factor = factor.in_basis(np.linalg.inv(fitted.learned.restore[mode]))
@@ -59,10 +57,6 @@ def match(
     The rows of a dense or wide array go by their labels, or by their order if either side has none.
     """
     own = fitted.ids
-    if len(cells.ids) != len(own):
-        raise InputError(
-            f"X has {len(cells.ids)} modes, and the model has {len(own)}. Give data of the same kind."
-        )
     cells = in_order_of(own, cells, work)
     wanted: list[Ids | None] = [None if mode == but else ids for mode, ids in enumerate(own)]
     ids = list(cells.ids)

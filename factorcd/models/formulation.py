@@ -82,9 +82,8 @@ class Formulation(Generic[P]):
         )
 
     def schedule(self, modes: int, seed: int) -> Schedule:
-        order = parse_order(
-            "mode_order", self.parameters.mode_order, modes, self.fixed(modes) if modes else ()
-        )
+        fixed = self.fixed(modes) if modes else ()
+        order = parse_order("mode_order", self.parameters.mode_order, modes, fixed)
         return Schedule(order, self._stopping(), seed)
 
     def _stopping(self) -> Stopping:
@@ -94,9 +93,8 @@ class Formulation(Generic[P]):
     def fixed(self, modes: int) -> tuple[int, ...]:
         given = self.parameters
         named = [] if given.fixed_modes is None else np.ravel(given.fixed_modes).tolist()
-        fixed = tuple(
-            sorted({checks.whole("A mode in fixed_modes", mode, -modes, modes - 1) % modes for mode in named})
-        )
+        checked = (checks.whole("A mode in fixed_modes", mode, -modes, modes - 1) for mode in named)
+        fixed = tuple(sorted({mode % modes for mode in checked}))
         if fixed and isinstance(given.init, str):
             raise InputError(
                 f"fixed_modes is {given.fixed_modes!r}, but init gives no factors to keep. Give them as init."
@@ -154,13 +152,10 @@ class Formulation(Generic[P]):
     def stored_parameters(self) -> dict[str, Any]:
         """Plain JSON. Given factors and generators are not kept: the fitted model has no use for them."""
         given = self.parameters
-        stored = {
-            each.name: _plain(getattr(given, each.name)) for each in fields(given) if each.name != "init"
-        }
-        return stored | {
-            "init": given.init if isinstance(given.init, str) else "auto",
-            "dtype": None if given.dtype is None else np.dtype(given.dtype).name,
-        }
+        names = [each.name for each in fields(given) if each.name != "init"]
+        stored = {name: _plain(getattr(given, name)) for name in names}
+        stored["init"] = given.init if isinstance(given.init, str) else "auto"
+        return stored | {"dtype": None if given.dtype is None else np.dtype(given.dtype).name}
 
     def about(self) -> dict[str, Any]:
         return {"model": self.name, "settings": self.stored_parameters()}

@@ -1,6 +1,5 @@
 """Clicks, plays and purchases."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from ..checks import is_auto, nonnegative, one_of
 from ..data.bad_cells import describe_negative
-from ..data.cells import Cells, Entries, Layout, Sparse, load_column
+from ..data.cells import Cells, Layout, LoadEntries, Sparse, load_column
 from ..errors import InputError, log
 from ..parameters import ImplicitParameters, documented
 from ..runtime.workspace import Workspace, workspace
@@ -45,11 +44,9 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         return 1.0
 
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
-        return (
-            ConfidenceLoss(confidence=str(chosen.confidence), alpha=chosen.alpha)
-            if chosen
-            else ConfidenceLoss()
-        )
+        if chosen is None:
+            return ConfidenceLoss()
+        return ConfidenceLoss(confidence=str(chosen.confidence), alpha=chosen.alpha)
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         """The given confidence, alpha and l2, and by rule those that are "auto".
@@ -135,5 +132,5 @@ def _occupied(layout: Layout, work: Workspace) -> int:
     return sum(work.runner.map(_count_occupied, zip(layout.shards)))
 
 
-def _count_occupied(shard: Callable[[], Entries]) -> int:
+def _count_occupied(shard: LoadEntries) -> int:
     return int(np.count_nonzero(np.diff(load_column(shard, "starts"))))

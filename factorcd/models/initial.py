@@ -36,11 +36,9 @@ class Init(NamedTuple):
 
     def learned(self, prior: Prior) -> Learned | None:
         """What their model has learned, if it holds under this prior too."""
-        model = self.model
-        alike = (
-            model and model.columns == prior.columns and model.facts.chosen.learned == prior.covariance_form
-        )
-        return model.learned if model and alike else None
+        if not (self.model and self.model.columns == prior.columns):
+            return None
+        return self.model.learned if self.model.facts.chosen.learned == prior.covariance_form else None
 
 
 def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]) -> Init | str:
@@ -56,11 +54,8 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
         return Init.of(fitted)
     weights, factors = (init.weights, init.factors) if hasattr(init, "factors") else (None, init)
     if not isinstance(factors, list | tuple) or len(factors) != len(ids):
-        found = (
-            f"holds {len(factors)} factors"
-            if isinstance(factors, list | tuple)
-            else f"is a {type(init).__name__}"
-        )
+        listed = isinstance(factors, list | tuple)
+        found = f"holds {len(factors)} factors" if listed else f"is a {type(init).__name__}"
         raise InputError(
             f'init {found}, and the data has {len(ids)} modes. Give "auto", "random", "svd", a list with a '
             "(size, rank) array for each mode, a CPTensor or a fitted model."

@@ -47,11 +47,8 @@ def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool =
 def id_columns(fitted: Fitted, table: Any) -> list[Any]:
     """By the names that the model was fitted with, else by their usual names, else the first ones."""
     modes = len(fitted.ids)
-    names = (
-        list(table)
-        if isinstance(table, dict)
-        else getattr(table, "column_names", None) or list(getattr(table, "columns", ()))
-    )
+    columns = table if isinstance(table, dict) else getattr(table, "column_names", None)
+    names = list(columns or getattr(table, "columns", ()))
     if not names:
         array = table if isinstance(table, np.ndarray) else np.array(table, object)
         if array.ndim != 2 or array.shape[1] != modes:

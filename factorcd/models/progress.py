@@ -28,9 +28,8 @@ class Watch:
         if self.verbose > 1 or (self.verbose and time.monotonic() >= self._next_line):
             self._next_line = time.monotonic() + 1
             start = f"start {now.restart + 1}, " if now.restart else ""
-            figures = ", ".join(
-                f"{name} {value:.6g}" for name, value in row.items() if name not in ("sweep", "seconds")
-            )
+            shown = [name for name in row if name not in ("sweep", "seconds")]
+            figures = ", ".join(f"{name} {row[name]:.6g}" for name in shown)
             say(f"{start}sweep {row['sweep']}: {figures} ({row['seconds']:.2f} s)")
         self.stopped = self.callback is not None and bool(self.callback(dict(row)))
         return self.stopped

@@ -1,22 +1,22 @@
 """The one pass that measures a finished model's error on data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..data.cells import Cells, Dense, Entries, Loose, Part, Sparse
-from ..data.dense import Slab, slab_cells
+from ..data.cells import Cells, Dense, LoadEntries, Loose, Part, Sparse
+from ..data.dense import slab_cells
 from ..data.reshaping import slab_parts
 from ..measures.components import gram, runs
 from ..measures.scorer import AT_ONCE, Scorer
 from ..runtime.workspace import Workspace
 from ..solve.objective.losses import Loss
 from ..solve.passes.contraction import khatri_rao
-from ..storage.arrays import StoredArray
+from ..storage.arrays import Loader, StoredArray
 
 _SORTED_FROM = 2**23  # bytes of a stored factor from which cells are scored in its order
 
@@ -39,20 +39,16 @@ def error_sums(
     sums, common = np.zeros((3, size)), work.runner.share(tuple, (scorer, positions))
     background = loss.background if loss and isinstance(cells, Sparse) else 0.0
     if isinstance(cells, Dense) and not (positions or scorer.biases or any(map(len, scorer.cold))):
-        results = work.runner.map(_slab_sums, ((common, *each, mode) for each in slabs(cells)))
+        results = work.runner.map(_slab_sums, ((common, *each, mode) for each in cells.placed()))
     else:
-        results = work.runner.map(
-            _part_sums, ((common, each, background, mode) for each in parts(cells, loss))
-        )
+        tasks = ((common, each, background, mode) for each in parts(cells, loss))
+        results = work.runner.map(_part_sums, tasks)
     for low, part in results:
         sums[:, low : low + part.shape[1]] += part
     if background:  # the model's square in all cells, of which the tasks took off that in the entries
-        others = math.prod(
-            gram(factor) for other, factor in enumerate(scorer.factors) if other != (mode or 0)
-        )
-        squares = np.concatenate(
-            [np.sum(rows @ others * rows, 1) for _, rows in runs(scorer.factors[mode or 0])]
-        )
+        own = mode or 0
+        others = math.prod(gram(factor) for other, factor in enumerate(scorer.factors) if other != own)
+        squares = np.concatenate([np.sum(rows @ others * rows, 1) for _, rows in runs(scorer.factors[own])])
         sums[0] += squares.sum() if mode is None else squares
         sums[2] += math.prod(cells.shape) / size
     return sums.clip(0)[:, 0] if mode is None else sums.clip(0)
@@ -75,11 +71,6 @@ def reserve_pass(scorer: Scorer, cells: Cells, result_bytes: int, work: Workspac
     work.reserve(task + result_bytes, result_bytes + 5 * sum(cells.shape) + held * work.runner.remote)
 
 
-def slabs(cells: Dense) -> list[tuple[Slab, int, int]]:
-    """Each slab with the mode along which it was cut, and its first row."""
-    return [(slab, cells.lead, int(low)) for slab, low in zip(cells.slabs, cells.cuts, strict=False)]
-
-
 def parts(cells: Cells, loss: Loss | None = None) -> list[Part]:
     """The observed cells, with the targets and weights that `loss` gives them."""
     if isinstance(cells, Dense):
@@ -87,7 +78,7 @@ def parts(cells: Cells, loss: Loss | None = None) -> list[Part]:
     return [partial(_targets, shard, loss, cells.repeats > 0) for shard in cells.layouts[0].shards]
 
 
-def _targets(shard: Callable[[], Entries], loss: Loss | None, has_repeats: bool) -> Loose:
+def _targets(shard: LoadEntries, loss: Loss | None, has_repeats: bool) -> Loose:
     if loss is None:
         return Loose(*shard().loose(0)[:2])
     entries = loss.entries(shard, has_repeats)
@@ -95,7 +86,7 @@ def _targets(shard: Callable[[], Entries], loss: Loss | None, has_repeats: bool)
     return Loose(entries.loose(0).coords, *(np.broadcast_to(each, entries.values.shape) for each in terms))
 
 
-def slab_residuals(scorer: Scorer, load: Slab, lead: int, low: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def slab_residuals(scorer: Scorer, load: Loader, lead: int, low: int) -> tuple[np.ndarray, list[np.ndarray]]:
     """NaN where the slab is; and the factors, in the order of the slab's axes."""
     slab = load()
     others = [np.asarray(factor, float) for mode, factor in enumerate(scorer.factors) if mode != lead]
@@ -104,7 +95,7 @@ def slab_residuals(scorer: Scorer, load: Slab, lead: int, low: int) -> tuple[np.
 
 
 def _slab_sums(
-    common: tuple[Scorer, None], load: Slab, lead: int, low: int, mode: int | None
+    common: tuple[Scorer, None], load: Loader, lead: int, low: int, mode: int | None
 ) -> tuple[int, Any]:
     errors = np.abs(np.moveaxis(slab_residuals(common[0], load, lead, low)[0], 0, lead))
     axes, seen = tuple(axis for axis in range(errors.ndim) if axis != mode), ~np.isnan(errors)
@@ -118,13 +109,10 @@ def _part_sums(
     (scorer, positions), cells = common, part()
     if isinstance(scorer.factors[1], StoredArray) and scorer.factors[1].nbytes > _SORTED_FROM:
         cells = cells.select(np.argsort(cells.coords[1]))  # so that each of its chunks is read once
-    scores = scorer.scores(list(map(np.take, positions, cells.coords)) if positions else cells.coords).astype(
-        float
-    )
-    errors, weights = (
-        np.abs(cells.values - scores),
-        np.ones(len(scores)) if cells.weights is None else cells.weights,
-    )
+    coords = list(map(np.take, positions, cells.coords)) if positions else cells.coords
+    scores = scorer.scores(coords).astype(float)
+    errors = np.abs(cells.values - scores)
+    weights = np.ones(len(scores)) if cells.weights is None else cells.weights
     terms = weights * errors**2 - background * scores**2, weights * errors, weights - background
     if mode is None or not len(scores):
         return 0, np.array([[each.sum()] for each in terms])

@@ -43,9 +43,8 @@ def commit_model(
             "learned/restore": restore,
         }
         arrays |= {f"learned/spread_{mode}": each for mode, each in enumerate(covariances)}
-    return writer.commit(
-        meta, arrays, runner, dims={name: dims[name] for name in dims.keys() & arrays}, final=True
-    )
+    dims = {name: dims[name] for name in dims.keys() & arrays}
+    return writer.commit(meta, arrays, runner, dims=dims, final=True)
 
 
 def read_model(snapshot: Snapshot) -> Fitted:
@@ -57,9 +56,8 @@ def read_model(snapshot: Snapshot) -> Fitted:
         return tuple(arrays[key] for mode in range(len(ids)) if (key := f"{name}_{mode}") in arrays)
 
     if meta["learned"]:
-        means, covariances, restore = (
-            np.asarray(arrays[f"learned/{name}"]) for name in ("means", "covariances", "restore")
-        )
+        names = "means", "covariances", "restore"
+        means, covariances, restore = (np.asarray(arrays[f"learned/{name}"]) for name in names)
         prior = Hyperparameters(means, covariances, meta["learned"]["noise"], meta["learned"]["trust"])
         learned = Learned(prior, by_mode("learned/spread"), restore)
     entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)

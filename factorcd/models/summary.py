@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
+from ..errors import spelled_out
 from .fitted import Fitted
 
 
 def printable(label: Any, longest: int = 200) -> str:
     """Control characters are spelled out. A long label loses its middle, since ids often share a prefix."""
     text, tail = str(label), longest // 3
-    text = text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return spelled_out(text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}")
 
 
 def shown(value: Any) -> str:
@@ -25,10 +25,8 @@ def shown(value: Any) -> str:
 def data_facts(fitted: Fitted) -> dict[str, Any]:
     sizes, names, cells = list(map(len, fitted.ids)), [ids.name for ids in fitted.ids], fitted.facts.cells
     modes = " × ".join(name or f"mode {mode}" for mode, name in enumerate(names))
-    return {
-        "Shape": " × ".join(f"{size:,}" for size in sizes) + f" ({modes})" * any(names),
-        "Cells given": f"{cells:,} ({100 * cells / math.prod(sizes):.3g}% of all)",
-    }
+    shape = " × ".join(f"{size:,}" for size in sizes) + f" ({modes})" * any(names)
+    return {"Shape": shape, "Cells given": f"{cells:,} ({100 * cells / math.prod(sizes):.3g}% of all)"}
 
 
 def fit_facts(fitted: Fitted) -> dict[str, Any]:
@@ -39,10 +37,8 @@ def fit_facts(fitted: Fitted) -> dict[str, Any]:
 
 def fact_table(facts: Mapping[str, Any]) -> str:
     cell = 'style="text-align:left"'
-    rows = (
-        f"<tr><th {cell}>{shown(name)}</th><td {cell}>{shown(value)}</td></tr>"
-        for name, value in facts.items()
-    )
+    pairs = (map(shown, pair) for pair in facts.items())
+    rows = (f"<tr><th {cell}>{name}</th><td {cell}>{value}</td></tr>" for name, value in pairs)
     return f"<table>{''.join(rows)}</table>"
 
 

@@ -51,11 +51,8 @@ class Training:
         init = read_init(given.init, self.cells.ids, given.rank, formulation.fixed(modes))
         if not (self.validation is None or isinstance(self.validation, Real)):
             self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
-        seed, chosen, checkpointer = (
-            checks.draw_seed(given.random_state),
-            self.chosen,
-            self._checkpointer(init),
-        )
+        seed, chosen = checks.draw_seed(given.random_state), self.chosen
+        checkpointer = self._checkpointer(init)
         if checkpointer:
             if done := checkpointer.finished():
                 return done
@@ -104,9 +101,8 @@ class Training:
         _warn_of_escape(prior)
         data, method = open_pass(cells, loss, prior, work), formulation.method()
         validate = partial(validation.metric, loss, test) if test else None
-        return Factorization(
-            data, loss, prior, method, found, seed, formulation.parameters.tol, validate
-        ), chosen
+        tol = formulation.parameters.tol
+        return Factorization(data, loss, prior, method, found, seed, tol, validate), chosen
 
     def _check_room(self, prior: Prior) -> None:
         size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize

@@ -1,13 +1,13 @@
 """Held-out cells, and the metric on them by which a fit stops early."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from numbers import Real
 from typing import Any
 
-from ..data.cells import Cells, Dense, Entries, Sparse
+from ..data.cells import Cells, Dense, LoadEntries, Sparse
 from ..data.reshaping import align, in_order_of, observed_entries
 from ..data.splits import split_cells
 from ..errors import InputError, log
@@ -41,10 +41,7 @@ def hold_out(cells: Cells, validation: Any, loss: Loss, seed: int, work: Workspa
         read = observed_entries(read, work) if isinstance(read, Dense) else read
         test, unknown = align(read, cells.ids, work)
         if unknown:
-            log.info(
-                "%s validation entries have ids that the training data lacks, and are left out.",
-                f"{unknown:,}",
-            )
+            log.info(f"{unknown:,} validation entries have ids that training lacks, and are left out.")
     if not test.nnz:
         raise InputError(
             "validation has no cell whose ids the training data has. Give more of it, with the same ids."
@@ -65,9 +62,7 @@ def metric(loss: Loss, test: Sparse, data: Pass, model: Sequence[Factor]) -> tup
     return "validation_rmse", rmse, rmse
 
 
-def _shard_loss(
-    loss: Loss, shard: Callable[[], Entries], load: Loader, fixed: Tables | FixedFactors
-) -> float:
+def _shard_loss(loss: Loss, shard: LoadEntries, load: Loader, fixed: Tables | FixedFactors) -> float:
     """The fit's own loss, on held-out entries in place of its own."""
     tables, terms = fixed.for_shard(loss.terms(shard, False, (rows := load()).dtype))
     return loss.of_rows(ShardRows(0, rows, terms.counts, terms, tables), rows, None)

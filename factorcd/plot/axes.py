@@ -42,13 +42,6 @@ def mode_name(ids: Ids, mode: int) -> str:
 def legend_above(ax: Axes, handles: Any = None, **options: Any) -> None:
     """Where it hides nothing."""
     handles = handles or ax.get_legend_handles_labels()[0]
-    options = {
-        "ncols": len(handles),
-        "handlelength": 1.4,
-        "columnspacing": 1.1,
-        "borderaxespad": 0.1,
-        **options,
-    }
-    ax.legend(
-        handles=handles, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", **options
-    )
+    spacing = {"handlelength": 1.4, "columnspacing": 1.1, "borderaxespad": 0.1}
+    options = {"ncols": len(handles), "frameon": False, "fontsize": "small", **spacing, **options}
+    ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), **options)

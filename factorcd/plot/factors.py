@@ -7,12 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from ..analysis.arguments import fitted_of
 from ..checks import whole
 from ..data.ids import Ids
 from ..errors import InputError
 from ..measures.components import is_smooth, runs, top_rows
-from ..models.estimator import Estimator
+from ..models.estimator import Estimator, fitted_of
 from .axes import BLUE, LITERAL, ORANGE, legend_above, mode_name, prepared, texts
 
 _MOST_LINES, _MOST_BARS, _MOST_LABELS = 10, 60, 30

@@ -7,10 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from .. import diagnostics
-from ..analysis.arguments import fitted_of
 from ..analysis.selection import Selection
 from ..errors import InputError
-from ..models.estimator import Estimator
+from ..models.estimator import Estimator, fitted_of
 from .axes import BLUE, GREEN, GREY, LITERAL, ORANGE, legend_above, mode_name, prepared, texts
 
 _POINTS, _EXTREMES = 3000, 100
@@ -43,9 +42,8 @@ def rank_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
     ranks, name = table["rank"], "ndcg" if "ndcg" in table else "held_out_error"
     lines = ax.plot(ranks, table[name], color=BLUE, marker="o", markersize=4, label="held out")
     ax.scatter(trials["rank"], trials[name], s=9, color=BLUE, alpha=0.35, linewidths=0)
-    ax.set(
-        xlabel=f"rank (best: {selection.best_rank})", ylabel="NDCG@10" if name == "ndcg" else "relative error"
-    )
+    metric = "NDCG@10" if name == "ndcg" else "relative error"
+    ax.set(xlabel=f"rank (best: {selection.best_rank})", ylabel=metric)
     if name != "ndcg":
         lines += ax.plot(ranks, table["training_error"], color=BLUE, linestyle=":", label="training")
         _scale(ax, table[[name, "training_error"]].to_numpy())
@@ -80,9 +78,8 @@ def residuals(
     worst, strongest = (seen[np.argsort(-each[seen])[:_EXTREMES]] for each in (errors, leverages))
     shown, ax = np.unique([*seen[:: 1 + len(seen) // _POINTS], *worst, *strongest]).astype(int), prepared(ax)
     many = len(shown) > 300
-    ax.scatter(
-        leverages[shown], errors[shown], 7 if many else 20, BLUE, alpha=0.5, linewidths=0, rasterized=many
-    )
+    size = 7 if many else 20
+    ax.scatter(leverages[shown], errors[shown], size, BLUE, alpha=0.5, linewidths=0, rasterized=many)
     note = f" ({len(shown):,} of {len(seen):,}, with the extremes)" * (len(shown) < len(seen))
     ax.set_xlabel(f"leverage of each {mode_name(ids, mode)}{' row' * (not ids.name)}{note}", **LITERAL)
     ax.set_ylabel("root mean square residual")
@@ -103,18 +100,16 @@ def _annotate(ax: Axes, points: np.ndarray, labels: list[str]) -> None:
             taken, right = np.vstack([taken, place]), place[0] > 0.6
             side: dict[str, Any] = {"ha": "right" if right else "left", "textcoords": "offset points"}
             ax.plot(*point, "o", color=ORANGE, markersize=4)
-            ax.annotate(
-                label, point, (-3 if right else 3, 3), fontsize="small", bbox=_BACKING, **side, **LITERAL
-            )
+            shift = -3 if right else 3, 3
+            ax.annotate(label, point, shift, fontsize="small", bbox=_BACKING, **side, **LITERAL)
 
 
 def _scale(ax: Axes, errors: Any) -> None:
     """Logarithmic where the errors span a decade, with plain numbers."""
     if np.max(errors) > 10 * np.min(errors) > 0:
         ax.set_yscale("log")
-        ax.yaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if np.max(errors) < 300 * np.min(errors) else (1,))
-        )
+        narrow = np.max(errors) < 300 * np.min(errors)
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
 

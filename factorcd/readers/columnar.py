@@ -81,9 +81,8 @@ def _table(file: File, form: str, schema: pa.Schema, parts: list[Any], rows: int
     limits.check_columns(len(schema), file.name)
     if not rows or not len(schema):
         raise EmptyError(file.name)
-    indexes = [
-        name for name in (schema.pandas_metadata or {}).get("index_columns", ()) if name in schema.names
-    ]
+    named = (schema.pandas_metadata or {}).get("index_columns", ())
+    indexes = [name for name in named if name in schema.names]
     index = schema.names.index(indexes[0]) if len(indexes) == 1 else None
     return Table(file.name, form, tuple(schema.names), schema.types, parts, rows, index=index)
 

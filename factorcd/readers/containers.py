@@ -59,21 +59,18 @@ def open_hdf5(file: File, options: ReadOptions) -> Source:
         found = {key: show_shape(node.shape) for key, node in nodes.items() if _is_matrix(node)}
         key = choose(found, options.array, file.name)
         dataset = nodes[key]
-        source = from_hdf5(dataset, file, file.title(f"HDF5, array {key}"))
-        labels = tuple(
-            arrays.stored_labels(scales[0], file.name) if len(scales) else None for scales in dataset.dims
-        )
+        source = from_hdf5(file, dataset, file.title(f"HDF5, array {key}"))
+        dims = list(dataset.dims)
+        labels = tuple(arrays.stored_labels(scales[0], file.name) if len(scales) else None for scales in dims)
         return arrays.labelled(source, labels, tuple(scales.label or None for scales in dataset.dims))
 
 
 def open_h5ad(file: File, options: ReadOptions) -> Source:
     with hdf5_file(file) as root:
-        return single_cell.from_anndata(
-            root, file.name, options, lambda node, title: from_hdf5(node, file, title)
-        )
+        return single_cell.from_anndata(root, file.name, options, partial(from_hdf5, file))
 
 
-def from_hdf5(dataset: Any, file: File, name: str, transposed: bool = False) -> DenseSource:
+def from_hdf5(file: File, dataset: Any, name: str, transposed: bool = False) -> DenseSource:
     step = -1 if transposed else 1
     dtype = np.dtype(complex) if dataset.dtype.names == ("real", "imag") else dataset.dtype
     member = _Member(partial(hdf5_file, file), dataset.name, dataset.shape[::step], dtype, transposed)

@@ -59,9 +59,8 @@ def open_mtx(file: File, options: ReadOptions) -> Source:
         limits.check_whole(16 * expected, file.name)
         matrix = io.mmread(path, spmatrix=False) if expected or form != "array" else np.zeros((1, 1))
     name = file.title(f"Matrix Market, {' '.join(banner)}")
-    return (
-        arrays.from_stored_sparse(matrix, name) if form == "coordinate" else arrays.from_numpy(matrix, name)
-    )
+    as_source = arrays.from_stored_sparse if form == "coordinate" else arrays.from_numpy
+    return as_source(matrix, name)
 
 
 def _mtx_header(span: Span) -> tuple[tuple[str, ...], Record]:
@@ -119,9 +118,8 @@ def open_tns(file: File, options: ReadOptions) -> Source:
         )
     options = replace(options, bad_rows=None) if kind == "tensor" else options  # its lines are its positions
     reader = Reader(_SPACED, Heading(0, (), width), b"", 0, options.bad_rows == "skip")
-    positions, values, skipped = _tns_entries(
-        reader.rows(span, top[0].line, range(width)), file.name, options
-    )
+    rows = reader.rows(span, top[0].line, range(width))
+    positions, values, skipped = _tns_entries(rows, file.name, options)
     if count is not None:
         _check_count(len(values) + skipped, count, file.name)
     if kind == "tensor":

@@ -35,9 +35,8 @@ def open_delimited(file: File, options: ReadOptions, wide: bool, like: Sequence[
         raise EmptyError(file.name)
     dialect = find_dialect(head, file.name, options, declared[1] if declared else None)
     records = _table_records(head, dialect, file.name)
-    heading = find_heading(
-        [record.fields or [record.text] for record in records], file.name, options, wide, like
-    )
+    first_rows = [record.fields or [record.text] for record in records]
+    heading = find_heading(first_rows, file.name, options, wide, like)
     if heading.start == len(records):
         raise EmptyError(file.name)
     first = records[heading.start]
@@ -141,9 +140,7 @@ class Reader:
             )
         except pa.ArrowInvalid:
             return None
-        cells = [
-            column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
-        ]
+        cells = [each.chunk(0) if each.num_chunks == 1 else each.combine_chunks() for each in table.columns]
         if not quoted and (not data.isascii() or any(pad != sep and pad in data for pad in _PADDING)):
             cells = [pc.utf8_trim_whitespace(column) for column in cells]
         if not table.num_rows or any(pc.max(pc.binary_length(c)).as_py() for c in cells[len(columns) :]):
@@ -152,9 +149,8 @@ class Reader:
 
     def _has_extras(self, data: bytes) -> bool:
         """Whether a line may be a comment, or the header again."""
-        marks = (
-            [self.dialect.comment] if self.dialect.comment else ["#", "%", "//"] * self.dialect.guess_comments
-        )
+        guessed = ["#", "%", "//"] if self.dialect.guess_comments else []
+        marks = [self.dialect.comment] if self.dialect.comment else guessed
         for mark in map(str.encode, marks):
             if mark[:1] in data and re.search(rb"\n[ \t]*" + re.escape(mark), b"\n" + data):
                 return True

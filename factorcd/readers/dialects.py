@@ -57,11 +57,8 @@ def _separator(head: str, name: str, dialect: Dialect) -> str:
     rivals = [trial for trial in trials if trial.regular >= 0.75 * best or trial.named]
     rivals = [trial for trial in rivals if trial.named] or rivals
     doubled = {trial.sep[0] for trial in rivals if len(trial.sep) == 2 and _only_doubled(head, trial)}
-    rivals = [
-        trial
-        for trial in rivals
-        if trial.sep not in doubled and (len(trial.sep) == 1 or trial.sep[0] in doubled)
-    ]
+    rivals = [trial for trial in rivals if trial.sep not in doubled]
+    rivals = [trial for trial in rivals if len(trial.sep) == 1 or trial.sep[0] in doubled]
     if any(trial.sep != "," and _commas_in_numbers(trial) for trial in rivals):
         rivals = [trial for trial in rivals if trial.sep != ","]
     spaced = next((trial for trial in rivals if trial.sep == " "), None)
@@ -88,9 +85,8 @@ def _try(head: str, dialect: Dialect) -> _Trial:
     width, count = widths.most_common(1)[0]
     usual = [row for row in rows if len(row) == width]
     named = any(names_pair(row) for row in usual[:20]) and count > len(rows) // 2
-    numbers = sum(is_number(cell) or is_date(cell) for row in usual[-20:] for cell in row[:50]) / len(
-        usual[-20:]
-    )
+    last = usual[-20:]
+    numbers = sum(is_number(cell) or is_date(cell) for row in last for cell in row[:50]) / len(last)
     return _Trial(dialect.sep, count / len(rows), named, numbers, usual)
 
 

@@ -103,17 +103,13 @@ def _natural(path: str) -> list[str]:
 
 def _not_found(location: Location, name: str) -> InputError:
     if not location.remote and os.path.exists(location.address):
-        kind = (
-            "an empty folder"
-            if os.path.isdir(location.address)
-            else "a pipe or device, which cannot be reread"
-        )
+        folder = os.path.isdir(location.address)
+        kind = "an empty folder" if folder else "a pipe or device, which cannot be reread"
         return InputError(f"{name} is {kind}. Give a file, or a folder of files.")
     beside = [] if location.remote else location.at(os.path.dirname(location.address)).names()
     nearest = difflib.get_close_matches(location.name, beside[:10_000], n=1, cutoff=0.75)
-    return InputError(
-        f"{name} does not exist. " + (f"Did you mean {nearest[0]}?" if nearest else "Check the path.")
-    )
+    remedy = f"Did you mean {nearest[0]}?" if nearest else "Check the path."
+    return InputError(f"{name} does not exist. {remedy}")
 
 
 def _open_files(
@@ -132,9 +128,8 @@ def _open_files(
 
             keys = keys or partition_keys([entry[2] for entry in found])
             with reading(shown):
-                tables.append(
-                    _open_table(file, form, options, wide, tables[0].columns if tables else (), keys[number])
-                )
+                like = tables[0].columns if tables else ()
+                tables.append(_open_table(file, form, options, wide, like, keys[number]))
         except EmptyError:
             if len(found) == 1:
                 raise

@@ -146,9 +146,8 @@ def _dask_table(frame: Any, wide: bool) -> Table:
     names, columns = _from_pandas(meta, labelled)
     pieces = [dask.optimize(piece)[0] for piece in frame.to_delayed()]  # each with its own tasks alone
     parts = [partial(_partition, piece, number, labelled) for number, piece in enumerate(pieces)]
-    table = Table(
-        _NAME, "", tuple(names), [column.type for column in columns], parts, _PART_ROWS * 4 * len(parts)
-    )
+    column_types = [column.type for column in columns]
+    table = Table(_NAME, "", tuple(names), column_types, parts, _PART_ROWS * 4 * len(parts))
     return replace(table, form=f"Dask, {len(parts):,} partitions", index=0 if labelled else None)
 
 

@@ -91,9 +91,8 @@ def _first_row(rows: list[Row], width: int) -> int:
     """The first row that is not a title: the header, or else the first that is as wide as the table."""
     early = rows[:_MOST_TITLE_ROWS]
     full = [at for at, row in enumerate(early) if len(_trimmed(row, width)) == width and _filled(row) > 1]
-    data = next(
-        (at for at in full if any(map(_is_data, early[at][:50])) and _filled(early[at]) == width), len(early)
-    )
+    data_rows = (at for at in full if any(map(_is_data, early[at][:50])) and _filled(early[at]) == width)
+    data = next(data_rows, len(early))
     for at, row in enumerate(early[: data + 1]):
         if names_pair(row) and _filled(row) >= width - 1:
             return at
@@ -171,12 +170,8 @@ def _labels_are_numbers(first: Row, columns: list[Row], numeric: list[int], wide
             return not _resembles(corner, columns[0])
         if _resembles(corner, columns[0]):
             return False
-    below = [
-        number
-        for cells in columns[1:]
-        for cell in cells[:20]
-        if (number := read_number(cell, ".")) is not None
-    ]
+    parsed = (read_number(cell, ".") for cells in columns[1:] for cell in cells[:20])
+    below = [number for number in parsed if number is not None]
     apart = below and (min(numbers) > max(below) or max(numbers) < min(below))
     finer = all(cell.isdigit() for cell in rest) and 2 * sum(number % 1 != 0 for number in below) > len(below)
     return None if ordered and len(rest) > 2 and (apart or finer) else False

@@ -70,9 +70,8 @@ def _array_rows(columns: list[pa.Array], name: str, wanted: Sequence[int]) -> It
 def _keys(records: list[dict[str, Any]], name: str) -> tuple[str, ...]:
     """The keys that hold single values."""
     pairs = (pair for record in records for pair in record.items())
-    keys = tuple(
-        dict.fromkeys(key for key, value in pairs if not isinstance(value, list | dict) and _text(key) == key)
-    )
+    plain = (key for key, value in pairs if not isinstance(value, list | dict) and _text(key) == key)
+    keys = tuple(dict.fromkeys(plain))
     if records and len(keys) < 2:
         raise InputError(
             f"{name} has no flat records: its first has the keys {excerpt(', '.join(records[0]))}. "
@@ -129,9 +128,8 @@ def _regular(data: bytes, schema: pa.Schema) -> list[pa.Array] | None:
     except pa.ArrowInvalid:
         return None
     columns = [column.combine_chunks() for column in table.columns]
-    rounded = any(
-        pa.types.is_floating(c.type) and (abs(c.to_numpy(False)) >= _PLAIN_FLOATS).any() for c in columns
-    )
+    floats = (column.to_numpy(False) for column in columns if pa.types.is_floating(column.type))
+    rounded = any((abs(each) >= _PLAIN_FLOATS).any() for each in floats)
     return None if rounded or table.num_rows != lines else [column.cast(pa.string()) for column in columns]
 
 

@@ -45,9 +45,8 @@ def open_long(tables: Sequence[Table], options: ReadOptions) -> TableSource:
     parts = []
     for table, place in zip(tables, places, strict=True):
         if table.form not in styles:
-            styles[table.form] = _numerals(
-                table, None if roles.value is None else place[roles.value], options
-            )
+            value_column = None if roles.value is None else place[roles.value]
+            styles[table.form] = _numerals(table, value_column, options)
         numerals = replace(styles[table.form], name=table.name)
         plan = _Plan(roles, place, table.text, numerals, order, options.bad_rows == "skip")
         parts += [partial(_batches, part, plan) for part in table.parts]

@@ -27,7 +27,7 @@ def open_mat(file: File, options: ReadOptions) -> Source:
         key = _choose(shapes, file, options)
         node, name = root[key], file.title(f"MATLAB 7.3, variable {key}")
         if "MATLAB_sparse" not in node.attrs:
-            return from_hdf5(node, file, name, transposed=True)
+            return from_hdf5(file, node, name, transposed=True)
         limits.check_whole(sum(part.nbytes for part in node.values()), file.name)
         data, rows = (node[part][()] if part in node else np.zeros(0, int) for part in ("data", "ir"))
         arrays.check_array(shapes[key], np.dtype(complex) if data.dtype.names else data.dtype, name, False)
@@ -45,9 +45,8 @@ def _open_classic(stream: Any, file: File, options: ReadOptions) -> Source:
     stream.seek(0)
     array = io.loadmat(stream, variable_names=[key], spmatrix=False)[key]
     name = file.title(f"MATLAB, variable {key}")
-    return (
-        arrays.from_stored_sparse(array, name) if sparse.issparse(array) else arrays.from_numpy(array, name)
-    )
+    as_source = arrays.from_stored_sparse if sparse.issparse(array) else arrays.from_numpy
+    return as_source(array, name)
 
 
 def _choose(shapes: dict[str, tuple[int, ...]], file: File, options: ReadOptions) -> str:

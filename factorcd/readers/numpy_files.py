@@ -49,12 +49,8 @@ def open_npz(file: File, options: ReadOptions) -> Source:
                 _check(header, file.name, sizes[key])
             limits.check_whole(sum(sizes.values()), file.name)
             return _sparse(stream, file)
-        usable = {
-            key: header for key, header in headers.items() if len(header.shape) > 1 or header.dtype.names
-        }
-        key = choose(
-            {key: show_shape(header.shape) for key, header in usable.items()}, options.array, file.name
-        )
+        usable = {key: each.shape for key, each in headers.items() if len(each.shape) > 1 or each.dtype.names}
+        key = choose({key: show_shape(shape) for key, shape in usable.items()}, options.array, file.name)
         _check(headers[key], file.name, sizes[key])
         limits.check_whole(sizes[key], file.name)
         with archive.open(f"{key}.npy") as member:

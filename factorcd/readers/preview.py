@@ -31,9 +31,8 @@ def preview(source: Any, options: ReadOptions, rows: int = 5) -> tuple[str, pd.D
             raise refusal from None
     if isinstance(opened, TableSource):
         return _table(opened, rows)
-    return opened.describe(), _dense(opened, rows) if isinstance(opened, DenseSource) else _sparse(
-        opened, rows
-    )
+    head = _dense(opened, rows) if isinstance(opened, DenseSource) else _sparse(opened, rows)
+    return opened.describe(), head
 
 
 def _table(source: TableSource, rows: int) -> tuple[str, pd.DataFrame]:
@@ -42,15 +41,11 @@ def _table(source: TableSource, rows: int) -> tuple[str, pd.DataFrame]:
     first: list[list[Any]] = []
     count, names = 0, list(source.names)
     for batch in (batch for part in source.parts for batch in part()):
-        extra = {
-            name: cells
-            for name, cells in (("value", batch.values), ("time", batch.times))
-            if cells is not None
-        }
+        optional = {"value": batch.values, "time": batch.times}
+        extra = {name: cells for name, cells in optional.items() if cells is not None}
         names = [*source.names, *extra]
-        shown = [ids[:rows].to_pylist() for ids in batch.ids] + [
-            cells[:rows].tolist() for cells in extra.values()
-        ]
+        shown = [ids[:rows].to_pylist() for ids in batch.ids]
+        shown += [cells[:rows].tolist() for cells in extra.values()]
         first += map(list, zip(*shown, strict=True))
         del first[rows:]
         for seen, ids in zip(distinct, batch.ids, strict=True):
@@ -72,9 +67,8 @@ def _table(source: TableSource, rows: int) -> tuple[str, pd.DataFrame]:
 def _dense(source: DenseSource, rows: int) -> pd.DataFrame:
     """The top left corner; of a tensor, that of its first slice."""
     box = (slice(0, rows), slice(0, _SHOWN_COLUMNS), *[slice(0, 1)] * (len(source.shape) - 2))
-    corner = source.block(
-        tuple(slice(0, min(part.stop, size)) for part, size in zip(box, source.shape, strict=True))
-    )()
+    within = tuple(slice(0, min(part.stop, size)) for part, size in zip(box, source.shape, strict=True))
+    corner = source.block(within)()
     corner = corner.reshape(corner.shape[:2]).astype(corner.dtype.newbyteorder("="))
     top, side = (_ids(source, mode, np.arange(corner.shape[mode])) for mode in (1, 0))
     frame = pd.DataFrame(corner, columns=top)
@@ -84,10 +78,8 @@ def _dense(source: DenseSource, rows: int) -> pd.DataFrame:
 
 def _sparse(source: SparseSource, rows: int) -> pd.DataFrame:
     cells = source.array.tocoo()
-    columns = {
-        source.names[mode] or f"mode_{mode}": _ids(source, mode, at[:rows])
-        for mode, at in enumerate(cells.coords)
-    }
+    names = [name or f"mode_{mode}" for mode, name in enumerate(source.names)]
+    columns = {names[mode]: _ids(source, mode, at[:rows]) for mode, at in enumerate(cells.coords)}
     return pd.DataFrame({**columns, "value": cells.data[:rows]})
 
 

@@ -108,9 +108,7 @@ class _Free:
                 raise self._unclear(usable, "time")
             self.columns = [column for column in self.columns if self.role(column) != "time"]
             return usable[0] if usable else None
-        unknown = [
-            column for column in self.columns[: limits.MODES] if self.role(column) in (None, "calendar")
-        ]
+        unknown = [each for each in self.columns[: limits.MODES] if self.role(each) in (None, "calendar")]
         found = [column for column in unknown if table.kind(column) == "date"]
         if not (found or (value_known and not spare)):
             later = self.columns[spare:]
@@ -127,9 +125,7 @@ class _Free:
 
     def take_last_number(self) -> int | None:
         """The value that follows the ids."""
-        self.columns = [
-            column for column in self.columns if self.table.kind(column) not in ("empty", "other")
-        ]
+        self.columns = [each for each in self.columns if self.table.kind(each) not in ("empty", "other")]
         later = [column for column in self.columns[2:] if self.role(column) is None]
         numbers = [column for column in later if self.table.kind(column) == "number"]
         if numbers and numbers[-1] != later[-1]:
@@ -214,9 +210,8 @@ def _time_like(table: Table, column: int) -> str:
     numbers = _numbers(table, column) if table.kind(column) == "number" else np.zeros(0)
     if not len(numbers):
         return "no"
-    shares = [
-        ((numbers >= _EPOCH[0] * unit) & (numbers <= _EPOCH[1] * unit)).mean() for unit in (1, 1e3, 1e6, 1e9)
-    ]
+    units = 1, 1e3, 1e6, 1e9
+    shares = [((numbers >= _EPOCH[0] * unit) & (numbers <= _EPOCH[1] * unit)).mean() for unit in units]
     month, day = numbers // 100 % 100, numbers % 100
     compact = (numbers > 19e6) & (numbers < 21e6) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     if (max(shares) == 1 and numbers.max() < 4 * numbers.min()) or compact.all():

@@ -32,11 +32,8 @@ def open_sheet(file: File, options: ReadOptions, wide: bool, like: Sequence[str]
         limits.check_whole(unpacked, file.name)
         sheets = _workbook(stream, file.name).worksheets
         heads = {sheet.title: list(islice(_lines(sheet, options.skip_rows or 0), 300)) for sheet in sheets}
-    found = {
-        title: f"starts with {excerpt(next(filter(None, head[0][1])), 20)}"
-        for title, head in heads.items()
-        if head
-    }
+    firsts = {title: next(filter(None, head[0][1])) for title, head in heads.items() if head}
+    found = {title: f"starts with {excerpt(cell, 20)}" for title, cell in firsts.items()}
     if not found:
         raise EmptyError(file.name)
     shown = [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
@@ -93,9 +90,8 @@ def _rows(
 
 def _workbook(stream: IO[bytes], name: str) -> Any:
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which we do not read
-        return library("openpyxl", name).load_workbook(
-            stream, read_only=True, data_only=True, keep_links=False
-        )
+        openpyxl = library("openpyxl", name)
+        return openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
 
 
 def _lines(sheet: Any, skip: int) -> Iterator[Line]:

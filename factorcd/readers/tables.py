@@ -88,11 +88,9 @@ class Table:
 
     def find(self, wanted: Column, option: str) -> int:
         """The position of a column that the user named."""
-        found = [at for at, name in enumerate(self.columns) if name == wanted] or [
-            at
-            for at, name in enumerate(self.columns)
-            if isinstance(wanted, str) and fold(name) == fold(wanted)
-        ]
+        found = [at for at, name in enumerate(self.columns) if name == wanted]
+        if not found and isinstance(wanted, str):
+            found = [at for at, name in enumerate(self.columns) if fold(name) == fold(wanted)]
         if len(found) == 1:
             return found[0]
         if (
@@ -132,9 +130,8 @@ def fold(name: str) -> str:
 
 def is_numeric(dtype: pa.DataType) -> bool:
     types = pa.types
-    return any(
-        test(dtype) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
-    )
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
+    return any(test(dtype) for test in tests)
 
 
 def plain(column: pa.Array) -> pa.Array:

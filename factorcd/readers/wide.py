@@ -146,9 +146,8 @@ def _label_column(table: Table, options: ReadOptions) -> int | None:
         if numbered and table.width > 2 and not table.columns[0][-1].isdigit():
             return 0
     texts = [at for at in range(1, min(table.width, 200)) if table.kind(at) == "text"]
-    named = [
-        at for at in texts if table.columns and meaning(table.columns[at])[0] in ("label", "user", "item")
-    ]
+    roles = {at: meaning(table.columns[at])[0] for at in texts if table.columns}
+    named = [at for at, role in roles.items() if role in ("label", "user", "item")]
     return named[0] if len(texts) == len(named) == 1 else None
 
 

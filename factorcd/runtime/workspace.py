@@ -24,45 +24,34 @@ if TYPE_CHECKING:
 _SCRATCH_SHARE = 1 / 3  # of the room, at most, for one scratch in memory
 
 
-@contextlib.contextmanager
-def workspace(
-    n_jobs: int | None = None,
-    memory: str | float | None = None,
-    client: Any = None,
-    scratch_root: Location | None = None,
-) -> Iterator["Workspace"]:
-    """Threads, or `client`'s workers, within `memory` for each process. Scratch files go on exit."""
-    limit = None if memory is None else machine.parse_memory(memory)
-    with machine.one_blas_thread(), contextlib.ExitStack() as cleanup:
-        work = Workspace(n_jobs, limit, client, scratch_root, cleanup)
-        cleanup.callback(work.runner.close)
-        yield work
-
-
 class Resources(NamedTuple):
-    """What a workspace is made from, for a call that opens several or opens one late."""
+    """Threads, or `client`'s workers, within `memory` for each process."""
 
-    n_jobs: int | None
-    memory: Any
+    n_jobs: int | None = None
+    memory: Any = None
     client: Any = None
     scratch_root: Location | None = None
 
-    def open(self) -> contextlib.AbstractContextManager["Workspace"]:
-        return workspace(*self)
+    @contextlib.contextmanager
+    def open(self) -> Iterator["Workspace"]:
+        """Scratch files go on exit."""
+        limit = None if self.memory is None else machine.parse_memory(self.memory)
+        with machine.one_blas_thread(), contextlib.ExitStack() as cleanup:
+            work = Workspace(self, limit, cleanup)
+            cleanup.callback(work.runner.close)
+            yield work
+
+
+def workspace(*resources: Any, **named: Any) -> contextlib.AbstractContextManager["Workspace"]:
+    return Resources(*resources, **named).open()
 
 
 class Workspace:
     runner: Runner
 
-    def __init__(
-        self,
-        n_jobs: int | None,
-        limit: int | None,
-        client: Any,
-        scratch_root: Location | None,
-        cleanup: contextlib.ExitStack,
-    ) -> None:
-        self._root, self._cleanup = scratch_root, cleanup
+    def __init__(self, resources: Resources, limit: int | None, cleanup: contextlib.ExitStack) -> None:
+        n_jobs, _, client, self._root = resources
+        self._cleanup = cleanup
         self._in_memory: list[Scratch] = []
         self._roster: Roster | None = None
         threads = machine.thread_count(n_jobs)

@@ -61,9 +61,8 @@ class Server:
         askers: Askers = (guests or self).ids[0]
         positions, members, size = None, guests is None, len(self.ids[0])
         if users is not None:
-            positions, askers = _look_up(
-                "users", users, request.unknown, self.ids[0], guests.ids[0] if guests else None
-            )
+            guest_ids = guests.ids[0] if guests else None
+            positions, askers = _look_up("users", users, request.unknown, self.ids[0], guest_ids)
             members = bool(np.any((positions >= 0) & (positions < size)))
         if exclude_seen and members and self.entries is None:
             raise InputError(
@@ -95,9 +94,8 @@ class Server:
     def _prepared(self, work: Workspace, request: Request, name: str, make: Callable[[], Any]) -> Any:
         """What `make` gives. It is kept for later calls where this process serves and has room to spare."""
         rank, entries = self.scorer.factors[0].shape[1], self.entries.nnz if self.entries else 0
-        too_large = (
-            not self._kept and sum(map(len, self.ids)) * (12 * rank + 32) + 4 * entries > work.room / 4
-        )
+        nbytes = sum(map(len, self.ids)) * (12 * rank + 32) + 4 * entries
+        too_large = not self._kept and nbytes > work.room / 4
         if request.resources.memory is not None or work.runner.remote or too_large:
             return make()
         return self._kept[name] if name in self._kept else self._kept.setdefault(name, make().kept())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.cells import Entries, Sparse
+from ..data.cells import Entries, LoadEntries, Sparse
 from ..measures.ranking import Lists, directions
 from ..measures.scorer import Scorer
 from ..storage.arrays import Loader, rows_of
@@ -59,9 +59,8 @@ class UserPages(NamedTuple):
                 cuts.append(span.stop)
                 entries.append(layout.sizes[number] / (high - low) if layout else 0)
         stranger = partial(Users.of, average, scorer.offset)
-        seen_bytes = (
-            32 * int(layout.sizes.max()) + min(2 * PAGE, 8 * int(layout.sizes.sum())) if layout else 0
-        )
+        sizes = layout.sizes if layout else np.zeros(1)
+        seen_bytes = 32 * int(sizes.max()) + min(2 * PAGE, 8 * int(sizes.sum()))
         user_bytes = _row_bytes(factor) + 4 * np.array(entries)
         return cls(np.array(cuts), [stranger, *pages], user_bytes, seen_bytes + _batch_bytes(factor))
 
@@ -81,19 +80,15 @@ class UserPages(NamedTuple):
     def followed_by(self, other: "UserPages") -> "UserPages":
         cuts = np.concatenate([self.cuts, self.cuts[-1] + other.cuts[2:]])
         user_bytes = np.concatenate([self.user_bytes, other.user_bytes[1:]])
-        return UserPages(
-            cuts, [*self.pages, *other.pages[1:]], user_bytes, max(self.task_bytes, other.task_bytes)
-        )
+        pages = [*self.pages, *other.pages[1:]]
+        return UserPages(cuts, pages, user_bytes, max(self.task_bytes, other.task_bytes))
 
     def batches(self, positions: np.ndarray, most: int) -> list[slice]:
         """Runs of ascending `positions`, each of `most` users and two pages' bytes at the most."""
         sizes = self.user_bytes[np.searchsorted(self.cuts, positions, side="right") - 1]
         filled = (sizes.cumsum() // (2 * PAGE)).astype(int)
-        return [
-            slice(low, min(low + most, high))
-            for first, high in _runs(filled)
-            for low in range(first, high, most)
-        ]
+        runs = _runs(filled)
+        return [slice(low, min(low + most, high)) for first, high in runs for low in range(first, high, most)]
 
     def select(self, positions: np.ndarray) -> Callable[[], Users]:
         """A loader of the users at ascending `positions`."""
@@ -145,7 +140,7 @@ def _load_page(
     rows: Loader,
     bias: Loader | None,
     offset: float,
-    shard: Callable[[], Entries] | None,
+    shard: LoadEntries | None,
     seen: Seen | None,
     span: slice,
 ) -> Users:

@@ -22,6 +22,7 @@ _PREFIX = "descent"
 # The format has keys and orders of its own, so that fields may be added, moved or renamed.
 _SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy"
 _HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated"
+_MOMENTUM, _PROGRESS = ("beta", "gain"), ("history", "merit", "stalled", "converged")
 
 
 def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -39,31 +40,18 @@ def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
         return values and [keep(getattr(values, name)) for name in names]
 
     def state(state: State, moving: bool) -> dict[str, Any]:
-        factors, model = (
-            [numbers.setdefault(factor, len(numbers)) for factor in each]
-            for each in (state.factors if moving else state.model, state.model)
-        )
+        ahead = state.factors if moving else state.model
+        factors = [numbers.setdefault(factor, len(numbers)) for factor in ahead]
+        model = [numbers.setdefault(factor, len(numbers)) for factor in state.model]
         nodes = [[group, keep(node)] for group, node in state.nodes.items() if moving]
         priors = listed(state.prior.hyperparameters, _HYPERPARAMETERS)
-        return {
-            "factors": factors,
-            "model": model,
-            "priors": priors,
-            "loss": state.loss,
-            "blur": state.variance_term,
-            "nodes": nodes,
-        }
+        losses = {"loss": state.loss, "blur": state.variance_term}
+        return {"factors": factors, "model": model, "priors": priors, **losses, "nodes": nodes}
 
     def progress(progress: Progress[State], moving: bool) -> dict[str, Any]:
-        return {
-            "state": state(progress.state if moving else progress.best, moving),
-            "best": state(progress.best, False),
-            "momentum": [progress.momentum.beta, progress.momentum.gain],
-            "history": progress.history,
-            "merit": progress.merit,
-            "stalled": progress.stalled,
-            "converged": progress.converged,
-        }
+        kept = {name: getattr(progress, name) for name in _PROGRESS}
+        kept["state"] = state(progress.state if moving else progress.best, moving)
+        return kept | {"best": state(progress.best, False), "momentum": listed(progress.momentum, _MOMENTUM)}
 
     champion = now.champion and progress(now.champion, False)
     meta = {"restart": now.restart, "progress": progress(now.progress, True), "champion": champion}
@@ -101,23 +89,23 @@ def unpack(
         return made[number]
 
     def state(kept: Mapping[str, Any]) -> State:
-        factors, model = (
-            tuple(factor(*pair) for pair in enumerate(kept[key])) for key in ("factors", "model")
-        )
+        factors = tuple(factor(*pair) for pair in enumerate(kept["factors"]))
+        model = tuple(factor(*pair) for pair in enumerate(kept["model"]))
         nodes = {tuple(group): find(node).astype(dtype) for group, node in kept["nodes"]}
         learned = kept["priors"] and Hyperparameters(**named(kept["priors"], _HYPERPARAMETERS))
-        return State(
-            factors, model, replace(problem.prior, hyperparameters=learned), kept["loss"], kept["blur"], nodes
-        )
+        prior = replace(problem.prior, hyperparameters=learned)
+        return State(factors, model, prior, kept["loss"], kept["blur"], nodes)
 
     def progress(kept: Mapping[str, Any]) -> Progress[State]:
-        states, momentum = (state(kept["state"]), state(kept["best"])), Momentum(*kept["momentum"])
+        states, momentum = (
+            (state(kept["state"]), state(kept["best"])),
+            Momentum(**named(kept["momentum"], _MOMENTUM)),
+        )
         ending = kept["merit"], kept["stalled"], kept["converged"]
         return Progress(*states, momentum, tuple(kept["history"]), *ending)
 
-    return RestartState(
-        meta["restart"], progress(meta["progress"]), meta["champion"] and progress(meta["champion"])
-    )
+    current = progress(meta["progress"])
+    return RestartState(meta["restart"], current, meta["champion"] and progress(meta["champion"]))
 
 
 def _put_in_scratch(scratch: Scratch, rows: Loader, covariances: Loader | None = None) -> Piece:

@@ -76,10 +76,8 @@ def begin(problem: Factorization, start: Start) -> State:
 
     def place(mode: int, given: Given | None, jitter: float = 0.0) -> Factor:
         span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
-        rows = (
-            given(low, high) if given else partial(np.empty, (high - low, 0))
-            for low, high in pairwise(data.cuts[mode].tolist())
-        )
+        spans = pairwise(data.cuts[mode].tolist())
+        rows = (given(low, high) if given else partial(np.empty, (high - low, 0)) for low, high in spans)
         job = _Begin(prior, data.scratch, mode, span, problem.seed, jitter)
         return data.assemble(mode, data.map_rows(job, mode, rows))
 

@@ -46,12 +46,8 @@ def write_arrays(
     own = Threads(_WRITERS)
     try:
         for who, kind in ((runner, LazyArray), (own, np.ndarray)):
-            tasks = [
-                (name, task)
-                for name, source in sources.items()
-                if isinstance(source, kind)
-                for task in _tasks(plans[name], source)
-            ]
+            names = [name for name, source in sources.items() if isinstance(source, kind)]
+            tasks = [(name, task) for name in names for task in _tasks(plans[name], sources[name])]
             results = who.map(_write_run, (task for _, task in tasks))
             for (name, _), written in zip(tasks, results, strict=True):
                 chunks[name] += written

@@ -76,9 +76,8 @@ class LearnedPrior(Prior):
         for mode, factor in enumerate(model):
             if mode not in self.fixed:
                 free, precision = self.columns.free(mode), self._precision(mode)
-                volume, guessed = (
-                    np.linalg.slogdet(each[mode][np.ix_(free, free)])[1] for each in (now.covariances, guess)
-                )
+                volume = np.linalg.slogdet(now.covariances[mode][np.ix_(free, free)])[1]
+                guessed = np.linalg.slogdet(guess[mode][np.ix_(free, free)])[1]
                 distance = np.sum(precision * _scatter(factor, now.means[mode]))
                 energy += (distance + len(factor) * (volume - free.sum()) - factor.sums.entropy) / 2
                 departure = np.sum(precision * guess[mode]) + volume - guessed - free.sum()
@@ -97,17 +96,15 @@ class LearnedPrior(Prior):
                 means[mode] = np.where(free, factor.sums.total / len(factor), self.columns.pin)
                 kept = np.outer(free, free) if self.covariance_form == "full" else np.diag(free)
                 observed = kept * _scatter(factor, means[mode]) / len(factor)
-                covariances[mode] = (observed + GUESS_SHARE * self.guess.covariances[mode]) / (
-                    1 + GUESS_SHARE
-                )
+                guessed = GUESS_SHARE * self.guess.covariances[mode]
+                covariances[mode] = (observed + guessed) / (1 + GUESS_SHARE)
         least = _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._variance
         noise = max(2 * super().objective(model, loss, count) / count, least)
         return replace(self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust))
 
     def reassess(self, found: Assessment, count: int) -> Assessment:
-        scale = (
-            _ENERGY_PER_CELL * count if self.hyperparameters.updated else 0.0
-        )  # no fit ends during the warm-up
+        warm = self.hyperparameters.updated  # no fit ends during the warm-up
+        scale = _ENERGY_PER_CELL * count if warm else 0.0
         return replace(found, scale=scale, gap=None, rounding=0.0)
 
     def canonical_bases(self, model: Sequence[Factor]) -> tuple[list[np.ndarray], float]:

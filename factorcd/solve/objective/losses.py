@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import ClassVar
 
 import numpy as np
 
-from ...data.cells import Cells, Dense, Entries
+from ...data.cells import Cells, Dense, Entries, LoadEntries
 from ...data.reshaping import resolve_repeats
 from ...kernels.entries import MIN_ENTRIES
 from ...kernels.jit import frozen
@@ -42,10 +42,10 @@ class Loss(ABC):
         """Whether a cell with no entry is an observed zero, and so cannot stand for a held-out one."""
         return bool(self.background) and not self.ranks
 
-    def entries(self, shard: Callable[[], Entries], has_repeats: bool) -> Entries:
+    def entries(self, shard: LoadEntries, has_repeats: bool) -> Entries:
         return resolve_repeats(shard(), self.repeats) if has_repeats else shard()
 
-    def terms(self, shard: Callable[[], Entries], has_repeats: bool, dtype: np.dtype) -> Terms:
+    def terms(self, shard: LoadEntries, has_repeats: bool, dtype: np.dtype) -> Terms:
         entries = self.entries(shard, has_repeats)
         return as_terms(entries, *self.read(entries, dtype))
 
@@ -78,9 +78,7 @@ class Loss(ABC):
         parts = runner.map(replace(self, offset=0.0)._shard_statistics, tasks)
         return reduce(DataStatistics.joined, parts, DataStatistics())
 
-    def _shard_statistics(
-        self, shard: Callable[[], Entries], repeats: bool, dtype: np.dtype
-    ) -> DataStatistics:
+    def _shard_statistics(self, shard: LoadEntries, repeats: bool, dtype: np.dtype) -> DataStatistics:
         entries = self.entries(shard, repeats)
         return entry_statistics(len(entries.values), *self.read(entries, dtype))
 
@@ -117,9 +115,8 @@ def as_terms(entries: Entries, targets: np.ndarray, weights: np.ndarray) -> Term
     others, lacking = entries.others, MIN_ENTRIES - entries.others.shape[1]
     if lacking > 0:
         others = np.pad(others, ((0, 0), (0, lacking)))
-    targets, weights = (
-        np.resize(each, MIN_ENTRIES) if len(each) < MIN_ENTRIES else each for each in (targets, weights)
-    )
+    targets = np.resize(targets, MIN_ENTRIES) if len(targets) < MIN_ENTRIES else targets
+    weights = np.resize(weights, MIN_ENTRIES) if len(weights) < MIN_ENTRIES else weights
     return Terms(*map(frozen, (entries.starts, others, targets, weights)))
 
 

@@ -118,19 +118,16 @@ class Prior:
             l2[rank:] *= columns.bias_unit**2
             limits[1:] = np.where(free, [[-np.inf], [np.inf]], columns.pin)
             limits[:, :rank] = [[penalty.l1], [penalty.lower], [penalty.upper]]
-            priors.append(
-                RowPrior(np.diag(l2), limits, free, rank, penalty, self.by_count and penalty.l2 > 0)
-            )
+            by_count = self.by_count and penalty.l2 > 0
+            priors.append(RowPrior(np.diag(l2), limits, free, rank, penalty, by_count))
         return priors
 
     def _grams(self, model: Sequence[Factor]) -> list[np.ndarray]:
         """Matrices whose traces are twice the l2 penalties; with none, the plain Gram matrices."""
         rank = self.columns.rank
-        return [
-            (prior.penalty.l2 or 1)
-            * (factor.sums.counted if prior.by_count else factor.sums.gram)[:rank, :rank]
-            for factor, prior in zip(model, self._given, strict=True)
-        ]
+        pairs = zip(model, self._given, strict=True)
+        grams = (factor.sums.counted if prior.by_count else factor.sums.gram for factor, prior in pairs)
+        return [(each.l2 or 1) * gram[:rank, :rank] for each, gram in zip(self.penalties, grams, strict=True)]
 
     def _scales(self, model: Sequence[Factor]) -> np.ndarray:
         squares = np.array([gram.diagonal() for gram in self._grams(model)])

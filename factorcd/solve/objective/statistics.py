@@ -55,6 +55,5 @@ def entry_statistics(count: int, targets: np.ndarray, weights: np.ndarray) -> Da
     weighted = shifted if len(weights) == 1 and weights[0] == 1 else shifted * weights
     first, second = float(weighted.sum()), float(weighted @ shifted)
     mean, deviations = float(targets[0]) + first / weight, max(second - first**2 / weight, 0.0)
-    return DataStatistics(
-        count, weight, mean * weight, deviations + weight * mean**2, deviations, low, high, negative
-    )
+    squares = deviations + weight * mean**2
+    return DataStatistics(count, weight, mean * weight, squares, deviations, low, high, negative)

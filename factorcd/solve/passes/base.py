@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...data.cells import Cells, Entries, Sparse
+from ...data.cells import Cells, LoadEntries, Sparse
 from ...runners.base import Held, Runner
 from ...runtime.scratch import ScratchArray
 from ...storage.arrays import Loader
@@ -50,9 +50,8 @@ class Task:
         if fixed is not None:
             tables, terms = fixed.for_shard(terms)
             if self.shared_hessian:
-                return self.job(
-                    ShardRows(number, rows, counts, linear=product(terms, tables.rows, tables.bases))
-                )
+                linear = product(terms, tables.rows, tables.bases)
+                return self.job(ShardRows(number, rows, counts, linear=linear))
         return self.job(ShardRows(number, rows, counts, terms, tables, linear))
 
 
@@ -84,9 +83,7 @@ class Pass(ABC):
 
     def map_rows(self, job: Job[T], mode: int, rows: Iterable[Loader]) -> list[T]:
         """`job` on shards that carry these rows and their counts, but nothing of the other modes."""
-        tasks = (
-            (number, *pair, None) for number, pair in enumerate(zip(rows, self._terms[mode], strict=True))
-        )
+        tasks = ((number, load, self._terms[mode][number], None) for number, load in enumerate(rows))
         return list(self.runner.map(self._task(job, mode), tasks))
 
     def unobserved(self, mode: int) -> np.ndarray:
@@ -108,7 +105,7 @@ class Pass(ABC):
         fixed = FixedFactors([factor for other, factor in enumerate(factors) if other != mode], bias)
         return fixed if self._plan.streams[mode] else self.runner.share(fixed.tables, self.runner.width)
 
-    def _hold(self, entries: Sparse, load: Callable[[Callable[[], Entries]], Terms]) -> None:
+    def _hold(self, entries: Sparse, load: Callable[[LoadEntries], Terms]) -> None:
         for mode, layout in enumerate(entries.layouts):
             loaders = [partial(load, shard) for shard in layout.shards]
             self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode))
@@ -121,10 +118,8 @@ class Pass(ABC):
     ) -> list[tuple[Any, ...]]:
         """Those of a `Task` for each shard, but for `linear`."""
         fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors, bias)
-        return [
-            (number, factors[mode].piece(number), terms, fixed)
-            for number, terms in enumerate(self._terms[mode])
-        ]
+        held = enumerate(self._terms[mode])
+        return [(number, factors[mode].piece(number), terms, fixed) for number, terms in held]
 
 
 def _empty_rows(terms: Terms, first: int) -> np.ndarray:

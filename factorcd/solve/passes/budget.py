@@ -97,9 +97,8 @@ class Plan:
 
     def _sides(self, cells: Dense, width: int) -> int:
         groups = Tree.of(cells.shape, cells.lead)[1:]
-        return (
-            4 * self._item * width * sum(math.prod(cells.shape[mode] for mode in group) for group in groups)
-        )
+        rows = sum(math.prod(cells.shape[mode] for mode in group) for group in groups)
+        return 4 * self._item * width * rows
 
 
 def _should_stream(whole: int, gathered: int, room: int) -> bool:

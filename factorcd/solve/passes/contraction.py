@@ -7,7 +7,7 @@ part of the next node, so a cyclic sweep reads a matrix once and a tensor twice.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from ...kernels import dense
 from ...kernels.jit import frozen
 from ...kernels.vectors import aligned, widened
+from ...storage.arrays import Loader
 
 Group = tuple[int, ...]
 _THIN, _LARGE = 32, 2**14  # the most columns, and the fewest cells, at which our kernel beats BLAS
@@ -56,7 +57,7 @@ def khatri_rao(factors: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(lambda x, y: (x[:, None] * y).reshape(-1, x.shape[1]), factors)
 
 
-def load_slab(slab: Callable[[], np.ndarray], holed: bool) -> np.ndarray:
+def load_slab(slab: Loader, holed: bool) -> np.ndarray:
     """With zeros in its missing cells, and laid out so that products can read it in place."""
     array = slab()
     if holed:
@@ -65,16 +66,14 @@ def load_slab(slab: Callable[[], np.ndarray], holed: bool) -> np.ndarray:
 
 
 def is_ready(slab: np.ndarray) -> bool:
-    return slab.flags.c_contiguous or (
-        slab.ndim == 2 and slab.itemsize in slab.strides and min(slab.strides) > 0
-    )
+    strided_matrix = slab.ndim == 2 and slab.itemsize in slab.strides and min(slab.strides) > 0
+    return slab.flags.c_contiguous or strided_matrix
 
 
 def contract_right(slab: np.ndarray, sides: Sides) -> np.ndarray:
     """(rows, cells of the left group, rank)."""
-    return _times(slab.reshape(-1, len(sides.right)), sides.right).reshape(
-        len(slab), -1, sides.right.shape[1]
-    )
+    product = _times(slab.reshape(-1, len(sides.right)), sides.right)
+    return product.reshape(len(slab), -1, sides.right.shape[1])
 
 
 def lead_product(half: np.ndarray, sides: Sides) -> np.ndarray:
@@ -99,7 +98,7 @@ def mode_product(node: np.ndarray, factors: Sequence[np.ndarray], place: int) ->
     return node
 
 
-def residual_loss(slab: Callable[[], np.ndarray], rows: Callable[[], np.ndarray], sides: Sides) -> float:
+def residual_loss(slab: Loader, rows: Loader, sides: Sides) -> float:
     residuals = (_outer(rows(), sides) @ sides.right.T).reshape((array := slab()).shape)
     residuals -= array
     return float(np.square(residuals, out=residuals).sum(dtype=float, where=~np.isnan(array))) / 2

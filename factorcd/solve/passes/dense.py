@@ -1,14 +1,14 @@
 """Passes over the slabs of a dense array. Its few missing cells, if any, are entries of weight 0."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ...data.cells import Dense, Entries
+from ...data.cells import Dense, LoadEntries
 from ...data.reshaping import missing_entries
 from ...runners.base import Held
 from ...runtime.workspace import Workspace
@@ -57,9 +57,8 @@ class DensePass(Pass):
         group = tree.group_of(mode)
         linear = node = nodes[group] if group in nodes else self._node(group, factors)
         if len(group) > 1:
-            linear = contraction.mode_product(
-                node, [factors[each].whole() for each in group], group.index(mode)
-            )
+            whole = [factors[each].whole() for each in group]
+            linear = contraction.mode_product(node, whole, group.index(mode))
         spans = pairwise(self.cuts[mode])
         arguments = [(*each, linear[low:high]) for each, (low, high) in zip(arguments, spans, strict=True)]
         return list(self.runner.map(task, arguments)), {group: node}
@@ -82,7 +81,7 @@ class DensePass(Pass):
         return reduce(np.add, self.runner.map(_node_part, tasks))
 
 
-def _load_holes(dtype: np.dtype, shard: Callable[[], Entries]) -> Terms:
+def _load_holes(dtype: np.dtype, shard: LoadEntries) -> Terms:
     return as_terms(shard(), np.zeros(1, dtype), np.zeros(1, dtype))
 
 

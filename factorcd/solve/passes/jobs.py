@@ -59,9 +59,8 @@ class Update:
 
     def _extrapolated(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         prior, ahead, beta = self.solver.problem.prior, np.empty_like(new), new.dtype.type(self.beta)
-        coordinates.extrapolate(
-            frozen(old), frozen(new), beta, frozen(prior.limits), prior.penalty.sparse, ahead
-        )
+        limits, keep_zeros = frozen(prior.limits), prior.penalty.sparse
+        coordinates.extrapolate(frozen(old), frozen(new), beta, limits, keep_zeros, ahead)
         return ahead
 
 

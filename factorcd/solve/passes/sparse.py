@@ -41,8 +41,7 @@ class SparsePass(Pass):
 def _precise_loss(shard: ShardRows) -> float:
     """The terms' loss against a background of 1, in float64."""
     assert shard.terms is not None and shard.tables is not None
-    terms = shard.terms._replace(
-        targets=frozen(shard.terms.targets.astype(float)), weights=frozen(shard.terms.weights.astype(float))
-    )
+    targets, weights = (frozen(each.astype(float)) for each in (shard.terms.targets, shard.terms.weights))
+    terms = shard.terms._replace(targets=targets, weights=weights)
     table = frozen(padded(shard.tables.rows[:, : shard.rows.shape[1]], np.dtype(float)))
     return entries_loss(1, shard._replace(terms=terms, tables=shard.tables._replace(rows=table)), shard.rows)

@@ -29,9 +29,8 @@ def minimize_smooth(found: Quadratics, free: np.ndarray, damped: bool) -> np.nda
     doubt = np.finfo(dtype).eps * (2 if damped else 50 * width)
     if (singular := (~(pivots > doubt * diagonals(found.hessians)) & free).any(axis=1)).any():
         part = found.take(singular)
-        rows[singular] = Inverse.of(part.hessians, free, damped, dtype).solve(
-            part.rows, part.negative_gradients
-        )
+        inverse = Inverse.of(part.hessians, free, damped, dtype)
+        rows[singular] = inverse.solve(part.rows, part.negative_gradients)
     return rows
 
 
@@ -57,10 +56,8 @@ class Inverse(NamedTuple):
         def with_values(values: np.ndarray) -> np.ndarray:
             return ((vectors * values[:, None]) @ vectors.transpose(0, 2, 1) * mask).astype(dtype)
 
-        return cls(
-            with_values(kept / np.where(kept, values, 1)),
-            None if damped or kept.all() else with_values(~kept),
-        )
+        flat = None if damped or kept.all() else with_values(~kept)
+        return cls(with_values(kept / np.where(kept, values, 1)), flat)
 
     def solve(self, rows: np.ndarray, downhill: np.ndarray) -> np.ndarray:
         solved = times(self.matrices, downhill)
@@ -86,10 +83,8 @@ def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
     found = found.moved(found.rows.clip(*limits[1:]))
     limits, cyclic = frozen(limits), frozen(np.arange(width)[None])
     for _ in range(20 + 5 * width):
-        hessians = frozen(found.hessians)
-        coordinates.one_by_one(
-            hessians, limits, cyclic, coordinates.AS_LISTED, found.negative_gradients, found.rows
-        )
+        hessians, downhill, rows = frozen(found.hessians), found.negative_gradients, found.rows
+        coordinates.one_by_one(hessians, limits, cyclic, coordinates.AS_LISTED, downhill, rows)
         found, on_face = _minimize_on_face(found, limits)
         result[left] = found.rows
         rounding = 4 * eps * times(np.abs(found.hessians), np.abs(found.rows))
@@ -152,9 +147,8 @@ def minimize_grouped(found: Quadratics, prior: RowPrior) -> np.ndarray:
     if len(alive):
         guess = diagonals(found.take(alive).hessians).mean(axis=1, dtype=float) + np.finfo(dtype).tiny
         bracket = bracket_root(excess, 0.0, guess, xmin=0.0, args=(alive,), factor=8, maxiter=20)
-        root = find_root(
-            excess, bracket.bracket, args=(alive,), tolerances={"fatol": 16 * np.finfo(dtype).eps}
-        )
+        tolerances = {"fatol": 16 * np.finfo(dtype).eps}
+        root = find_root(excess, bracket.bracket, args=(alive,), tolerances=tolerances)
         # With no root in reach, the row is within rounding of where it stands.
         if (solved := np.isfinite(root.x)).any():
             found.rows[alive[solved]] = solve(root.x[solved], alive[solved])

@@ -100,9 +100,8 @@ class ExplicitCG(ExplicitSolver):
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.divide(
-        above, below, out=np.zeros(np.broadcast(above, below).shape, below.dtype), where=below > 0
-    )
+    zeros = np.zeros(np.broadcast(above, below).shape, below.dtype)
+    return np.divide(above, below, out=zeros, where=below > 0)
 
 
 def _dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -51,10 +51,8 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
     problem, prior, rng = solver.problem, solver.problem.prior, solver.generator(shard)
     (count, width), dtype, temperature = shard.rows.shape, shard.rows.dtype, prior.temperature
     moments, bases, unit_terms = shard.tables.moments, shard.tables.bases, shard.terms.with_unit_targets()
-    linear, prior_sides = (
-        product(shard.terms, shard.tables.rows, bases)[:, :width],
-        problem.prior_sides(shard),
-    )
+    linear = product(shard.terms, shard.tables.rows, bases)[:, :width]
+    prior_sides, scale = problem.prior_sides(shard), dtype.type(temperature)
     damped, free = frozen(problem.hessian(1.0, damped=True).astype(dtype)), frozen(prior.free.astype(dtype))
     precision = frozen(prior.precision[np.tril_indices(width)].astype(dtype))
     rows, pivots, images = (np.empty((count, width), dtype) for _ in range(3))
@@ -62,9 +60,7 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
     work = aligned((16 * (len(precision) + 2 * width),), dtype)
     for span in batches(shard):
         expected, old = frozen(product(unit_terms.rows(span), moments, bases)), shard.rows[span]
-        packed.invert(
-            expected, precision, free, dtype.type(temperature), work, covariances[span], pivots[span]
-        )
+        packed.invert(expected, precision, free, scale, work, covariances[span], pivots[span])
         packed.unpack(expected, damped, hessians := np.empty((len(old), width, width), dtype))
         sides = linear[span] + some(prior_sides, span) + dtype.type(problem.prox) * old
         rows[span] = solver.minimize(Quadratics(hessians, sides, np.zeros_like(old)).moved(old), rng)
@@ -76,9 +72,8 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
     expected_loss += np.einsum("ik,ik->i", (images - rows @ damped) / 2 - linear, rows).sum(dtype=float)
     expected_loss += entries_loss(0, shard, np.zeros_like(rows))
     loss = entries_loss(0, shard, rows)
-    return Posterior(
-        rows, covariances, covariance, float(entropy), loss, max(float(expected_loss) - loss, 0.0)
-    )
+    variance_term = max(float(expected_loss) - loss, 0.0)
+    return Posterior(rows, covariances, covariance, float(entropy), loss, variance_term)
 
 
 def unpacked(covariances: np.ndarray, width: int) -> np.ndarray:

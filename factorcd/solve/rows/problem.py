@@ -209,7 +209,6 @@ def _normal_equations(
     work = aligned((entries.work_rows(table.shape[1]), table.shape[1]), table.dtype)
     hessians, downhill = np.empty((len(rows), width, width), table.dtype), np.empty(rows.shape, table.dtype)
     background = table.dtype.type(problem.background)
-    entries.normal_equations(
-        *shard.terms.rows(span), background, table, bases, rows, common, work, hessians, downhill
-    )
+    terms = shard.terms.rows(span)
+    entries.normal_equations(*terms, background, table, bases, rows, common, work, hessians, downhill)
     return hessians, downhill[:, :width]

@@ -26,10 +26,8 @@ class WhitenedCG(ExplicitCG):
         if not prior.covariance_form and np.isfinite(typical).all():
             self.basis = basis = np.eye(len(typical))
             basis[: prior.rank, : prior.rank] = np.linalg.eigh(typical[: prior.rank, : prior.rank])[1]
-            problem, typical = (
-                problem._replace(gram=basis.T @ problem.gram @ basis),
-                basis.T @ typical @ basis,
-            )
+            problem = problem._replace(gram=basis.T @ problem.gram @ basis)
+            typical = basis.T @ typical @ basis
         self.bias_column = None if prior.free.all() else int(prior.free.argmin())
         self.typical = typical.diagonal().clip(0)
         super().__init__(problem, structure, *rest)
@@ -56,10 +54,8 @@ class WhitenedCG(ExplicitCG):
         if self.basis is not None:
             sides = sides @ self.basis
         ridges = frozen(np.zeros(1, dtype) if shard.ridges is None else shard.ridges.astype(dtype))
-        diagonal, precision, sides, typical, free = (
-            widened(each, dtype)
-            for each in (diagonal, prior.precision.diagonal(), sides, self.typical, prior.free)
-        )
+        vectors = diagonal, prior.precision.diagonal(), sides, self.typical, prior.free
+        diagonal, precision, sides, typical, free = (widened(each, dtype) for each in vectors)
         data = *shard.terms, dtype.type(problem.background), shard.tables.rows, biases
         rest = diagonal, ridges, precision, sides, dtype.type(problem.prox), typical, free
         work, rows = aligned((conjugate.WORK_ROWS, len(free)), dtype), shard.rows.copy()
