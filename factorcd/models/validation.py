@@ -65,4 +65,4 @@ def metric(loss: Loss, test: Sparse, data: Pass, model: Sequence[Factor]) -> tup
 def _shard_loss(loss: Loss, shard: LoadEntries, load: Loader, fixed: Tables | FixedFactors) -> float:
     """The fit's own loss, on held-out entries in place of its own."""
     tables, terms = fixed.for_shard(loss.terms(shard, False, (rows := load()).dtype))
-    return loss.of_rows(ShardRows(0, rows, terms.counts, terms, tables), rows, None)
+    return loss.of_rows(ShardRows(0, 0, rows, terms.counts, terms, tables), rows, None)

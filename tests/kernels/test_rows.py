@@ -39,7 +39,7 @@ class Case:
         terms = SquaredLoss(background).terms(lambda: Entries(0, starts, index, y, w), False, dtype)
         tables = Tables(frozen(padded(table.reshape(-1, rank), dtype)), frozen(20 * np.arange(fixed_modes)))
         self.rows = rng.standard_normal((len(counts), rank)).astype(dtype)
-        self.shard = ShardRows(0, self.rows, np.array(counts), terms, tables)
+        self.shard = ShardRows(0, 0, self.rows, np.array(counts), terms, tables)
         z = np.prod([each[chosen] for each, chosen in zip(table, index, strict=True)], axis=0, dtype=float)
         self.each = list(
             zip(*(np.split(part.astype(float), starts[1:-1]) for part in (z, y, w)), strict=True)

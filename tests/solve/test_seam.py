@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.special import huber
 
 import factorcd as fcd
 from factorcd.data.cells import Entries
@@ -16,12 +17,13 @@ from factorcd.solve.objective.columns import Columns
 from factorcd.solve.objective.losses import SquaredLoss
 from factorcd.solve.objective.priors import Prior
 from factorcd.solve.rows.choice import SOLVERS
-from factorcd.solve.rows.problem import RowProblem, ShardRows, Tables
+from factorcd.solve.rows.problem import RowPrior, RowProblem, ShardRows, Tables
 from factorcd.solve.rows.shared import SharedSolver
 from factorcd.solve.rows.solver import Method, Structure
 from tests.planted import factors, low_rank
 
 EVERY_SOLVER = [solver for solvers in SOLVERS.values() for solver in solvers]
+MEANS = np.random.default_rng(0).normal(size=(4000, 3))
 
 
 @pytest.mark.parametrize("kind", EVERY_SOLVER, ids=lambda kind: kind.__name__)
@@ -54,7 +56,7 @@ def test_every_solver_reaches_the_minimum_of_the_same_h_and_b(kind, own_ridges, 
 
     solver = kind(problem, structure, method, (seed,))
     basis = np.eye(rank) if solver.basis is None else solver.basis
-    shard = ShardRows(0, old @ basis, stored.sum(axis=1), ridges=ridges, means=mean)
+    shard = ShardRows(0, 0, old @ basis, stored.sum(axis=1), ridges=ridges, means=mean)
     if shared:
         shard = shard._replace(linear=y @ fixed)
     else:
@@ -68,35 +70,69 @@ def test_every_solver_reaches_the_minimum_of_the_same_h_and_b(kind, own_ridges, 
     np.testing.assert_allclose(solver.solve(shard)[0] @ basis.T, wanted, atol=1e-6)
 
 
-class Doubled(SquaredLoss):
-    def read(self, entries, dtype):
-        targets, weights = super().read(entries, dtype)
-        return 2 * targets, weights
-
-
 @dataclass(frozen=True, eq=False)
-class TowardOnes(Prior):
+class OwnMeans(RowPrior):
+    def applied_to(self, shard):
+        return shard._replace(means=MEANS[shard.first : shard.first + len(shard.rows)])
+
+
+class TowardMeans(Prior):
+    """Row i of mode 0 is drawn toward MEANS[i]. A whole prior would also have its own `objective`."""
+
     def of_mode(self, mode):
-        return replace(super().of_mode(mode), mean=np.ones(self.columns.width))
+        return OwnMeans(**vars(super().of_mode(mode)))
 
 
-class Extended(Matrix):
-    def loss(self, cells, chosen=None):
-        return Doubled(self.background(cells))
-
+class WithMeans(Matrix):
     def prior(self, cells, chosen, fixed):
-        return TowardOnes(**vars(super().prior(cells, chosen, fixed)))
+        return TowardMeans(**vars(super().prior(cells, chosen, fixed)))
 
 
-class ExtendedMF(fcd.MF):
-    _Formulation = Extended
+def estimator(formulation, **settings):
+    return type("Extended", (fcd.MF,), {"_Formulation": formulation})(
+        3, fixed_modes=[1], prox=0, tol=0, **settings
+    )
 
 
 @pytest.mark.parametrize("update", SOLVERS)
 @pytest.mark.parametrize("absent", ["zero", "missing"])
-def test_a_new_loss_and_a_new_prior_reach_every_solver(update, absent):
-    X, start = low_rank((15, 9), 2, 0.3), factors((15, 9), 3)
-    settings = {"init": start, "fixed_modes": [1], "prox": 0, "inner_iter": 3000, "max_iter": 1, "tol": 0}
-    model = ExtendedMF(3, l2=0.7, update=update, absent=absent, **settings).fit(sp.csr_array(X))
-    wanted = np.linalg.solve(start[1].T @ start[1] + 0.7 * np.eye(3), (2 * X @ start[1] + 0.7).T).T
-    np.testing.assert_allclose(model.factors_[0], wanted, atol=1e-6)
+def test_a_new_prior_reaches_every_solver_and_shard(update, absent):
+    X = low_rank((len(MEANS), 9), 2, 0.3)
+    start, data = factors(X.shape, 3, signed=True), fcd.ingest(sp.csr_array(X))
+    assert len(data._cells.layouts[0].shards) > 1
+    model = estimator(WithMeans, l2=2, update=update, absent=absent, init=start, inner_iter=200, max_iter=1)
+    wanted = np.linalg.solve(start[1].T @ start[1] + 2 * np.eye(3), (X @ start[1] + 2 * MEANS).T).T
+    np.testing.assert_allclose(model.fit(data).factors_[0], wanted, atol=1e-6)
+
+
+class Huber(SquaredLoss):
+    """With a threshold of 1, for a matrix whose absent cells are missing."""
+
+    reweights = True
+
+    def residuals(self, shard, rows):
+        z = shard.tables.rows[shard.terms.others[0], : rows.shape[1]]
+        return np.abs(shard.terms.targets - np.sum(z * rows.repeat(shard.counts, axis=0), axis=1))
+
+    def quadratic_model(self, shard):
+        weights = frozen(1 / self.residuals(shard, shard.rows).clip(1))
+        return shard._replace(terms=shard.terms._replace(weights=weights))
+
+    def of_rows(self, shard, rows, of_terms):
+        return huber(1, self.residuals(shard, rows)).sum()
+
+
+class Robust(Matrix):
+    def loss(self, cells, chosen=None):
+        return Huber(0.0)
+
+
+@pytest.mark.parametrize("update", SOLVERS)
+def test_a_new_loss_reaches_every_solver(update):
+    X = low_rank((6, 40), 3, 0.3, signed=True)
+    X[:, ::7] += 30
+    start = factors(X.shape, 3, signed=True)
+    model = estimator(Robust, update=update, absent="missing", init=start, max_iter=400).fit(sp.csr_array(X))
+    residuals = X - model.factors_[0] @ start[1].T
+    assert np.abs(residuals.clip(-1, 1) @ start[1]).max() < 1e-5
+    assert model.history_.objective.min() == pytest.approx(huber(1, residuals).sum())

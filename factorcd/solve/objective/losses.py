@@ -35,7 +35,7 @@ class Loss(ABC):
 
     @abstractmethod
     def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        """Targets and weights. Either has length 1 if it is the same for all."""
+        """Targets and weights. Either has length 1 if it is the same for all entries."""
 
     @property
     def absent_is_zero(self) -> bool:

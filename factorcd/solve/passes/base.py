@@ -17,7 +17,7 @@ from ...runners.base import Held, Runner
 from ...runtime.scratch import ScratchArray
 from ...storage.arrays import Loader
 from ..factors import Factor, Piece
-from ..rows.problem import ShardRows, Tables, Terms, product
+from ..rows.problem import ShardRows, Terms, product
 from .budget import Plan
 from .contraction import Group
 from .tables import FixedFactors
@@ -32,27 +32,22 @@ class Task:
     """Makes a `ShardRows` of what the runner holds, and gives it to the job."""
 
     job: Job[Any]
+    cuts: np.ndarray
     shared_hessian: bool  # if so, entries only make b
     cells_per_row: int = 0  # of a dense array, whose terms are its missing cells
 
-    def __call__(
-        self,
-        number: int,
-        load_rows: Loader,
-        terms: Terms | None,
-        fixed: Tables | FixedFactors | None,
-        linear: np.ndarray | None = None,
-    ) -> Any:
-        rows, tables = load_rows(), None
+    def __call__(self, number: int, load: Loader, terms: Terms | None, fixed: Any, linear: Any = None) -> Any:
+        """`fixed` is `Tables`, `FixedFactors` or None, and `linear` is as in `ShardRows`."""
+        rows, tables = load(), None
+        shard = partial(ShardRows, int(self.cuts[number]), number, rows)
         if terms is None:
-            return self.job(ShardRows(number, rows, np.full(len(rows), self.cells_per_row), linear=linear))
+            return self.job(shard(np.full(len(rows), self.cells_per_row), linear=linear))
         counts = self.cells_per_row - terms.counts if self.cells_per_row else terms.counts
         if fixed is not None:
             tables, terms = fixed.for_shard(terms)
             if self.shared_hessian:
-                linear = product(terms, tables.rows, tables.bases)
-                return self.job(ShardRows(number, rows, counts, linear=linear))
-        return self.job(ShardRows(number, rows, counts, terms, tables, linear))
+                return self.job(shard(counts, linear=product(terms, tables.rows, tables.bases)))
+        return self.job(shard(counts, terms, tables, linear))
 
 
 class Pass(ABC):
@@ -111,7 +106,7 @@ class Pass(ABC):
             self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode))
 
     def _task(self, job: Job[Any], mode: int) -> Task:
-        return Task(job, self.shared_hessian)
+        return Task(job, self.cuts[mode], self.shared_hessian)
 
     def _arguments(
         self, mode: int, factors: Sequence[Factor], bias: int | None = None

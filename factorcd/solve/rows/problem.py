@@ -55,7 +55,8 @@ class Tables(NamedTuple):
 
 
 class ShardRows(NamedTuple):
-    number: int
+    first: int  # the position of the first row in its mode
+    number: int  # of the shard
     rows: np.ndarray
     counts: np.ndarray  # of each row's observed cells
     terms: Terms | None = None  # entries that give each row an H of its own
