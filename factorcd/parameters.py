@@ -23,7 +23,7 @@ def _parameter(default: Any, types: tuple[type, ...], text: str) -> Any:
 class Parameters:
     rank: int = _parameter(10, (int,), "the number of components")
     _: KW_ONLY
-    l2: Any = _parameter(0.0, (float, str, list), "the ridge penalty, one per mode, or auto")
+    l2: Any = _parameter(0.0, (float, str, list), "the l2 penalty, one per mode, or auto")
     l1: Any = _parameter(0.0, (float, list), "the lasso penalty, or one per mode")
     group: Any = _parameter(0.0, (float, list), "the penalty on each row's norm, or one per mode")
     bounds: Any = _parameter(None, (list,), "a low and a high end, both optional; or a pair per mode")

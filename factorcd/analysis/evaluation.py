@@ -49,7 +49,7 @@ def evaluate(
         item is, but for a zero in implicit feedback.
     """
     fitted, formulation = fitted_of(model), model._formulation
-    lists_only = formulation.loss_type.ranks
+    lists_only = formulation.loss_type.is_ranking
     k = None if k is None else whole("k", k, 1)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise InputError(f"threshold is {threshold!r}. Give a finite number, such as 4.")
@@ -68,7 +68,7 @@ def evaluate(
             least = threshold if threshold is not None else ABOVE_ZERO if lists_only else -np.inf
             sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
             popular = ItemRuns.of(np.zeros((len(counts[1]), 1), np.float32), counts[1]).kept()
-            judge = Judge(k, float(least), formulation.repeats, links, popular.size, popular.runs)
+            judge = Judge(k, float(least), formulation.repeat_rule, links, popular.size, popular.runs)
             ranked = _rankings(fitted.server, sparse, judge, work)
             metrics |= {name: value for name, value in ranked.items() if name not in metrics}
         return metrics

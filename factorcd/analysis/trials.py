@@ -124,7 +124,7 @@ def _hold_out(loss: Loss, cells: Cells, share: float, seed: int, work: Workspace
     if isinstance(cells, Sparse) and loss.absent_is_zero:
         held = _hold_block(cells, share, seed, work)
     else:
-        held = _HoldOut(*split_cells(cells, share, "user" if loss.ranks else "entry", seed, work))
+        held = _HoldOut(*split_cells(cells, share, "user" if loss.is_ranking else "entry", seed, work))
     if min(held.train.nnz, held.test.nnz) < _LEAST_HELD:
         raise InputError(
             f"There are too few cells to hold out: holdout={share:g} leaves {held.train.nnz:,} to fit and "
@@ -166,7 +166,7 @@ def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str,
         whole[mode] = np.empty((len(mask), model.rank), rows.dtype)
         whole[mode][mask], whole[mode][~mask] = rows, fitted.factors[mode]
     loss, modes = formulation.loss(held.train), len(block)
-    if loss.ranks:
+    if loss.is_ranking:
         figures = {"ndcg": ndcg(fitted.server, held.test, work.runner)}
     else:
         scorer = fitted.scorer._replace(factors=tuple(block), clip=None)

@@ -64,7 +64,7 @@ def run(args: Namespace) -> dict[str, Any]:
 
         if beside and is_store(args.out) and not args.overwrite:
             refit(data)  # what --out holds is resumed, or refused, before a trial takes any time
-        judge = partial(evaluate, k=10 if model._formulation.loss_type.ranks else None, **compute)
+        judge = partial(evaluate, k=10 if model._formulation.loss_type.is_ranking else None, **compute)
         model, metrics = hold_out_and_refit(model, data, sides, fit_trial, judge, refit if beside else None)
         if beside:
             beside.remove()

@@ -24,7 +24,7 @@ _FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
 
 
 class Ratings(UsersAndItems[CompletionParameters]):
-    name, repeats = "completion", "last"
+    name, repeat_rule = "completion", "last"
 
     def check(self, modes: int | None = None) -> None:
         given = self.parameters

@@ -27,22 +27,22 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     loss, state, cells, found = problem.loss, progress.best, problem.data.cells, problem.statistics
     prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
     bases, shift = canonical_bases(state, problem.data.runner)
-    model = state.model if prior.fixed else in_bases(state.model, bases)
+    model = state.model if prior.pins_basis else in_bases(state.model, bases)
     factors, biases = zip(*(split_columns(columns, *pair) for pair in enumerate(model)), strict=True)
     learned = None
-    if prior.hyperparameters:
+    if prior.covariance_form and prior.hyperparameters:
         covariances = tuple(stacked(each.cuts, each.covariances) for each in model)
         learned = Learned(prior.hyperparameters, covariances, np.linalg.inv(bases))
     zeros = size - found.count if loss.background and isinstance(cells, Sparse) else 0
     weight = found.weight + zeros  # of all the cells that count
-    mean = float(found.total / (size if loss.ranks else weight))
+    mean = float(found.total / (size if loss.is_ranking else weight))
     explained = found.total**2 / (weight * found.squares) if found.squares else 1.0  # by that mean alone
     facts = Facts(
         shape=list(cells.shape),
         rank=columns.rank,
         cells=found.count,
         mean=mean,
-        fallback=0.0 if columns.biases or loss.ranks else mean,
+        fallback=0.0 if columns.biases or loss.is_ranking else mean,
         error=problem.error(state),
         baseline_error=math.sqrt(max(1 - explained, 0)),
         objective=problem.objective_at(state),
@@ -58,7 +58,12 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
 def cold_rows(problem: Factorization, mode: int) -> np.ndarray:
     """The rows that no cell informs, and that have no bias or learned prior to say what is usual."""
     prior = problem.prior
-    if problem.loss.absent_is_zero or prior.columns.biases or prior.hyperparameters or mode in prior.fixed:
+    if (
+        problem.loss.absent_is_zero
+        or prior.columns.biases
+        or prior.covariance_form
+        or mode in prior.fixed_modes
+    ):
         return np.zeros(0, np.int32)
     return problem.data.unobserved(mode)
 

@@ -26,7 +26,7 @@ def fold_in(
 ) -> tuple[Fitted, Cells]:
     """The model with the rows of `cells` in place of its own in `mode`; and the cells, on its ids."""
     cells = formulation.arranged(match(formulation, fitted, cells, work, but=mode), work)
-    if formulation.loss_type.reweights:  # which not every value allows
+    if not formulation.loss(cells).is_plain:  # it makes weights of the values, so check those first
         formulation.check_values(cells, formulation.statistics(cells, work), work)
     others = tuple(each for each in range(len(cells.ids)) if each != mode)
     problem = formulation.applied(cells, fitted.facts.chosen, others, work)

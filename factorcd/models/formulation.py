@@ -38,7 +38,7 @@ class Formulation(Generic[P]):
     name: ClassVar[str]  # on the command line and in a store
     loss_type: ClassVar[type[Loss]] = SquaredLoss
     layout: ClassVar[str] = "long"  # how a table is read
-    repeats: ClassVar[str] = "sum"  # what becomes of entries that name the same cell
+    repeat_rule: ClassVar[str] = "sum"  # what becomes of entries that name the same cell
     matrix_only: ClassVar[str] = ""  # if it takes no tensor: what to tell the user who gives one
     has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
     identifiable: ClassVar[bool] = False  # whether single components mean something, and not just their span
@@ -59,7 +59,7 @@ class Formulation(Generic[P]):
         listed = [len(each) for each in (given.l2, given.l1, given.group) if isinstance(each, list | tuple)]
         nested = isinstance(given.bounds, list | tuple) and any(np.ndim(each) for each in given.bounds)
         penalties = self.penalties(modes or (len(given.bounds) if nested else max(listed, default=2)))
-        fixed = self.fixed(modes) if modes else ()
+        fixed = self.fixed_modes(modes) if modes else ()
         for mode, penalty in enumerate(penalties):
             if mode not in fixed:
                 check_update(method.update, penalty)
@@ -82,7 +82,7 @@ class Formulation(Generic[P]):
         )
 
     def schedule(self, modes: int, seed: int) -> Schedule:
-        fixed = self.fixed(modes) if modes else ()
+        fixed = self.fixed_modes(modes) if modes else ()
         order = parse_order("mode_order", self.parameters.mode_order, modes, fixed)
         return Schedule(order, self._stopping(), seed)
 
@@ -90,7 +90,7 @@ class Formulation(Generic[P]):
         given = self.parameters
         return Stopping(checks.whole("max_iter", given.max_iter, 1), checks.nonnegative("tol", given.tol))
 
-    def fixed(self, modes: int) -> tuple[int, ...]:
+    def fixed_modes(self, modes: int) -> tuple[int, ...]:
         given = self.parameters
         named = [] if given.fixed_modes is None else np.ravel(given.fixed_modes).tolist()
         checked = (checks.whole("A mode in fixed_modes", mode, -modes, modes - 1) for mode in named)
@@ -118,7 +118,7 @@ class Formulation(Generic[P]):
 
     def statistics(self, cells: Cells, work: Workspace) -> DataStatistics:
         """Of the values as the user gave them."""
-        return SquaredLoss(0.0, self.repeats).statistics(cells, work.runner)
+        return SquaredLoss(0.0, self.repeat_rule).statistics(cells, work.runner)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         """Refuse, or warn of, values that the model is not meant for."""
@@ -127,7 +127,7 @@ class Formulation(Generic[P]):
         return Chosen(dtype=cells.dtype.name)
 
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
-        return SquaredLoss(self.background(cells), self.repeats, chosen.offset if chosen else 0.0)
+        return SquaredLoss(self.background(cells), self.repeat_rule, chosen.offset if chosen else 0.0)
 
     def prior(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...]) -> Prior:
         modes, by_count = len(cells.shape), self.parameters.l2_scale == "count"

@@ -89,7 +89,7 @@ def given_rows(init: Init, mode: int, ids: Ids, prior: Prior) -> Given:
     """The rows for these ids. Those of new ids are NaN, and so will be drawn."""
     places = None if ids == init.ids[mode] else init.ids[mode].positions(ids)
     unknown = 0 if places is None else int((places < 0).sum())
-    if places is not None and unknown and (mode in prior.fixed or unknown == len(ids)):
+    if places is not None and unknown and (mode in prior.fixed_modes or unknown == len(ids)):
         raise InputError(
             f"init lacks {unknown:,} of the {len(ids):,} ids of mode {mode}, such as "
             f"{ids.take([places.argmin()]).tolist()[0]!r}. "

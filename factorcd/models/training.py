@@ -32,6 +32,7 @@ from .formulation import Formulation
 from .initial import Init, as_start, read_init
 from .progress import Watch
 
+_SMALL = 2**25  # bytes: with less room than this, the budget itself is what a refusal should name
 _FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
 
 
@@ -48,7 +49,7 @@ class Training:
     def run(self) -> Fitted:
         formulation, given, modes = self.formulation, self.formulation.parameters, len(self.cells.shape)
         formulation.check(modes)
-        init = read_init(given.init, self.cells.ids, given.rank, formulation.fixed(modes))
+        init = read_init(given.init, self.cells.ids, given.rank, formulation.fixed_modes(modes))
         if not (self.validation is None or isinstance(self.validation, Real)):
             self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
         seed, chosen = checks.draw_seed(given.random_state), self.chosen
@@ -65,7 +66,9 @@ class Training:
         with checkpointer.guarding(seed, chosen) if checkpointer else contextlib.nullcontext():
             resumed = checkpointer.resume(problem) if checkpointer else None
             ended = best_of_starts(problem, schedule, start, given.n_init, watch, resumed)
-            fitted = _with_fixed_as_given(finish(problem, ended.leader, chosen), init, problem.prior.fixed)
+            fitted = _with_fixed_as_given(
+                finish(problem, ended.leader, chosen), init, problem.prior.fixed_modes
+            )
             fitted = self._with_warnings(fitted, problem, ended.leader, watch.stopped)
             fitted = formulation.complete(fitted, self.cells, problem.statistics, self.work)
             return checkpointer.close(fitted, ended) if checkpointer else self._in_memory(fitted)
@@ -94,8 +97,8 @@ class Training:
         formulation.check_values(cells, found, work)
         chosen = chosen or formulation.choose(cells, found, work)
         loss = formulation.loss(cells, chosen)
-        prior = formulation.prior(cells, chosen, formulation.fixed(len(cells.shape)))
-        if loss.reweights:
+        prior = formulation.prior(cells, chosen, formulation.fixed_modes(len(cells.shape)))
+        if not loss.is_plain:
             found = loss.statistics(cells, work.runner)
         self._check_room(prior)
         _warn_of_escape(prior)
@@ -106,7 +109,7 @@ class Training:
 
     def _check_room(self, prior: Prior) -> None:
         size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
-        if self.writer is None and size > self.work.room / 2 > 2**25:
+        if self.writer is None and size > self.work.room / 2 > _SMALL:
             raise InputError(
                 f"The factors take {format_memory(size)}, too much to return within the memory budget. "
                 "Give store= to keep them in Zarr, or more memory."
@@ -151,10 +154,10 @@ def _with_fixed_as_given(fitted: Fitted, init: Init | str, fixed: tuple[int, ...
 
 
 def _warn_of_escape(prior: Prior) -> None:
-    moving = {mode: each for mode, each in enumerate(prior.penalties) if mode not in prior.fixed}
+    moving = {mode: each for mode, each in enumerate(prior.penalties) if mode not in prior.fixed_modes}
     penalized = [mode for mode, penalty in moving.items() if penalty.shrinks]
     loose = [mode for mode, penalty in moving.items() if not penalty.confines]
-    if penalized and loose and not prior.hyperparameters:
+    if penalized and loose and not prior.covariance_form:
         warn(
             f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, "
             "so the fit can escape the penalty by shrinking one and growing the other, without end. "

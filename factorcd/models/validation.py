@@ -51,7 +51,7 @@ def hold_out(cells: Cells, validation: Any, loss: Loss, seed: int, work: Workspa
 
 def metric(loss: Loss, test: Sparse, data: Pass, model: Sequence[Factor]) -> tuple[str, float, float]:
     """The metric's name, its value, and the same with the sign under which lower is better."""
-    if loss.ranks:
+    if loss.is_ranking:
         assert isinstance(data.cells, Sparse)
         server = Server((), Scorer(tuple(each.lazy() for each in model)), data.cells, positive_only=True)
         return "validation_ndcg", (score := ndcg(server, test, data.runner)), -score

@@ -36,7 +36,7 @@ class Judge(NamedTuple):
 
     k: int  # the length of a list
     least: float  # the value from which an item is relevant
-    repeats: str  # the rule for repeated test cells
+    repeat_rule: str  # for repeated test cells
     links: Sequence[Link]
     items: int  # in the model
     popular: Runs = ()  # the items by popularity, if those lists are to be judged too
@@ -73,7 +73,7 @@ def ndcg(server: Server, test: Sparse, runner: Runner) -> float:
 
 def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, runs: Runs) -> Any:
     """For the test users `rows`: some counts, and each ranking's sums and lists."""
-    entries, users, (user_link, item_link) = resolve_repeats(shard(), judge.repeats), load(), judge.links
+    entries, users, (user_link, item_link) = resolve_repeats(shard(), judge.repeat_rule), load(), judge.links
     relevant = filter_lists(all_entries(entries), entries.values >= np.float64(judge.least))
     lengths = np.diff(relevant[0])[rows - entries.first]
     judged = np.flatnonzero(lengths * np.diff(users.seen[0]) if judge.needs_history else lengths)

@@ -17,7 +17,7 @@ def canonical_bases(state: State, runner: Runner) -> tuple[list[np.ndarray], flo
     """
     prior, columns, rank = state.prior, state.prior.columns, state.prior.columns.rank
     unchanged = [np.eye(columns.width)] * columns.modes
-    if prior.fixed:
+    if prior.pins_basis:
         return unchanged, 0.0
     bases, shift = prior.canonical_bases(state.model)
     bases = bases or unchanged

@@ -43,7 +43,7 @@ class Factorization(Problem[State]):
 
     def __post_init__(self) -> None:
         modes, width = self.prior.columns.modes, self.prior.columns.width
-        self.blocks = np.array([mode for mode in range(modes) if mode not in self.prior.fixed])
+        self.blocks = np.array([mode for mode in range(modes) if mode not in self.prior.fixed_modes])
         self.scales = Scales.of(self.loss, self.statistics, math.prod(self.data.shape), self.prior.dtype)
         self.costly = width > 8 and self.data.matrix_entries * width**2 > _EXACT_WORK  # 8 fill one vector
 
@@ -72,7 +72,7 @@ class Factorization(Problem[State]):
         bases = [] if textbook or not math.isfinite(state.loss) else state.prior.balancing(state.model)
         return state.rescaled(bases) if bases else state
 
-    def restart(self, state: State) -> State:
+    def drop_momentum(self, state: State) -> State:
         return state._replace(factors=state.model, nodes={})
 
     def objective_at(self, state: State) -> float:
@@ -82,8 +82,9 @@ class Factorization(Problem[State]):
         columns, held_out = {"error": self.error(state)}, None
         if self.validate:
             name, columns[name], held_out = self.validate(self.data, state.model)
-        found = self.scales.assessment(self.objective_at(state), state.loss, self.tol)
-        return state.prior.reassess(replace(found, held_out=held_out, columns=columns), self.statistics.count)
+        verdict = self.scales.assessment(self.objective_at(state), state.loss, self.tol)
+        verdict = replace(verdict, held_out=held_out, columns=columns)
+        return state.prior.reassess(verdict, self.statistics.count)
 
     def lipschitz(self, state: State) -> np.ndarray:
         problems = (self._row_problem(state, int(mode)) for mode in self.blocks)
@@ -125,6 +126,8 @@ class Factorization(Problem[State]):
 
 
 def open_pass(cells: Cells, loss: Loss, prior: Prior, work: Workspace) -> Pass:
+    if not loss.is_plain and (isinstance(cells, Dense) or prior.covariance_form):
+        raise NotImplementedError("Dense passes and learned priors need the plain squared loss.")
     if isinstance(cells, Dense):
         return DensePass(cells, loss, prior, work)
     return SparsePass(cells, loss, prior, work)

@@ -41,7 +41,9 @@ def best_of_starts(
     `watch` is called after each sweep, and ends the fit by returning True.
     """
     stopped, spare = False, _SPARE_STARTS if schedule.stopping.tol and not start.given else 0
-    kept = tuple(given if mode in problem.prior.fixed else None for mode, given in enumerate(start.given))
+    kept = tuple(
+        given if mode in problem.prior.fixed_modes else None for mode, given in enumerate(start.given)
+    )
 
     def report(progress: Progress[State]) -> bool:
         nonlocal now, stopped
@@ -65,7 +67,7 @@ def best_of_starts(
 
 def has_run_away(problem: Factorization, state: State) -> bool:
     """Whether the model is far larger in the cells that were not observed than the data is."""
-    if problem.loss.background or state.prior.hyperparameters:
+    if problem.loss.background or state.prior.covariance_form:
         return False
     squares = float(joint_gram(state.model).sum())
     return problem.scales.mean_weight * squares > _RUNAWAY * problem.statistics.squares

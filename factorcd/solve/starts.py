@@ -30,7 +30,7 @@ _BESIDE_BIASES = 0.01  # the size of a random component, as a share of the data'
 
 
 class Start(NamedTuple):
-    kind: str = "random"  # or "auto", "svd" or "zero", for the modes that are not given
+    kind: str = "random"  # or "auto", "svd", "sketch" or "zero", for the modes that are not given
     given: tuple[Given | None, ...] = ()
     hyperparameters: Hyperparameters | None = None
 
@@ -83,7 +83,7 @@ def begin(problem: Factorization, start: Start) -> State:
 
     factors = [place(mode, each) for mode, each in enumerate(start.given or (None,) * len(data.shape))]
     if kind == "auto" and prior.smooth and problem.costly:
-        kind = "sketch"  # which costs a third of such a sweep, and saves one or two
+        kind = "sketch"  # one round of subspace iteration: a third of a costly sweep, which saves one or two
     if kind in _POWER_SWEEPS:
         leading = _leading_vectors(problem, factors, _POWER_SWEEPS[kind])
         factors = [place(mode, each.lazy().loader, _JITTER) for mode, each in enumerate(leading)]
@@ -141,7 +141,7 @@ def _product(scratch: Scratch, rank: int, shard: ShardRows) -> Piece:
     if shard.linear is not None:
         rows[:, :rank] = shard.linear[:, :rank]
     elif shard.terms and shard.tables:
-        rows[:, :rank] = product(shard.terms, shard.tables.rows, shard.tables.bases)[:, :rank]
+        rows[:, :rank] = product(shard.terms, shard.tables.rows, shard.tables.first_rows)[:, :rank]
     return Piece(scratch.put(rows), Sums((rows.T @ rows).astype(float)))
 
 

@@ -79,6 +79,8 @@ class OwnMeans(RowPrior):
 class TowardMeans(Prior):
     """Row i of mode 0 is drawn toward MEANS[i]. A whole prior would also have its own `objective`."""
 
+    pins_basis = True
+
     def of_mode(self, mode):
         return OwnMeans(**vars(super().of_mode(mode)))
 
@@ -106,9 +108,7 @@ def test_a_new_prior_reaches_every_solver_and_shard(update, absent):
 
 
 class Huber(SquaredLoss):
-    """With a threshold of 1, for a matrix whose absent cells are missing."""
-
-    reweights = True
+    """A sketch, with a threshold of 1: for a matrix with no biases or weights, and unpadded terms."""
 
     def residuals(self, shard, rows):
         z = shard.tables.rows[shard.terms.others[0], : rows.shape[1]]
@@ -136,3 +136,27 @@ def test_a_new_loss_reaches_every_solver(update):
     residuals = X - model.factors_[0] @ start[1].T
     assert np.abs(residuals.clip(-1, 1) @ start[1]).max() < 1e-5
     assert model.history_.objective.min() == pytest.approx(huber(1, residuals).sum())
+
+
+class Logarithms(SquaredLoss):
+    def read(self, entries, dtype):
+        return np.log1p(entries.values), np.ones(1, dtype)
+
+
+class OfLogarithms(Matrix):
+    def loss(self, cells, chosen=None):
+        return Logarithms(1.0)
+
+
+def test_a_loss_with_its_own_targets_has_its_own_objective_and_is_refused_on_slabs():
+    X = np.exp(low_rank((20, 12), 3, 0.1))
+    model = estimator(OfLogarithms, init=factors(X.shape, 3), max_iter=2).fit(sp.csr_array(X))
+    residuals = np.log1p(X) - model.factors_[0] @ model.components_
+    assert model.history_.objective.min() == pytest.approx(np.sum(residuals**2) / 2)
+    with pytest.raises(NotImplementedError, match="plain squared loss"):
+        model.fit(X)
+
+
+def test_a_prior_that_pins_the_basis_gets_its_rows_back_as_they_were():
+    model = estimator(WithMeans, l2=[1e6, 1], max_iter=3, random_state=0).set_params(fixed_modes=None)
+    np.testing.assert_allclose(model.fit(MEANS @ factors((9,), 3)[0].T).factors_[0], MEANS, atol=0.05)

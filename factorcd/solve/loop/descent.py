@@ -45,8 +45,8 @@ class Problem(Generic[State]):
         """End a sweep with any move that involves all blocks and does not raise the objective."""
         return state
 
-    def restart(self, state: State) -> State:
-        """Drop the momentum."""
+    def drop_momentum(self, state: State) -> State:
+        """The state without its extrapolation, after a sweep in which the objective rose."""
         return state
 
     def lipschitz(self, state: State) -> np.ndarray:
@@ -120,23 +120,23 @@ def _accept(
     problem: Problem[State], progress: Progress[State], state: State, stopping: Stopping, began: float
 ) -> Progress[State]:
     """Record a sweep, keep it if it is the best, and restart the momentum if the objective rose."""
-    found, sweep = problem.assess(state), len(progress.history) + 1
-    if not np.isfinite(found.objective):
+    verdict, sweep = problem.assess(state), len(progress.history) + 1
+    if not np.isfinite(verdict.objective):
         raise FactorCDError(
-            f"The objective became {found.objective} in sweep {sweep}. "
+            f"The objective became {verdict.objective} in sweep {sweep}. "
             "Rescale the data, use float64, or add a penalty."
         )
-    gain = progress.history[-1]["objective"] - found.objective if progress.history else np.inf
+    gain = progress.history[-1]["objective"] - verdict.objective if progress.history else np.inf
     restarts = gain < 0 and progress.momentum.beta > 0
-    stalled = progress.stalled + 1 if stopping.stalls(found, gain, progress.merit) else 0
-    row = {"sweep": sweep, "objective": found.objective, **found.columns}
-    if found.merit <= progress.merit or (not progress.momentum.beta and found.held_out is None):
-        progress = replace(progress, best=state, merit=found.merit)
+    stalled = progress.stalled + 1 if stopping.stalls(verdict, gain, progress.merit) else 0
+    row = {"sweep": sweep, "objective": verdict.objective, **verdict.columns}
+    if verdict.merit <= progress.merit or (not progress.momentum.beta and verdict.held_out is None):
+        progress = replace(progress, best=state, merit=verdict.merit)
     return replace(
         progress,
-        state=problem.restart(state) if restarts else state,
+        state=problem.drop_momentum(state) if restarts else state,
         momentum=progress.momentum.after(gain),
         history=(*progress.history, {**row, "seconds": time.perf_counter() - began}),
         stalled=stalled,
-        converged=stopping.is_met(found, stalled),
+        converged=stopping.is_met(verdict, stalled),
     )

@@ -28,14 +28,14 @@ class Stopping:
     tol: float
     patience: int = 2
 
-    def stalls(self, found: Assessment, gain: float, best_merit: float) -> bool:
-        if found.held_out is not None:
-            return best_merit - found.held_out <= self.tol * abs(found.held_out)
-        return abs(gain) <= self.tol * found.scale + found.rounding
+    def stalls(self, verdict: Assessment, gain: float, best_merit: float) -> bool:
+        if verdict.held_out is not None:
+            return best_merit - verdict.held_out <= self.tol * abs(verdict.held_out)
+        return abs(gain) <= self.tol * verdict.scale + verdict.rounding
 
-    def is_met(self, found: Assessment, stalled: int) -> bool:
+    def is_met(self, verdict: Assessment, stalled: int) -> bool:
         if self.tol == 0:
             return False
-        if found.gap is not None:
-            return found.gap <= self.tol * found.scale
+        if verdict.gap is not None:
+            return verdict.gap <= self.tol * verdict.scale
         return stalled >= self.patience

@@ -74,7 +74,7 @@ class LearnedPrior(Prior):
         energy = super().objective(model, loss, count) / self._temperature
         energy += now.trust * count / 2 * np.log(now.noise / self._variance)
         for mode, factor in enumerate(model):
-            if mode not in self.fixed:
+            if mode not in self.fixed_modes:
                 free, precision = self.columns.free(mode), self._precision(mode)
                 volume = np.linalg.slogdet(now.covariances[mode][np.ix_(free, free)])[1]
                 guessed = np.linalg.slogdet(guess[mode][np.ix_(free, free)])[1]
@@ -91,7 +91,7 @@ class LearnedPrior(Prior):
             return self
         means, covariances = old.means.copy(), old.covariances.copy()
         for mode, factor in enumerate(model):
-            if mode not in self.fixed and np.ndim(factor.sums.covariance):
+            if mode not in self.fixed_modes and np.ndim(factor.sums.covariance):
                 free = self.columns.free(mode)
                 means[mode] = np.where(free, factor.sums.total / len(factor), self.columns.pin)
                 kept = np.outer(free, free) if self.covariance_form == "full" else np.diag(free)
@@ -102,10 +102,10 @@ class LearnedPrior(Prior):
         noise = max(2 * super().objective(model, loss, count) / count, least)
         return replace(self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust))
 
-    def reassess(self, found: Assessment, count: int) -> Assessment:
+    def reassess(self, verdict: Assessment, count: int) -> Assessment:
         warm = self.hyperparameters.updated  # no fit ends during the warm-up
         scale = _ENERGY_PER_CELL * count if warm else 0.0
-        return replace(found, scale=scale, gap=None, rounding=0.0)
+        return replace(verdict, scale=scale, gap=None, rounding=0.0)
 
     def canonical_bases(self, model: Sequence[Factor]) -> tuple[list[np.ndarray], float]:
         """Every basis can be undone, since the rows' covariances stay in the old one."""

@@ -27,23 +27,30 @@ class Loss(ABC):
     """
 
     background: float
-    repeats: str = "sum"  # what becomes of entries that name the same cell
+    repeat_rule: str = "sum"  # what becomes of entries that name the same cell
     offset: float = 0.0  # the model's constant, which is taken off the targets
 
-    ranks: ClassVar[bool] = False  # whether a model is judged by its top-N lists, rather than by its errors
-    reweights: ClassVar[bool] = False  # whether `read` makes weights of its own, so that no H is shared
+    is_ranking: ClassVar[bool] = False  # whether a model is judged by its top-N lists, and not its errors
+
+    def __post_init__(self) -> None:
+        assert self.background in (0, 1)  # which `total` and the passes rely on
 
     @abstractmethod
     def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         """Targets and weights. Either has length 1 if it is the same for all entries."""
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the values are the targets and the weights are the user's, as shortcuts need them to be."""
+        return type(self) is SquaredLoss
+
+    @property
     def absent_is_zero(self) -> bool:
         """Whether a cell with no entry is an observed zero, and so cannot stand for a held-out one."""
-        return bool(self.background) and not self.ranks
+        return bool(self.background) and not self.is_ranking
 
     def entries(self, shard: LoadEntries, has_repeats: bool) -> Entries:
-        return resolve_repeats(shard(), self.repeats) if has_repeats else shard()
+        return resolve_repeats(shard(), self.repeat_rule) if has_repeats else shard()
 
     def terms(self, shard: LoadEntries, has_repeats: bool, dtype: np.dtype) -> Terms:
         entries = self.entries(shard, has_repeats)
@@ -99,7 +106,7 @@ class ConfidenceLoss(Loss):
     confidence: str = "linear"  # names f
     alpha: float = 1.0
 
-    ranks = reweights = True
+    is_ranking = True
 
     def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         values, weights = _values_and_weights(entries, dtype)

@@ -38,7 +38,7 @@ class Prior:
     penalties: tuple[Penalty, ...]
     dtype: np.dtype  # of the factors
     by_count: bool = False  # whether a row's l2 is multiplied by its count of entries
-    fixed: tuple[int, ...] = ()  # the modes that do not move
+    fixed_modes: tuple[int, ...] = ()
     covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
     hyperparameters: Hyperparameters | None = None
 
@@ -60,9 +60,9 @@ class Prior:
         """The prior for the next sweep, which must not raise the objective."""
         return self
 
-    def reassess(self, found: Assessment, count: int) -> Assessment:
-        """`found` takes the objective for a sum of squares. A prior under which it is none corrects that."""
-        return found
+    def reassess(self, verdict: Assessment, count: int) -> Assessment:
+        """`verdict` assumes that the objective is a sum of squares. Where it is not, this corrects it."""
+        return verdict
 
     def balancing(self, model: Sequence[Factor]) -> list[np.ndarray]:
         """For each mode, a basis that lowers the penalty and keeps the product; or none."""
@@ -82,12 +82,17 @@ class Prior:
     def singular_bases(self, model: Sequence[Factor], whole: bool = False) -> list[np.ndarray]:
         return list(map(self.columns.embedded, singular_bases(self._grams(model), self.dtype, whole)))
 
+    @property
+    def pins_basis(self) -> bool:
+        """Whether the components must keep their order, signs and scales."""
+        return bool(self.fixed_modes)
+
     @cached_property
     def rescalable(self) -> bool:
         """Whether a component's scale may move from one mode to another."""
         alike = len({penalty.shrinks for penalty in self.penalties}) == 1
         allowed = all(penalty.scalable and not penalty.group for penalty in self.penalties)
-        return alike and allowed and not (self.fixed or self.covariance_form)
+        return alike and allowed and not (self.pins_basis or self.covariance_form)
 
     @cached_property
     def rotatable(self) -> bool:

@@ -46,7 +46,7 @@ class Task:
         if fixed is not None:
             tables, terms = fixed.for_shard(terms)
             if self.shared_hessian:
-                return self.job(shard(counts, linear=product(terms, tables.rows, tables.bases)))
+                return self.job(shard(counts, linear=product(terms, tables.rows, tables.first_rows)))
         return self.job(shard(counts, terms, tables, linear))
 
 

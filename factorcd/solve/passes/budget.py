@@ -34,7 +34,7 @@ class Plan:
     ) -> None:
         self._cells, self._entries, self._cuts, self._remote = cells, entries, cuts, work.runner.remote
         self._item, width = prior.dtype.itemsize, prior.columns.width
-        self._reweighted = loss.reweights
+        self._reweighted = not loss.is_plain
         row = self._item * (width + prior.covariance_size)
         self.scratch = work.scratch(_GENERATIONS * row * sum(cells.shape))
         self.streams = [False] * len(cells.shape)

@@ -95,10 +95,10 @@ def row_sums(
 def squared_violation(loss: Loss, problem: RowProblem, shard: ShardRows) -> float:
     """The squared distance of the shard's negative gradient to the penalty's subdifferential."""
     rank, group, total = problem.prior.rank, problem.prior.penalty.group, 0.0
-    for _, found in quadratics(problem, loss.quadratic_model(problem.prior.applied_to(shard))):
-        norms = np.linalg.norm(found.rows[:, :rank], axis=1, keepdims=True)
-        found.negative_gradients[:, :rank] -= group * found.rows[:, :rank] / np.where(norms, norms, 1)
-        distances = violations(found, problem.prior.limits).astype(float)
+    for _, batch in quadratics(problem, loss.quadratic_model(problem.prior.applied_to(shard))):
+        norms = np.linalg.norm(batch.rows[:, :rank], axis=1, keepdims=True)
+        batch.negative_gradients[:, :rank] -= group * batch.rows[:, :rank] / np.where(norms, norms, 1)
+        distances = violations(batch, problem.prior.limits).astype(float)
         grouped = np.linalg.norm(distances[:, :rank], axis=1) - group * (norms[:, 0] == 0)
         total += np.sum(grouped.clip(0) ** 2) + np.sum(distances[:, rank:] ** 2)
     return float(total)

@@ -22,7 +22,7 @@ class SparsePass(Pass):
     def __init__(self, cells: Sparse, loss: Loss, prior: Prior, work: Workspace) -> None:
         cuts = [layout.cuts for layout in cells.layouts]
         super().__init__(cells, cuts, Plan(cells, cells, cuts, loss, prior, work), work.runner)
-        self.shared_hessian = bool(loss.background) and not (loss.reweights or cells.weighted)
+        self.shared_hessian = bool(loss.background) and loss.is_plain and not cells.weighted
         self.terms_hold_targets = not self.shared_hessian
         self.matrix_entries = cells.nnz if len(cuts) == 2 and not self.shared_hessian else 0
         self._hold(cells, partial(loss.terms, has_repeats=cells.repeats > 0, dtype=prior.dtype))

@@ -29,19 +29,19 @@ class FixedFactors(NamedTuple):
 
     def tables(self, threads: int, wanted: Sequence[np.ndarray] | None = None) -> Tables:
         """All rows of each factor, or those at the sorted positions `wanted`."""
-        first, bases = self.factors[0], np.cumsum([0, *map(len, wanted or self.factors)])
-        width, dtype, count = first.width, first.pieces[0].dtype, int(bases[-1])
+        first, firsts = self.factors[0], np.cumsum([0, *map(len, wanted or self.factors)])
+        width, dtype, count = first.width, first.pieces[0].dtype, int(firsts[-1])
         rows = _blank(count, width if self.bias is None else width - 2, dtype)
         moments, biases = None, None if self.bias is None else np.empty(count, dtype)
         if first.covariances:
             moments = _blank(count, moment_columns(width, first.covariances[0].shape[1]), dtype)
-        tables, tasks = Tables(rows, bases[:-1], moments, biases), []
+        tables, tasks = Tables(rows, firsts[:-1], moments, biases), []
         for mode, factor in enumerate(self.factors):
             cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
             for number in np.flatnonzero(np.diff(cuts)):
                 low, high = cuts[number : number + 2]
                 chosen = slice(None) if wanted is None else wanted[mode][low:high] - factor.cuts[number]
-                tasks.append((factor, number, chosen, tables, slice(bases[mode] + low, bases[mode] + high)))
+                tasks.append((factor, number, chosen, tables, slice(firsts[mode] + low, firsts[mode] + high)))
         with contextlib.closing(Threads(threads if rows.size > _WORTH_THREADS else 1)) as pool:
             list(pool.map(self._fill, tasks))
         return Tables(*(None if array is None else frozen(array) for array in tables))  # type: ignore[arg-type]

@@ -21,14 +21,14 @@ def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> 
     return solved, pivots
 
 
-def minimize_smooth(found: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
+def minimize_smooth(batch: Quadratics, free: np.ndarray, damped: bool) -> np.ndarray:
     """Where H is singular: the minimizer of least norm or, if `damped`, the one nearest the old row."""
-    dtype, width = found.rows.dtype, found.rows.shape[1]
-    steps, pivots = solve_systems(found.hessians, free, found.negative_gradients[:, None])
-    rows = found.rows + steps[:, 0]
+    dtype, width = batch.rows.dtype, batch.rows.shape[1]
+    steps, pivots = solve_systems(batch.hessians, free, batch.negative_gradients[:, None])
+    rows = batch.rows + steps[:, 0]
     doubt = np.finfo(dtype).eps * (2 if damped else 50 * width)
-    if (singular := (~(pivots > doubt * diagonals(found.hessians)) & free).any(axis=1)).any():
-        part = found.take(singular)
+    if (singular := (~(pivots > doubt * diagonals(batch.hessians)) & free).any(axis=1)).any():
+        part = batch.take(singular)
         inverse = Inverse.of(part.hessians, free, damped, dtype)
         rows[singular] = inverse.solve(part.rows, part.negative_gradients)
     return rows
@@ -65,52 +65,52 @@ class Inverse(NamedTuple):
         return solved if self.flat is None else solved - times(self.flat, rows)
 
 
-def violations(found: Quadratics, limits: np.ndarray) -> np.ndarray:
+def violations(batch: Quadratics, limits: np.ndarray) -> np.ndarray:
     """Each coordinate's distance from its negative gradient to the subdifferential of l1 and bounds."""
-    (l1, lower, upper), downhill, rows = limits, found.negative_gradients, found.rows
+    (l1, lower, upper), downhill, rows = limits, batch.negative_gradients, batch.rows
     rise = (downhill - np.where(rows >= 0, l1, -l1)) * (rows < upper)
     fall = (-downhill - np.where(rows <= 0, l1, -l1)) * (rows > lower)
     return np.maximum(np.maximum(rise, fall), 0)
 
 
-def minimize_separable(found: Quadratics, limits: np.ndarray) -> np.ndarray:
+def minimize_separable(batch: Quadratics, limits: np.ndarray) -> np.ndarray:
     """Under l1 and bounds. A coordinate pass finds a face, and Newton steps find the minimum on it.
 
     Each round ends at a lower minimum of a face, and there are finitely many.
     """
-    width, eps = found.rows.shape[1], np.finfo(found.rows.dtype).eps
-    result, left = np.empty_like(found.rows), np.arange(len(found.rows))
-    found = found.moved(found.rows.clip(*limits[1:]))
+    width, eps = batch.rows.shape[1], np.finfo(batch.rows.dtype).eps
+    result, left = np.empty_like(batch.rows), np.arange(len(batch.rows))
+    batch = batch.moved(batch.rows.clip(*limits[1:]))
     limits, cyclic = frozen(limits), frozen(np.arange(width)[None])
     for _ in range(20 + 5 * width):
-        hessians, downhill, rows = frozen(found.hessians), found.negative_gradients, found.rows
+        hessians, downhill, rows = frozen(batch.hessians), batch.negative_gradients, batch.rows
         coordinates.one_by_one(hessians, limits, cyclic, coordinates.AS_LISTED, downhill, rows)
-        found, on_face = _minimize_on_face(found, limits)
-        result[left] = found.rows
-        rounding = 4 * eps * times(np.abs(found.hessians), np.abs(found.rows))
-        unsettled = ((violations(found, limits) > rounding + 4 * eps * limits[0]) & ~on_face).any(axis=1)
+        batch, on_face = _minimize_on_face(batch, limits)
+        result[left] = batch.rows
+        rounding = 4 * eps * times(np.abs(batch.hessians), np.abs(batch.rows))
+        unsettled = ((violations(batch, limits) > rounding + 4 * eps * limits[0]) & ~on_face).any(axis=1)
         if not unsettled.any():
             break
-        found, left = found.take(unsettled), left[unsettled]
+        batch, left = batch.take(unsettled), left[unsettled]
     return result
 
 
-def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics, np.ndarray]:
+def _minimize_on_face(batch: Quadratics, limits: np.ndarray) -> tuple[Quadratics, np.ndarray]:
     """Newton steps on the coordinates that are off every kink.
 
     A step stops at the first kink that it meets.
     """
     l1, lower, upper = limits
-    hessians = found.hessians.copy()
+    hessians = batch.hessians.copy()
     stiffening = 4 * np.finfo(l1.dtype).eps * np.sqrt(len(l1))  # so that a singular H gives a long step
     diagonals(hessians)[:] *= 1 + stiffening
-    going, downhill, rows = np.arange(len(found.rows)), found.negative_gradients, found.rows
+    going, downhill, rows = np.arange(len(batch.rows)), batch.negative_gradients, batch.rows
 
     def inside(rows: np.ndarray) -> np.ndarray:
         return (rows > lower) & (rows < upper) & ((rows != 0) | (l1 == 0))
 
     while len(going):
-        part, damped = found.take(going), found._replace(hessians=hessians).take(going).hessians
+        part, damped = batch.take(going), batch._replace(hessians=hessians).take(going).hessians
         pressures = part.negative_gradients - l1 * np.sign(part.rows)
         steps = solve_systems(damped, inside(part.rows), pressures[:, None])[0][:, 0]
         floor = np.where((l1 > 0) & (part.rows > 0), lower.clip(0), lower)
@@ -120,36 +120,36 @@ def _minimize_on_face(found: Quadratics, limits: np.ndarray) -> tuple[Quadratics
         length = reach.min(axis=1, keepdims=True).clip(max=1)
         part = part.moved(np.where(reach <= length, kinks, part.rows + length * steps).clip(floor, ceiling))
         downhill[going], rows[going], going = part.negative_gradients, part.rows, going[length[:, 0] < 1]
-    return found, inside(rows)
+    return batch, inside(rows)
 
 
-def minimize_grouped(found: Quadratics, prior: RowPrior) -> np.ndarray:
+def minimize_grouped(batch: Quadratics, prior: RowPrior) -> np.ndarray:
     """Under the group penalty too.
 
     A row is zero, or solves the problem with the ridge τ for which τ ‖a‖ = group.
     """
     from scipy.optimize.elementwise import bracket_root, find_root
 
-    rank, dtype = prior.rank, found.rows.dtype
+    rank, dtype = prior.rank, batch.rows.dtype
     least = prior.limits.copy()
     least[1:, :rank] = np.clip(0, *least[1:, :rank])
-    found = found.moved(minimize_separable(found, least))
-    pressure = np.linalg.norm(violations(found, prior.limits)[:, :rank], axis=1)
+    batch = batch.moved(minimize_separable(batch, least))
+    pressure = np.linalg.norm(violations(batch, prior.limits)[:, :rank], axis=1)
     alive = np.flatnonzero((pressure > prior.penalty.group) | least[1, :rank].any())
 
     def solve(ridge: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         ridges = np.outer(ridge, np.arange(len(prior.free)) < rank).astype(dtype)
-        return minimize_separable(found.take(chosen.astype(int)).plus(ridges), prior.limits)
+        return minimize_separable(batch.take(chosen.astype(int)).plus(ridges), prior.limits)
 
     def excess(ridge: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         return ridge * np.linalg.norm(solve(ridge, chosen)[:, :rank], axis=1) / prior.penalty.group - 1
 
     if len(alive):
-        guess = diagonals(found.take(alive).hessians).mean(axis=1, dtype=float) + np.finfo(dtype).tiny
+        guess = diagonals(batch.take(alive).hessians).mean(axis=1, dtype=float) + np.finfo(dtype).tiny
         bracket = bracket_root(excess, 0.0, guess, xmin=0.0, args=(alive,), factor=8, maxiter=20)
         tolerances = {"fatol": 16 * np.finfo(dtype).eps}
         root = find_root(excess, bracket.bracket, args=(alive,), tolerances=tolerances)
         # With no root in reach, the row is within rounding of where it stands.
         if (solved := np.isfinite(root.x)).any():
-            found.rows[alive[solved]] = solve(root.x[solved], alive[solved])
-    return found.rows
+            batch.rows[alive[solved]] = solve(root.x[solved], alive[solved])
+    return batch.rows

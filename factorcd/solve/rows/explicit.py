@@ -15,13 +15,13 @@ NEEDS_SMOOTH = "needs a smooth problem, which bounds, l1 and group (and so NMF) 
 
 
 class Exact(ExplicitSolver):
-    def minimize(self, found: Quadratics, rng: np.random.Generator) -> np.ndarray:
+    def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
         prior = self.problem.prior
         if prior.penalty.smooth:
-            return minimize_smooth(found, prior.free, damped=self.problem.prox > 0)
+            return minimize_smooth(batch, prior.free, damped=self.problem.prox > 0)
         if prior.penalty.group:
-            return minimize_grouped(found, prior)
-        return minimize_separable(found, prior.limits)
+            return minimize_grouped(batch, prior)
+        return minimize_separable(batch, prior.limits)
 
 
 class Coordinates(ExplicitSolver):
@@ -38,12 +38,12 @@ class Coordinates(ExplicitSolver):
             return 4
         return min(max(int(1 + structure.cells_per_row / len(self.problem.gram)), 2), 8)
 
-    def minimize(self, found: Quadratics, rng: np.random.Generator) -> np.ndarray:
-        curvatures = diagonals(found.hessians)[: None if self.order.rule == "importance" else 1]
+    def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
+        curvatures = diagonals(batch.hessians)[: None if self.order.rule == "importance" else 1]
         sequences = frozen(np.array([self.sequence(each, rng) for each in curvatures]))
         rule, limits = _RULES.get(self.order.rule, coordinates.AS_LISTED), frozen(self.problem.prior.limits)
-        negative_gradients, rows = found.negative_gradients.copy(), found.rows.copy()
-        coordinates.one_by_one(frozen(found.hessians), limits, sequences, rule, negative_gradients, rows)
+        negative_gradients, rows = batch.negative_gradients.copy(), batch.rows.copy()
+        coordinates.one_by_one(frozen(batch.hessians), limits, sequences, rule, negative_gradients, rows)
         return rows
 
     def sequence(self, curvatures: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -59,19 +59,19 @@ class Coordinates(ExplicitSolver):
 class ProximalGradient(ExplicitSolver):
     """Each step is the exact minimizer of the problem with L·I in place of H."""
 
-    def minimize(self, found: Quadratics, rng: np.random.Generator) -> np.ndarray:
+    def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
         prior = self.problem.prior
         (l1, lower, upper), free = prior.limits, prior.free
-        lipschitz = np.linalg.eigvalsh(found.hessians[:, free][:, :, free])[:, -1:]
+        lipschitz = np.linalg.eigvalsh(batch.hessians[:, free][:, :, free])[:, -1:]
         lipschitz[lipschitz <= 0] = 1
         for _ in range(self.inner):
             if prior.penalty.group:
                 upper_bound = lipschitz[:, :, None] * np.eye(len(free), dtype=l1.dtype)
-                found = found.moved(minimize_grouped(found._replace(hessians=upper_bound), prior))
+                batch = batch.moved(minimize_grouped(batch._replace(hessians=upper_bound), prior))
             else:
-                aim = found.rows + found.negative_gradients / lipschitz
-                found = found.moved((aim - aim.clip(-l1 / lipschitz, l1 / lipschitz)).clip(lower, upper))
-        return found.rows
+                aim = batch.rows + batch.negative_gradients / lipschitz
+                batch = batch.moved((aim - aim.clip(-l1 / lipschitz, l1 / lipschitz)).clip(lower, upper))
+        return batch.rows
 
 
 class ExplicitCG(ExplicitSolver):
@@ -84,8 +84,8 @@ class ExplicitCG(ExplicitSolver):
     def default_inner(self, structure: Structure) -> int:
         return 2
 
-    def minimize(self, found: Quadratics, rng: np.random.Generator) -> np.ndarray:
-        hessians, residuals, rows = found
+    def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
+        hessians, residuals, rows = batch
         scaling = _ratio(self.problem.prior.free, diagonals(hessians))
         directions = scaling * residuals
         sizes = _dots(directions, residuals)

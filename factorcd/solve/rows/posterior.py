@@ -31,7 +31,7 @@ def solve_posterior(solver: RowSolver, shard: ShardRows) -> Posterior:
 def _diagonal(solver: RowSolver, shard: ShardRows) -> Posterior:
     assert shard.terms is not None and shard.tables is not None and shard.tables.moments is not None
     prior, width, dtype = solver.problem.prior, shard.rows.shape[1], shard.rows.dtype
-    sums = product(shard.terms.with_unit_targets(), shard.tables.moments, shard.tables.bases)
+    sums = product(shard.terms.with_unit_targets(), shard.tables.moments, shard.tables.first_rows)
     expected, squared = sums[:, :width], sums[:, width : 2 * width]
     variances = (expected - squared).clip(0)
     rows, loss = solver.solve(shard._replace(variances=variances))
@@ -50,8 +50,9 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
     assert isinstance(solver, ExplicitSolver)
     problem, prior, rng = solver.problem, solver.problem.prior, solver.generator(shard)
     (count, width), dtype, temperature = shard.rows.shape, shard.rows.dtype, prior.temperature
-    moments, bases, unit_terms = shard.tables.moments, shard.tables.bases, shard.terms.with_unit_targets()
-    linear = product(shard.terms, shard.tables.rows, bases)[:, :width]
+    moments, firsts = shard.tables.moments, shard.tables.first_rows
+    unit_terms = shard.terms.with_unit_targets()
+    linear = product(shard.terms, shard.tables.rows, firsts)[:, :width]
     prior_sides, scale = problem.prior_sides(shard), dtype.type(temperature)
     damped, free = frozen(problem.hessian(1.0, damped=True).astype(dtype)), frozen(prior.free.astype(dtype))
     precision = frozen(prior.precision[np.tril_indices(width)].astype(dtype))
@@ -59,7 +60,7 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
     covariances = np.empty((count, len(precision)), dtype)
     work = aligned((16 * (len(precision) + 2 * width),), dtype)
     for span in batches(shard):
-        expected, old = frozen(product(unit_terms.rows(span), moments, bases)), shard.rows[span]
+        expected, old = frozen(product(unit_terms.rows(span), moments, firsts)), shard.rows[span]
         packed.invert(expected, precision, free, scale, work, covariances[span], pivots[span])
         packed.unpack(expected, damped, hessians := np.empty((len(old), width, width), dtype))
         sides = linear[span] + some(prior_sides, span) + dtype.type(problem.prox) * old

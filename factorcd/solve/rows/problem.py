@@ -24,7 +24,10 @@ _BATCH_NUMBERS = 2**19  # in the Hs of the rows that are solved together, so tha
 
 
 class Terms(NamedTuple):
-    """A shard's entries with their targets and weights, as the kernels of `kernels/entries.py` take them."""
+    """A shard's entries with their targets and weights, as the kernels of `kernels/entries.py` take them.
+
+    A short shard is padded with entries of no row. Targets or weights that are all alike are one vector long.
+    """
 
     starts: np.ndarray
     others: np.ndarray
@@ -46,7 +49,7 @@ class Tables(NamedTuple):
     """The rows of the fixed factors, one factor below another and padded to whole vectors."""
 
     rows: np.ndarray
-    bases: np.ndarray  # where each fixed factor begins
+    first_rows: np.ndarray  # of each fixed factor
     moments: np.ndarray | None = None  # under a learned prior: the rows' second moments
     biases: np.ndarray | None = None  # of a matrix's fixed factor, if `rows` holds its components alone
 
@@ -146,11 +149,11 @@ def quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple[slice, Q
         if shard.terms is not None:
             hessians, of_entries = _normal_equations(problem, shard, span, damped)
             negative_gradients += of_entries
-        found = Quadratics(hessians, negative_gradients, rows)
+        batch = Quadratics(hessians, negative_gradients, rows)
         if shard.ridges is not None:
             unit = precision.diagonal() if is_diagonal(precision) else precision
-            found = found.plus(np.multiply.outer(shard.ridges[span], unit).astype(dtype))
-        yield span, found if shard.variances is None else found.plus(shard.variances[span])
+            batch = batch.plus(np.multiply.outer(shard.ridges[span], unit).astype(dtype))
+        yield span, batch if shard.variances is None else batch.plus(shard.variances[span])
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -183,13 +186,13 @@ def batches(shard: ShardRows) -> Iterator[slice]:
     return (slice(low, min(low + step, count)) for low in range(0, count, step))
 
 
-def product(terms: Terms, table: np.ndarray, bases: np.ndarray) -> np.ndarray:
+def product(terms: Terms, table: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """Σⱼ w y z for each row, padded like the table."""
     out = aligned((len(terms.starts) - 1, table.shape[1]), table.dtype)
-    if len(bases) == 1:
+    if len(firsts) == 1:
         products.matrix_product(*terms, table, out)
     else:
-        products.tensor_product(*terms, table, bases, out)
+        products.tensor_product(*terms, table, firsts, out)
     return out
 
 
@@ -197,19 +200,19 @@ def entries_loss(background: float, shard: ShardRows, rows: np.ndarray) -> float
     """What the terms add to the loss, from their residuals."""
     if shard.terms is None or shard.tables is None:
         return 0.0
-    table, bases = shard.tables[:2]
-    return entries.loss(*shard.terms, table.dtype.type(background), table, bases, widened(rows, table.dtype))
+    table, firsts = shard.tables[:2]
+    return entries.loss(*shard.terms, table.dtype.type(background), table, firsts, widened(rows, table.dtype))
 
 
 def _normal_equations(
     problem: RowProblem, shard: ShardRows, span: slice, common: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     assert shard.terms is not None and shard.tables is not None
-    (table, bases), width = shard.tables[:2], len(common)
+    (table, firsts), width = shard.tables[:2], len(common)
     rows = widened(shard.rows[span], table.dtype)
     work = aligned((entries.work_rows(table.shape[1]), table.shape[1]), table.dtype)
     hessians, downhill = np.empty((len(rows), width, width), table.dtype), np.empty(rows.shape, table.dtype)
     background = table.dtype.type(problem.background)
     terms = shard.terms.rows(span)
-    entries.normal_equations(*terms, background, table, bases, rows, common, work, hessians, downhill)
+    entries.normal_equations(*terms, background, table, firsts, rows, common, work, hessians, downhill)
     return hessians, downhill[:, :width]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Method:
     update: str = "auto"
     order: Order = field(default_factory=Order)  # of a row's coordinates
     inner: int | None = None  # steps or passes for each row; None leaves it to the solver
-    prox: float | None = None  # None: by the schedule in `solve/proximal.py`
+    prox: float | None = None  # None: by the schedule in `Scales.prox`
     extrapolate: bool = True
 
 
@@ -28,7 +28,7 @@ class Structure(NamedTuple):
 
     shared_hessian: bool  # whether the loss gives all rows the same H
     cells_per_row: float
-    costly: bool = False  # whether writing out each row's H would take most of the time
+    costly: bool = False  # whether it is a matrix on which writing out each H would take most of the time
     alone: bool = False  # whether no other mode moves
     typical: np.ndarray | None = None  # the mean zzᵀ, of a sparse matrix whose rows each have their own H
 
@@ -62,9 +62,9 @@ class RowSolver(ABC):
     def is_random(self) -> bool:
         return self.order.rule in ("shuffled", "random", "importance")
 
-    def generator(self, shard: ShardRows) -> np.random.Generator:
-        """Seeded by the shard, never by the worker. Seeding takes time, so it is done only for draws."""
-        return np.random.default_rng([*self.seed, shard.number]) if self.is_random else _NEVER_DRAWN
+    def generator(self, shard: ShardRows) -> Any:
+        """Seeded by the shard, never by the worker. Seeding takes time, so it is None unless `is_random`."""
+        return np.random.default_rng([*self.seed, shard.number]) if self.is_random else None
 
     @abstractmethod
     def solve(self, shard: ShardRows) -> tuple[np.ndarray, float | None]:
@@ -76,13 +76,10 @@ class ExplicitSolver(RowSolver):
 
     def solve(self, shard: ShardRows) -> tuple[np.ndarray, float | None]:
         rows, rng = np.empty_like(shard.rows), self.generator(shard)
-        for span, found in quadratics(self.problem, shard):
-            rows[span] = self.minimize(found, rng)
+        for span, batch in quadratics(self.problem, shard):
+            rows[span] = self.minimize(batch, rng)
         return rows, None
 
     @abstractmethod
-    def minimize(self, found: Quadratics, rng: np.random.Generator) -> np.ndarray:
+    def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
         """New rows for a batch, each no worse than the old one."""
-
-
-_NEVER_DRAWN = np.random.default_rng(0)

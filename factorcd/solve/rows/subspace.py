@@ -24,15 +24,15 @@ class Subspace(ExplicitSolver):
     def default_inner(self, structure: Structure) -> int:
         return 4
 
-    def minimize(self, found: Quadratics, rng: np.random.Generator) -> np.ndarray:
-        free, dtype = self.problem.prior.free, found.rows.dtype
+    def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
+        free, dtype = self.problem.prior.free, batch.rows.dtype
         size = (free.sum() + 1) // 2
         for _ in range(self.inner):
             basis = np.zeros((len(free), size), dtype)
             # Orthonormal columns span the same subspace, and leave SᵀHS as well conditioned as H.
             basis[free] = np.linalg.qr(rng.standard_normal((free.sum(), size)))[0]
-            slopes = found.negative_gradients @ basis
-            within = Quadratics(basis.T @ found.hessians @ basis, slopes, np.zeros_like(slopes))
+            slopes = batch.negative_gradients @ basis
+            within = Quadratics(basis.T @ batch.hessians @ basis, slopes, np.zeros_like(slopes))
             steps = minimize_smooth(within, np.ones(size, bool), damped=True)
-            found = found.moved(found.rows + steps @ basis.T)
-        return found.rows
+            batch = batch.moved(batch.rows + steps @ basis.T)
+        return batch.rows
