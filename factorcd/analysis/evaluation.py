@@ -94,7 +94,8 @@ def _beside(metrics: dict[str, float], theirs: dict[str, float]) -> dict[str, fl
 def _errors(fitted: Fitted, cells: Cells, links: list[Link], work: Workspace) -> dict[str, float]:
     if isinstance(cells, Sparse) and not cells.valued:
         raise InputError("The test data has no values to compare with. Name their column with value=.")
-    positions, sides, cold = [link.positions for link in links], [], 0
+    positions = None if cells.ids == fitted.ids else [link.positions for link in links]
+    sides, cold = [], 0
     for scorer in (fitted.scorer, baseline(fitted, work)):
         squared, absolute, count = error_sums(scorer, cells, None, work, positions=positions).tolist()
         sides.append({"rmse": math.sqrt(squared / max(count, 1)), "mae": absolute / max(count, 1)})

@@ -62,7 +62,7 @@ def read_beside(args: argparse.Namespace, path: str | None, kind: str, compute: 
     from ..jobs.steps import read
     from ..storage.stores import is_store
 
-    return read(path, kind, {} if is_store(path) else reading(args), **compute) if path else None
+    return None if path is None else read(path, kind, {} if is_store(path) else reading(args), **compute)
 
 
 def add_ingestion(parser: argparse.ArgumentParser) -> None:

@@ -30,7 +30,7 @@ def run(args: Namespace) -> dict[str, Any]:
     model, selection = load(args.store), open_selection(args.search) if args.search else None
     with flags.compute(args) as compute:
         kind = model._formulation.name
-        data, test = (flags.read_beside(args, path, kind, compute) for path in (args.data, args.test))
+        data, test = (flags.read_beside(args, path or None, kind, compute) for path in (args.data, args.test))
         metrics = evaluate(model, test, **compute) if test else None
         report(model, args.out, data=data, metrics=metrics, selection=selection, **compute)
     return {"report": args.out}

@@ -38,7 +38,8 @@ def error_sums(
     reserve_pass(scorer, cells, 48 * size, work)
     sums, common = np.zeros((3, size)), work.runner.share(tuple, (scorer, positions))
     background = loss.background if loss and isinstance(cells, Sparse) else 0.0
-    if isinstance(cells, Dense) and not (positions or scorer.biases or any(map(len, scorer.cold))):
+    is_product = not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))  # but for the offset
+    if isinstance(cells, Dense) and is_product and not positions:
         results = work.runner.map(_slab_sums, ((common, *each, mode) for each in cells.placed()))
     else:
         tasks = ((common, each, background, mode) for each in parts(cells, loss))
@@ -97,7 +98,8 @@ def slab_residuals(scorer: Scorer, load: Loader, lead: int, low: int) -> tuple[n
 def _slab_sums(
     common: tuple[Scorer, None], load: Loader, lead: int, low: int, mode: int | None
 ) -> tuple[int, Any]:
-    errors = np.abs(np.moveaxis(slab_residuals(common[0], load, lead, low)[0], 0, lead))
+    errors = np.moveaxis(slab_residuals(common[0], load, lead, low)[0], 0, lead)
+    np.abs(np.subtract(errors, common[0].offset, out=errors), out=errors)
     axes, seen = tuple(axis for axis in range(errors.ndim) if axis != mode), ~np.isnan(errors)
     sums = np.square(errors).sum(axes, where=seen), errors.sum(axes, where=seen), seen.sum(axes)
     return low * (mode == lead), np.reshape(sums, (3, -1))

@@ -24,6 +24,13 @@ def test_every_estimator_parameter_is_a_flag_and_no_flag_is_spare():
     assert set(PARAMETERS) <= flags_of("fit")
 
 
+@pytest.mark.parametrize("kind", MODELS.values())
+def test_help_lists_each_parameter_with_the_default_of_its_model(kind):
+    assert all(
+        f"\n{name} : default {value!r}\n" in kind.__doc__ for name, value in kind().get_params().items()
+    )
+
+
 @pytest.mark.parametrize("command", ["ingest", "split", "fit"])
 def test_every_ingest_parameter_is_a_flag(command):
     named = set(inspect.signature(fcd.ingest).parameters) - {"source", "store", "client", "options"}
