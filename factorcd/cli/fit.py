@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 from argparse import ArgumentParser, Namespace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from ..errors import InputError, log, warn
@@ -58,6 +58,7 @@ def run(args: Namespace) -> dict[str, Any]:
                 return build(args.model, settings).fit(cells, store=beside, **keywords)
             return _fit(build(args.model, settings), cells, args, keywords)
 
+        @cache  # it may be asked for before the trial as well as after
         def refit(data: Any) -> Any:
             log.info("Fitting the model to all the data.")
             return _fit(model, data, args, keywords)

@@ -60,15 +60,13 @@ def split(
     >>> train.nnz, held_out.nnz
     (800, 200)
     """
-    test, by, seed = (
-        checks.share("test", test),
-        one_of("by", by, ("entry", "user", "time")),
-        draw_seed(random_state),
-    )
+    test = checks.share("test", test)
+    by, seed = one_of("by", by, ("entry", "user", "time")), draw_seed(random_state)
     with contextlib.ExitStack() as stack:
         paths = [] if out is None else [locate(out) / f"{side}.zarr" for side in _SIDES]
-        overwrite = bool(paths) and flag("overwrite", overwrite)
-        writers = [stack.enter_context(Writer(path, "dataset", overwrite)) for path in paths]
+        writers = [
+            stack.enter_context(Writer(path, "dataset", flag("overwrite", overwrite))) for path in paths
+        ]
         work = stack.enter_context(workspace(None, memory, client, writers[0].scratch if writers else None))
         sides = split_cells(as_cells(data, work, layout="long"), test, by, seed, work)
         how = f"side of a split by {by} with test={test:g}" + ("" if by == "time" else f" and seed {seed}")

@@ -166,9 +166,8 @@ def _check_values(job: Job) -> None:
     whole("compute.workers", job.compute.get("workers", 1), 1)
     parse_memory(job.compute.get("memory", "1GB"))
     formulation = MODELS[job.kind]._Formulation
-    metrics = (() if formulation.loss_type.is_ranking else ERRORS) + (
-        RANKINGS if formulation.has_users else ()
-    )
+    errors = () if formulation.loss_type.is_ranking else ERRORS
+    metrics = errors + RANKINGS if formulation.has_users else errors
     for name, bar in job.require.items():
         one_of(f"For a model of kind {job.kind!r}, a key of [require]", name, metrics)
         if isinstance(bar, str) and bar != "baseline":

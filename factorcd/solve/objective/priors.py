@@ -49,9 +49,8 @@ class Prior:
         """The whole objective, given the loss on `count` observed cells."""
         for factor, prior in zip(model, self._given, strict=True):
             sums = factor.sums
-            loss += (
-                prior.precision.diagonal() @ (sums.counted if prior.by_count else sums.gram).diagonal() / 2
-            )
+            squares = (sums.counted if prior.by_count else sums.gram).diagonal()
+            loss += prior.precision.diagonal() @ squares / 2
             if prior.penalty.sparse:
                 loss += prior.limits[0] @ sums.absolute + prior.penalty.group * sums.norms
         return float(loss)

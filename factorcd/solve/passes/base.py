@@ -32,14 +32,15 @@ class Task:
     """Makes a `ShardRows` of what the runner holds, and gives it to the job."""
 
     job: Job[Any]
-    cuts: np.ndarray
     shared_hessian: bool  # if so, entries only make b
     cells_per_row: int = 0  # of a dense array, whose terms are its missing cells
 
-    def __call__(self, number: int, load: Loader, terms: Terms | None, fixed: Any, linear: Any = None) -> Any:
+    def __call__(
+        self, first: int, number: int, load: Loader, terms: Terms | None, fixed: Any, linear: Any = None
+    ) -> Any:
         """`fixed` is `Tables`, `FixedFactors` or None, and `linear` is as in `ShardRows`."""
         rows, tables = load(), None
-        shard = partial(ShardRows, int(self.cuts[number]), number, rows)
+        shard = partial(ShardRows, first, number, rows)
         if terms is None:
             return self.job(shard(np.full(len(rows), self.cells_per_row), linear=linear))
         counts = self.cells_per_row - terms.counts if self.cells_per_row else terms.counts
@@ -78,7 +79,8 @@ class Pass(ABC):
 
     def map_rows(self, job: Job[T], mode: int, rows: Iterable[Loader]) -> list[T]:
         """`job` on shards that carry these rows and their counts, but nothing of the other modes."""
-        tasks = ((number, load, self._terms[mode][number], None) for number, load in enumerate(rows))
+        firsts, held = self.cuts[mode].tolist(), self._terms[mode]
+        tasks = ((firsts[number], number, load, held[number], None) for number, load in enumerate(rows))
         return list(self.runner.map(self._task(job, mode), tasks))
 
     def unobserved(self, mode: int) -> np.ndarray:
@@ -106,15 +108,15 @@ class Pass(ABC):
             self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode))
 
     def _task(self, job: Job[Any], mode: int) -> Task:
-        return Task(job, self.cuts[mode], self.shared_hessian)
+        return Task(job, self.shared_hessian)
 
     def _arguments(
         self, mode: int, factors: Sequence[Factor], bias: int | None = None
     ) -> list[tuple[Any, ...]]:
         """Those of a `Task` for each shard, but for `linear`."""
         fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors, bias)
-        held = enumerate(self._terms[mode])
-        return [(number, factors[mode].piece(number), terms, fixed) for number, terms in held]
+        firsts, held = self.cuts[mode].tolist(), enumerate(self._terms[mode])
+        return [(firsts[number], number, factors[mode].piece(number), terms, fixed) for number, terms in held]
 
 
 def _empty_rows(terms: Terms, first: int) -> np.ndarray:

@@ -69,7 +69,7 @@ class DensePass(Pass):
         return sum(self.runner.map(contraction.residual_loss, slabs))
 
     def _task(self, job: Job[Any], mode: int) -> Task:
-        return Task(job, self.cuts[mode], self.shared_hessian, math.prod(self.shape) // self.shape[mode])
+        return Task(job, self.shared_hessian, math.prod(self.shape) // self.shape[mode])
 
     def _sides(self, factors: Sequence[Factor]) -> Held:
         others = {mode: factor for mode, factor in enumerate(factors) if mode != self._tree.lead}

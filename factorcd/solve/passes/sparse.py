@@ -33,7 +33,7 @@ class SparsePass(Pass):
         return list(self.runner.map(self._task(job, mode), self._arguments(mode, factors, bias))), {}
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
-        task = Task(_precise_loss, self.cuts[0], shared_hessian=False)
+        task = Task(_precise_loss, shared_hessian=False)
         of_entries = sum(self.runner.map(task, self._arguments(0, factors)))
         grams = [gram(factor.lazy(), self.runner) for factor in factors]
         return of_entries + float(np.prod(grams, axis=0).sum()) / 2

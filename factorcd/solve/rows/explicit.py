@@ -11,7 +11,6 @@ from .problem import Quadratics, diagonals, times
 from .solver import ExplicitSolver, Structure
 
 _RULES = {"greedy": coordinates.GREEDY, "max_improvement": coordinates.MAX_IMPROVEMENT}
-NEEDS_SMOOTH = "needs a smooth problem, which bounds, l1 and group (and so NMF) are not"
 
 
 class Exact(ExplicitSolver):
@@ -79,7 +78,8 @@ class ExplicitCG(ExplicitSolver):
 
     @staticmethod
     def refusal(penalty: Penalty) -> str | None:
-        return None if penalty.smooth else NEEDS_SMOOTH
+        reason = "needs a smooth problem, which bounds, l1 and group (and so NMF) are not"
+        return None if penalty.smooth else reason
 
     def default_inner(self, structure: Structure) -> int:
         return 2
