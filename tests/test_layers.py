@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # A part may import from its own layer and from earlier ones.
 LAYERS = [
-    "__init__ __version__ moved errors checks parameters",
+    "__init__ __version__ moved errors checks parameters bars",
     "kernels",
     "penalties orders runners",
     "storage",

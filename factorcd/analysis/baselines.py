@@ -17,13 +17,8 @@ def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.nda
     assert fitted.entries
     _reserve(fitted, work)
     shape, layout = fitted.entries.shape, fitted.entries.layouts[0]
-    counts = [np.zeros(size, np.int64) for size in shape]
-    results = work.runner.map(_count, ((load, shape, positive) for load in layout.shards))
-    for low, (own, *others) in zip(layout.cuts, results, strict=False):
-        counts[0][low : low + len(own)] = own
-        for total, part in zip(counts[1:], others, strict=True):
-            total += part
-    return counts
+    owns, others = work.runner.map_and_total(_count, [(load, shape, positive) for load in layout.shards])
+    return [np.concatenate(owns), *others.get()]
 
 
 def baseline(fitted: Fitted, work: Workspace) -> Scorer:
@@ -38,36 +33,40 @@ def baseline(fitted: Fitted, work: Workspace) -> Scorer:
     _reserve(fitted, work)
     layout = fitted.entries.layouts[0]
     biases = [np.zeros(size) for size in shape]
-    for mode in [*range(1, len(shape))] * _PASSES:
-        others, sums = work.runner.share(tuple, biases[1:]), np.zeros((2, shape[mode]))
-        results = work.runner.map(_bias_pass, ((load, mean, others, mode) for load in layout.shards))
-        for low, (own, part) in zip(layout.cuts, results, strict=False):
-            biases[0][low : low + len(own)] = own
-            sums += part
+    for left, mode in reversed(list(enumerate([*range(len(shape) - 1, 0, -1)] * _PASSES))):
+        others = work.runner.share(tuple, biases[1:])
+        tasks = [(load, mean, others, mode, not left) for load in layout.shards]
+        owns, total = work.runner.map_and_total(_bias_pass, tasks)
+        sums = total.get()
         biases[mode] = sums[0] / (sums[1] + _DAMPING)
+    biases[0] = np.concatenate(owns)
     return Scorer(blank, tuple(biases), mean, fitted.clip)
 
 
 def _reserve(fitted: Fitted, work: Workspace) -> None:
     assert fitted.entries
     shape, largest = fitted.entries.shape, int(fitted.entries.layouts[0].sizes.max())
-    work.reserve(largest * (48 + 8 * len(shape)) + 32 * sum(shape[1:]), 20 * sum(shape) + 32 * max(shape[1:]))
+    work.reserve(
+        largest * (48 + 8 * len(shape)) + 32 * sum(shape[1:]), 20 * sum(shape) + 256 * max(shape[1:])
+    )
 
 
-def _count(load: LoadEntries, shape: tuple[int, ...], positive: bool) -> list[np.ndarray]:
+def _count(
+    load: LoadEntries, shape: tuple[int, ...], positive: bool
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     entries = load()
     if not new_cells(entries).all():
         entries = resolve_repeats(entries, "max")
     cells = entries.loose(0)
     own, *others = (cells.select(cells.values > 0) if positive else cells).coords
     counts = (np.bincount(index, minlength=size) for index, size in zip(others, shape[1:], strict=True))
-    return [np.bincount(own - entries.first, minlength=len(entries.starts) - 1), *counts]
+    return np.bincount(own - entries.first, minlength=len(entries.starts) - 1).astype(np.int32), tuple(counts)
 
 
 def _bias_pass(
-    load: LoadEntries, mean: float, biases: tuple[np.ndarray, ...], mode: int
-) -> tuple[np.ndarray, ...]:
-    """A shard's own biases given the others, then its part of the (sums, counts) that make `mode`'s."""
+    load: LoadEntries, mean: float, biases: tuple[np.ndarray, ...], mode: int, is_last: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A shard's own biases, in the last pass; and its part of the (sums, counts) that make `mode`'s."""
     entries = load()
     counts = np.diff(entries.starts)
     rows = np.repeat(np.arange(len(counts)), counts)
@@ -77,4 +76,6 @@ def _bias_pass(
         residuals -= bias[positions]
     own = np.bincount(rows, residuals, len(counts)) / (counts + _DAMPING)
     residuals += biases[mode - 1][index] - own[rows]
-    return own, np.stack([np.bincount(index, residuals, size), np.bincount(index, minlength=size)])
+    return own if is_last else own[:0], np.stack(
+        [np.bincount(index, residuals, size), np.bincount(index, minlength=size)]
+    )

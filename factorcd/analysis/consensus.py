@@ -69,13 +69,13 @@ def consensus(
                 fits = list(work.runner.map(_fit, tasks))
             else:
                 fits = [_fit(each, cells, resources, False) for each in models]
-    factors, stability = medians([factors for factors, _ in fits])
+        factors, stability = medians([factors for factors, _ in fits])
+        model = _model_of(estimator, factors, cells, seed, resources)
     if len(shaky := np.flatnonzero(stability < _STABLE)):
         warn(
             f"{len(shaky)} of {len(stability)} components, such as {shaky[0]}, differ from start to "
             "start, so do not interpret them. Lower the rank, or add a penalty or bounds."
         )
-    model = _model_of(estimator, factors, cells, seed, resources)
     return Consensus(model, stability, np.array([error for _, error in fits]))
 
 

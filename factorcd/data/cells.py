@@ -79,6 +79,7 @@ class Layout:
     sizes: np.ndarray  # int64 (shards,): entries in each
     shards: tuple[LoadEntries, ...]  # each pickles with its own data or address alone
     resident: bool = False  # the shards are in this process's memory, so keeping them here costs nothing
+    on_workers: bool = False  # and so gone when the call ends
 
     def parts(self, mode: int) -> list[Part]:
         return [partial(_loose, shard, mode) for shard in self.shards]
@@ -126,6 +127,7 @@ class Dense:
     missing: int = 0  # cells that are NaN
     negative: int = 0  # cells below zero
     thinnest: float = 1.0  # the least observed share of any row of any mode
+    on_workers: bool = False  # and so gone when the call ends
 
     @property
     def shape(self) -> tuple[int, ...]:

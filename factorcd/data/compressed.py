@@ -13,7 +13,8 @@ from ..kernels.sorting import count_repeats
 from ..runtime.workspace import Workspace
 from .bad_cells import cast, check_positions
 from .cells import Entries, Layout, LoadEntries, Loose, Part, Sparse
-from .sorting import SHARD_COST, cut_rows, transpose
+from .moving import sent
+from .sorting import SHARD_COST, cut_rows, reserve_sorting, transpose
 
 _COMPRESSED = ("csr", "csc")  # by the mode that they compress
 
@@ -24,6 +25,8 @@ def in_place(array: Any, blank: Sparse, work: Workspace) -> Sparse | None:
         return None
     mode = _COMPRESSED.index(array.format)
     layout = _runs(array, blank.dtype)
+    reserve_sorting(blank, int(layout.sizes.max()), work)
+    [layout] = sent(replace(blank, layouts=(layout,)), work).layouts
     repeats = list(work.runner.map(_repeats, ((shard, blank.shape[1 - mode]) for shard in layout.shards)))
     if min(repeats) < 0:
         return None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..bars import tracked
 from ..errors import InputError
 from ..readers.sources import Box, DenseSource
 from ..runtime.scratch import Scratch, ScratchArray
@@ -17,7 +18,7 @@ from ..storage.arrays import Loader
 from .bad_cells import cast, find_in_slabs, refuse_infinite
 from .cells import Dense
 from .ids import Ids
-from .sorting import piece
+from .moving import sent
 
 _SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
 _CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
@@ -47,7 +48,9 @@ def freeze(source: DenseSource, ids: tuple[Ids, ...], dtype: np.dtype, work: Wor
         return _copied(source, Dense(ids, dtype, lead, cuts, ()), work)
     boxes = ((*(slice(None),) * lead, slice(*span)) for span in pairwise(cuts.tolist()))
     slabs = tuple(partial(_oriented, source.block(box), lead, dtype) for box in boxes)
-    return Dense(ids, dtype, lead, cuts, slabs, resident=source.dtype == dtype)
+    cells = Dense(ids, dtype, lead, cuts, slabs, resident=source.dtype == dtype)
+    work.reserve(slab_cells(cells) * (2 * cells.dtype.itemsize + 2))
+    return sent(cells, work)
 
 
 def _oriented(load: Loader, lead: int, dtype: np.dtype) -> np.ndarray:
@@ -68,16 +71,21 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     final = work.scratch(nbytes, lasting=True)
     whole_rows = len(boxes) == len(edges[lead]) - 1  # so that a slab is quick to join at each use
     passing = final if whole_rows else work.scratch(nbytes)
-    tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
-    tiles = list(zip(boxes, work.runner.map(_put_in_scratch, tasks), strict=True))
+    if source.delayed:
+        made = work.runner.map_blocks(partial(_put_block, lead, dtype, passing), source.delayed(edges))
+    else:
+        tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
+        made = work.runner.map(_put_in_scratch, tasks, evenly=True)
+    tiles = list(zip(boxes, tracked(made, "Reading", len(boxes), "blocks"), strict=True))
+    blank = replace(blank, on_workers=work.runner.remote)
     across = source.shape[:lead] + source.shape[lead + 1 :]
     slabs: tuple[Loader, ...] = tuple(
-        partial(_join, _pieces(tiles, lead, low, high, passing.in_memory), (high - low, *across), dtype)
+        partial(_join, _pieces(tiles, lead, low, high), (high - low, *across), dtype)
         for low, high in pairwise(cuts)
     )
     if whole_rows:
         return replace(blank, slabs=slabs, resident=final.in_memory and set(edges[lead]) <= set(cuts))
-    slabs = tuple(work.runner.map(_put_in_scratch, ((slab, final) for slab in slabs)))
+    slabs = tuple(work.runner.map(_put_in_scratch, ((slab, final) for slab in slabs), evenly=True))
     passing.discard(tile for _, tile in tiles)
     return replace(blank, slabs=slabs, resident=final.in_memory)
 
@@ -86,7 +94,7 @@ def _tile_edges(source: DenseSource, blank: Dense) -> list[list[int]]:
     """Whole chunks, as many as make a large slab: across the other modes first, then along the lead."""
     shape, lead = source.shape, blank.lead
     steps = list(map(min, source.chunks or (1,) * len(shape), shape))
-    if steps[lead] == 1:
+    if steps[lead] == 1 and not source.delayed:
         return [blank.cuts.tolist() if mode == lead else [0, size] for mode, size in enumerate(shape)]
     for mode in [*(mode for mode in reversed(range(len(shape))) if mode != lead), lead]:
         steps[mode] = min(shape[mode], steps[mode] * max(1, _MOST_CELLS // math.prod(steps)))
@@ -98,16 +106,20 @@ def _put_in_scratch(load: Loader, scratch: Scratch) -> ScratchArray:
     return scratch.put(np.array(slab, order="C") if scratch.in_memory else np.ascontiguousarray(slab))
 
 
+def _put_block(lead: int, dtype: np.dtype, scratch: Scratch, block: np.ndarray) -> ScratchArray:
+    return _put_in_scratch(partial(_oriented, partial(np.asarray, block), lead, dtype), scratch)
+
+
 def _pieces(
-    tiles: Sequence[tuple[Box, ScratchArray]], lead: int, low: int, high: int, in_memory: bool
+    tiles: Sequence[tuple[Box, ScratchArray]], lead: int, low: int, high: int
 ) -> list[tuple[Box, Loader]]:
     """The rows of tiles that lie in one slab, each with its place there."""
-    pieces = []
+    pieces: list[tuple[Box, Loader]] = []
     for box, tile in tiles:
         first, last = max(low, box[lead].start), min(high, box[lead].stop)
         if first < last:
             place = (slice(first - low, last - low), *box[:lead], *box[lead + 1 :])
-            pieces.append((place, piece(tile, first - box[lead].start, last - box[lead].start, in_memory)))
+            pieces.append((place, tile.rows(first - box[lead].start, last - box[lead].start)))
     return pieces
 
 

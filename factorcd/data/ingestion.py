@@ -22,6 +22,7 @@ from .dataset import Dataset, open_dataset, save_dataset
 from .dense import freeze, slab_cells, with_statistics
 from .ids import Ids
 from .keys import is_text
+from .moving import entry_bytes, fetched, sent, sent_parts
 from .reshaping import RULES, converted, without_repeats
 from .sorting import reserve_sorting, sort
 from .tables import read_table
@@ -73,16 +74,22 @@ def ingest(
         one_of("An option of ingest", name, _OPTION_NAMES)
     reading = ReadOptions(ids=ids, value=value, time=time, layout=layout, **options)
     rule, dtype = one_of("duplicates", duplicates, DUPLICATES), _precision(dtype)
-    overwrite, opened = flag("overwrite", overwrite), _open(source, reading, "long")
+    overwrite = flag("overwrite", overwrite)
+    # Bad input is refused before a store is touched. But to open a Dask frame is to compute it.
+    opened = None if hasattr(source, "npartitions") else _open(source, reading, "long")
     with contextlib.ExitStack() as stack:
         writer = None if store is None else stack.enter_context(Writer(store, "dataset", overwrite))
         work = stack.enter_context(workspace(None, memory, client, writer.scratch if writer else None))
-        data = _dataset(opened, _Wanted(dtype, _is_file(source)), work)
+        data = _dataset(
+            opened or _open(source, reading, "long", work), _Wanted(dtype, _is_file(source)), work
+        )
         if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:
             line = f"{data._reading}; {data._cells.repeats:,} repeats resolved by {rule}"
             data = Dataset(without_repeats(data._cells, rule, work), line)
         log.info("Read %s", data._reading)
-        return save_dataset(data, writer, work) if writer else data
+        return (
+            save_dataset(data, writer, work) if writer else replace(data, _cells=fetched(data._cells, work))
+        )
 
 
 def as_cells(
@@ -99,7 +106,7 @@ def as_cells(
     With `keep_missing`, sparse entries that are NaN or weigh 0 stay, with a value and a weight of 0.
     Those that a reader or an earlier `ingest` dropped cannot, and are counted in `left_out`.
     """
-    opened = _open(X, _NO_OPTIONS, layout)
+    opened = _open(X, _NO_OPTIONS, layout, work)
     data = _dataset(opened, _Wanted(_precision(dtype), _is_file(X), weights, keep_missing), work)
     if not isinstance(opened, Dataset) and (_is_file(X) or isinstance(opened, TableSource)):
         log.info("Read %s", data._reading)
@@ -132,13 +139,13 @@ def _is_file(source: Any) -> bool:
     return isinstance(first, str | os.PathLike)
 
 
-def _open(source: Any, options: ReadOptions, layout: str) -> Dataset | Source:
+def _open(source: Any, options: ReadOptions, layout: str, work: Workspace | None = None) -> Dataset | Source:
     if isinstance(source, Source):
         return source
     if isinstance(source, str | os.PathLike) and is_store(source):
         source = open_dataset(source)
     if not isinstance(source, Dataset):
-        return open_source(source, options, layout)
+        return open_source(source, options, layout, work)
     if given := [name for name in _OPTION_NAMES if getattr(options, name) is not None]:
         raise InputError(
             f"The source is a data set that was read already, so {' and '.join(given)} cannot apply. "
@@ -151,7 +158,8 @@ def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Data
     if isinstance(source, Dataset):
         if source._store:
             work.require_visible(source._store)
-        cells = source._cells if wanted.dtype is None else converted(source._cells, wanted.dtype, work)
+        cells = source._cells if source._store else sent(source._cells, work)
+        cells = cells if wanted.dtype is None else converted(cells, wanted.dtype, work)
         return Dataset(cells if wanted.weights is None else _weighted(cells, wanted, work), source._reading)
     if isinstance(source, TableSource):
         return _from_table(source, wanted, work)
@@ -202,6 +210,8 @@ def _from_sparse(source: SparseSource, wanted: _Wanted, work: Workspace) -> Data
     cells = compressed.in_place(source.array, blank, work) if wanted.weights is None else None
     if cells is None:
         parts, sizes = compressed.loose_parts(source.array)
+        reserve_sorting(blank, max(sizes), work)
+        parts = sent_parts(parts, sum(sizes) * entry_bytes(blank), work)
         if wanted.weights is not None:
             parts = weigh_parts(parts, sizes, blank.shape, wanted.weights, work)
         cells = _sorted(parts, max(sizes), blank, wanted, work)

@@ -4,7 +4,7 @@ Tasks count the rows, deal each part's cells to shards in scratch, then put each
 Only the first mode needs comparisons: the others are stable counting sorts of its shards.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bars import tracked
 from ..kernels.jit import frozen
-from ..kernels.sorting import count_repeats, find_shards, scatter, tally
-from ..runtime.scratch import Scratch, ScratchArray
+from ..kernels.sorting import count_repeats, tally
+from ..runtime.scratch import Scratch
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
-from .cells import Entries, Layout, LoadEntries, Loose, Part, Shard, Sparse, load_column
+from .cells import Entries, Layout, LoadEntries, Part, Sparse, load_column
+from .dealing import Run, columns_of, counting_sort, key_starts, shuffle
+from .moving import entry_bytes, put_entries
 
 SHARD_COST = 1 << 20  # the most that a shard of several rows costs; also the entries in a part
 _LEAST_COST, _SHARDS, _ROW_COST = 1 << 16, 16, 16
@@ -57,7 +60,7 @@ def transpose(layout: Layout, source: int, mode: int, cells: Sparse, work: Works
     along = [partial(_other, shard, mode - (mode > source)) for shard in layout.shards]
     entries = int(layout.sizes.sum())
     final = _final_scratch(cells, mode, entries, work)
-    if final.in_memory and not work.runner.remote and size * len(parts) <= max(entries, _LEAST_COST):
+    if final.in_memory and size * len(parts) <= max(entries, _LEAST_COST):
         return _in_shared_memory(parts, along, mode, cells, _only_value(layout, work), final, work)
     return _shuffle(parts, mode, _plan(along, size, work), cells, final, work, in_order=True)[0]
 
@@ -72,23 +75,19 @@ def lay_out(
 ) -> tuple[Layout, int]:
     """One mode's shards from cells in any order, and the number of repeats among them."""
     reserve_sorting(cells, largest, work)
-    plan = _plan((partial(_along, part, mode) for part in parts), cells.shape[mode], work, cuts)
+    plan = _plan([partial(_along, part, mode) for part in parts], cells.shape[mode], work, cuts)
     cells = replace(cells, timed=cells.timed and mode == 0)
     final = _final_scratch(cells, mode, int(plan.sizes.sum()), work)
     return _shuffle(parts, mode, plan, cells, final, work, in_order=False)
 
 
 def _final_scratch(cells: Sparse, mode: int, entries: int, work: Workspace) -> Scratch:
-    return work.scratch(entries * (_entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
-
-
-def _entry_bytes(cells: Sparse) -> int:
-    return 4 * len(cells.ids) + cells.dtype.itemsize * (1 + cells.weighted) + 8 * cells.timed
+    return work.scratch(entries * (entry_bytes(cells) - 4) + 8 * cells.shape[mode], lasting=True)
 
 
 def reserve_sorting(cells: Sparse, entries: int, work: Workspace, extra: int = _SORTING_BYTES) -> None:
     shared = 4 * max(cells.shape) + sum(ids.nbytes for ids in cells.ids)
-    work.reserve(entries * (2 * _entry_bytes(cells) + extra), shared)
+    work.reserve(entries * (2 * entry_bytes(cells) + extra), shared)
 
 
 def _other(shard: LoadEntries, index: int) -> np.ndarray:
@@ -99,29 +98,28 @@ def _along(part: Part, mode: int) -> np.ndarray:
     return part().coords[mode]
 
 
-def _plan(along: Iterable[Loader], size: int, work: Workspace, cuts: np.ndarray | None = None) -> Layout:
+def _plan(along: Sequence[Loader], size: int, work: Workspace, cuts: np.ndarray | None = None) -> Layout:
     """The cuts and sizes of a mode's shards, from the row of every entry."""
     counts = np.zeros(size, np.uint32)
-    for rows, found in work.runner.map(_count_rows, ((load, size) for load in along)):
+    tasks = ((along[run.start : run.stop], size) for run in work.runner.runs(len(along)))
+    for rows, found in work.runner.map(_count_rows, tasks):
         counts[rows] += found
     cuts = cut_rows(counts) if cuts is None else cuts
     return Layout(cuts, np.array([counts[low:high].sum() for low, high in pairwise(cuts)], np.int64), ())
 
 
-def _count_rows(load: Loader, size: int) -> tuple[np.ndarray | slice, np.ndarray]:
-    rows = load()
+def _count_rows(loaders: Sequence[Loader], size: int) -> tuple[np.ndarray | slice, np.ndarray]:
+    if len(loaders) > 1:
+        total = np.zeros(size, np.uint32)
+        for load in loaders:
+            tally(frozen(load()), 0, total)
+        return slice(None), total
+    rows = loaders[0]()
     first, last = (0, size) if size <= len(rows) or not len(rows) else (int(rows.min()), int(rows.max()) + 1)
     if last - first > len(rows):
         rows, counts = np.unique(rows, return_counts=True)
         return rows, counts.astype(np.uint32)
-    return slice(first, last), np.diff(_starts([rows], first, last - first)).astype(np.uint32)
-
-
-class _Dealt(NamedTuple):
-    """A part's columns, grouped by shard: its positions in each mode, values, then any weights and times."""
-
-    starts: np.ndarray
-    columns: list[ScratchArray]
+    return slice(first, last), np.diff(key_starts([rows], first, last - first)).astype(np.uint32)
 
 
 def _shuffle(
@@ -133,46 +131,14 @@ def _shuffle(
     work: Workspace,
     in_order: bool,
 ) -> tuple[Layout, int]:
-    passing = work.scratch(int(plan.sizes.sum()) * _entry_bytes(cells))
-    dealt = list(work.runner.map(_deal, ((part, mode, plan.cuts, cells.timed, passing) for part in parts)))
+    shuffled = shuffle(parts, mode, plan.cuts, int(plan.sizes.sum()), cells, work)
     reserve_sorting(cells, int(plan.sizes.max()), work, 0 if in_order else _SORTING_BYTES)
     form = _Form(mode, cells.shape, cells.weighted, cells.timed, in_order)
-    tasks = (
-        (_pieces(dealt, shard, passing.in_memory), int(low), int(high), form, final)
-        for shard, (low, high) in enumerate(pairwise(plan.cuts))
-    )
-    shards, repeats = zip(*work.runner.map(_assemble, tasks), strict=True)
-    passing.discard(array for part in dealt for array in part.columns)
-    return replace(plan, shards=shards, resident=final.in_memory), sum(repeats)
-
-
-def _deal(part: Part, mode: int, cuts: np.ndarray, timed: bool, scratch: Scratch) -> _Dealt:
-    loose = part()
-    shift = max(int(cuts[-1]).bit_length() - 14, 0)
-    hints = cuts[1:].searchsorted(np.arange(0, cuts[-1], 1 << shift), "right").astype(np.int32)
-    shards = np.empty(len(loose.values), np.int32)
-    find_shards(frozen(loose.coords[mode]), frozen(cuts), hints, shift, shards)
-    starts = _starts([shards], 0, len(cuts) - 1)
-    columns = _columns(loose, timed)
-    grouped = [np.empty(len(shards), column.dtype) for column in columns]
-    _counting_sort([shards], 0, starts, [columns], grouped)
-    return _Dealt(starts, list(map(scratch.put, grouped)))
-
-
-def _pieces(dealt: Sequence[_Dealt], shard: int, in_memory: bool) -> list[list[Loader]]:
-    """The run that each part dealt to one shard, column by column."""
-    holders = [part for part in dealt if part.starts[shard] < part.starts[shard + 1]] or dealt[:1]
-    return [
-        [piece(array, part.starts[shard], part.starts[shard + 1], in_memory) for array in part.columns]
-        for part in holders
-    ]
-
-
-def piece(array: ScratchArray, low: int, high: int, in_memory: bool) -> Loader:
-    """A loader of some rows of a scratch array that does not carry the others into a task."""
-    return (
-        partial(np.asarray, array.rows(low, high)) if in_memory else partial(array.rows, int(low), int(high))
-    )
+    spans = zip(shuffled.runs, pairwise(plan.cuts.tolist()), strict=True)
+    made = work.runner.map(_assemble, ((runs, *span, form, final) for runs, span in spans), evenly=True)
+    shards, repeats = zip(*tracked(made, f"Sorting mode {mode}", len(plan.sizes), "shards"), strict=True)
+    shuffled.discard()
+    return replace(plan, shards=shards, resident=final.in_memory, on_workers=work.runner.remote), sum(repeats)
 
 
 class _Form(NamedTuple):
@@ -184,16 +150,16 @@ class _Form(NamedTuple):
 
 
 def _assemble(
-    pieces: list[list[Loader]], low: int, high: int, form: _Form, scratch: Scratch
+    pieces: list[Run], low: int, high: int, form: _Form, scratch: Scratch
 ) -> tuple[LoadEntries, int]:
     runs = [[load() for load in run] for run in pieces]
     rows = [run.pop(form.mode) for run in runs]
-    starts, modes = _starts(rows, low, high - low), len(form.shape) - 1
+    starts, modes = key_starts(rows, low, high - low), len(form.shape) - 1
     others = np.empty((modes, starts[-1]), np.int32)
     payload = [np.empty(starts[-1], column.dtype) for column in runs[0][modes:]]
     repeats = 0
     if form.in_order:
-        _counting_sort(rows, low, starts, runs, [*others, *payload])
+        counting_sort(rows, low, starts, runs, [*others, *payload])
     else:
         columns = [np.concatenate(column) for column in zip(*runs, strict=True)]
         del runs
@@ -203,7 +169,7 @@ def _assemble(
             column.take(order, out=target, mode="clip")
         repeats = count_repeats(frozen(starts), frozen(others))
     weights, times = payload[1] if form.weighted else None, payload[-1] if form.timed else None
-    return _put_in_scratch(Entries(low, starts, others, payload[0], weights, times), scratch), repeats
+    return put_entries(Entries(low, starts, others, payload[0], weights, times), scratch), repeats
 
 
 def _in_shared_memory(
@@ -220,17 +186,17 @@ def _in_shared_memory(
     Threads share the finished arrays, and each part fills slots of its own. If all cells hold one `value`,
     as clicks do, it is neither moved nor stored.
     """
-    before = list(work.runner.map(lambda load: _starts([load()], 0, cells.shape[mode]), zip(along)))
+    before = list(work.runner.map(lambda load: key_starts([load()], 0, cells.shape[mode]), zip(along)))
     starts = np.sum(before, axis=0)
     cuts = cut_rows(np.diff(starts))
     others = np.empty((len(cells.ids) - 1, starts[-1]), np.int32)
     payload = [np.empty(starts[-1], cells.dtype) for _ in range((value is None) + cells.weighted)]
 
     def fill(part: Part, cursors: np.ndarray) -> None:
-        columns = _columns(part(), timed=False)
+        columns = columns_of(part(), timed=False)
         if value is not None:
             del columns[len(cells.ids)]
-        _counting_sort([columns.pop(mode)], 0, cursors, [columns], [*others, *payload])
+        counting_sort([columns.pop(mode)], 0, cursors, [columns], [*others, *payload])
 
     cursors = accumulate(map(np.diff, before), initial=starts[:-1])
     list(work.runner.map(fill, zip(parts, cursors, strict=False)))
@@ -239,7 +205,7 @@ def _in_shared_memory(
         span = slice(starts[low], starts[high])
         rows, positions = starts[low : high + 1] - starts[low], np.ascontiguousarray(others[:, span])
         entries = Entries(low, rows, positions, *(column[span] for column in payload))
-        shards.append(_put_in_scratch(entries, scratch))
+        shards.append(put_entries(entries, scratch))
     return Layout(cuts, np.diff(starts[cuts]), tuple(shards), resident=True)
 
 
@@ -253,41 +219,6 @@ def _ends(shard: LoadEntries) -> tuple[Any, ...]:
     values = load_column(shard, "values")
     values = values if (values[:64] == values[:1]).all() else values[:64]
     return (values.min(), values.max()) if len(values) else ()
-
-
-def _columns(loose: Loose, timed: bool) -> list[np.ndarray]:
-    columns = (*loose.coords, loose.values, loose.weights, loose.times if timed else None)
-    return [column for column in columns if column is not None]
-
-
-def _put_in_scratch(entries: Entries, scratch: Scratch) -> Shard:
-    weights, times = (None if column is None else scratch.put(column) for column in entries[4:])
-    starts, others, values = map(scratch.put, entries[1:4])
-    return Shard(entries.first, starts, others, values, weights, times)
-
-
-def _starts(keys: Iterable[np.ndarray], first: int, size: int) -> np.ndarray:
-    """Where each of `size` keys from `first` on would start, were these runs of them sorted."""
-    starts = np.zeros(size + 1, np.int64)
-    for run in keys:
-        tally(frozen(run), first, starts[1:])
-    return np.cumsum(starts, out=starts)
-
-
-def _counting_sort(
-    keys: list[np.ndarray],
-    first: int,
-    starts: np.ndarray,
-    runs: list[list[np.ndarray]],
-    targets: list[np.ndarray],
-) -> None:
-    """Fill `targets` with the runs' columns, stably sorted. Columns of one width move together, as bits."""
-    for width in {target.itemsize for target in targets}:
-        chosen = [c for c, target in enumerate(targets) if target.itemsize == width]
-        cursors, into = starts.copy(), tuple(targets[c].view(f"i{width}") for c in chosen)
-        for run_keys, run in zip(keys, runs, strict=True):
-            columns = tuple(frozen(run[c]).view(f"i{width}") for c in chosen)
-            scatter(frozen(run_keys), first, cursors, columns, into)
 
 
 def _lexical_order(coords: list[np.ndarray], sizes: list[int]) -> np.ndarray:

@@ -21,6 +21,7 @@ from .cells import Cells, Dense, Entries, LoadEntries, Loose, Sparse, load_colum
 from .dataset import Dataset, save_dataset
 from .dense import slab_cells, with_statistics
 from .ingestion import as_cells
+from .moving import fetched
 from .reshaping import chosen_cells, new_cells, observed_entries, part_size
 from .sorting import reserve_sorting, sort
 
@@ -78,7 +79,8 @@ def split(
             )
         if writers:
             both = [save_dataset(side, writer, work) for side, writer in zip(both, writers, strict=True)]
-        return both[0], both[1]
+        train, held_out = (replace(side, _cells=fetched(side._cells, work)) for side in both)
+        return train, held_out
 
 
 def split_cells(cells: Cells, share: float, by: str, seed: int, work: Workspace) -> tuple[Cells, Sparse]:

@@ -1,13 +1,14 @@
 """Long tables as parts: each is read once, and its labels become positions among the sorted ids."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from ..bars import tracked
 from ..errors import InputError
 from ..kernels.jit import frozen
 from ..kernels.sorting import gather, tally
@@ -69,7 +70,8 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
     scratch = work.scratch(source.rows * (8 * modes + dtype.itemsize + 8))
     runs: list[_Run] = []
     left_out: Counter[str] = Counter()
-    for found, skipped in work.runner.map(_read_part, ((part, dtype, scratch) for part in source.parts)):
+    read = work.runner.map(_read_part, ((part, dtype, scratch) for part in source.parts))
+    for found, skipped in tracked(read, "Reading", len(source.parts), "parts"):
         runs += found
         left_out.update(skipped)
     if not runs:
@@ -77,9 +79,10 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
     ids, maps = [], []
     for mode, name in enumerate(source.names):
         columns = [run.columns[mode] for run in runs]
-        ids.append(_sorted_ids(columns, name, source.text_ids))
+        ids.append(_sorted_ids(columns, name, source.text_ids, work))
         work.reserve(task_bytes, sum(each.nbytes for each in ids))
-        maps.append([scratch.put(_positions(column, ids[-1])) for column in columns])
+        known = work.runner.share(_indexed, ids[-1])
+        maps.append(list(work.runner.map(_positions, ((column, known, scratch) for column in columns))))
         scratch.discard(array for column in columns for array in column.keys)
     valued, timed = runs[0].values is not None, all(run.times is not None for run in runs)
     parts: list[Part] = [
@@ -165,19 +168,34 @@ def _one_kind(kinds: Sequence[str]) -> str:
     return kinds[0] if len(set(kinds)) == 1 else PLAIN
 
 
-def _sorted_ids(columns: Sequence[_Coded], name: str, text_ids: bool) -> Ids:
-    gathered = SortedKeys()
-    for column in columns:
-        gathered.add(column.load_keys())
-    keys = gathered.result()
+def _sorted_ids(columns: Sequence[_Coded], name: str, text_ids: bool, work: Workspace) -> Ids:
+    tasks = ((columns[run.start : run.stop],) for run in work.runner.runs(len(columns)))
+    keys = _union(work.runner.map(_keys_of, tasks))
     if text_ids and is_text(keys) and (whole := as_integers(keys)) is not None:
         keys = np.sort(whole)
     check_length(len(keys))
     return Ids(keys, name, _one_kind([column.kind for column in columns]))
 
 
-def _positions(column: _Coded, ids: Ids) -> np.ndarray:
-    return ids.positions(Ids(column.load_keys(), kind=column.kind)).astype(np.int32)
+def _keys_of(columns: Sequence[_Coded]) -> Keys:
+    return columns[0].load_keys() if len(columns) == 1 else _union(column.load_keys() for column in columns)
+
+
+def _union(runs: Iterable[Keys]) -> Keys:
+    gathered = SortedKeys()
+    for keys in runs:
+        gathered.add(keys)
+    return gathered.result()
+
+
+def _indexed(ids: Ids) -> Ids:
+    """Ready for look-ups from several threads at once."""
+    ids.positions(ids.take([0]))
+    return ids
+
+
+def _positions(column: _Coded, ids: Ids, scratch: Scratch) -> ScratchArray:
+    return scratch.put(ids.positions(Ids(column.load_keys(), kind=column.kind)).astype(np.int32))
 
 
 def _decode(

@@ -30,7 +30,7 @@ def weigh_slabs(dense: Dense, weights: Any, work: Workspace) -> list[Part]:
         or len(weights.shape) < 2
     ):
         weights = _broadcast(_numbers(weights), dense.shape, None)
-    source = open_source(weights, ReadOptions(layout="wide"), "wide")
+    source = open_source(weights, ReadOptions(layout="wide"), "wide", work)
     if not isinstance(source, DenseSource) or source.shape != dense.shape:
         raise _mismatch(weights.shape, dense.shape, None)
     beside = freeze(source, dense.ids, dense.dtype, work)

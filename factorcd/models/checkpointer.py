@@ -65,7 +65,8 @@ class Checkpointer:
     def commit(self) -> None:
         if self._pending is not None:
             began, (descent, arrays) = time.monotonic(), checkpoint.pack(self._pending)
-            self._writer.commit(self.about | {"descent": descent}, arrays, self._runner)
+            stored = self._writer.commit(self.about | {"descent": descent}, arrays, self._runner)
+            checkpoint.anchor(self._pending, self._runner, stored.arrays)
             self._pending, self._took = None, time.monotonic() - began
             self._due = time.monotonic() + WORK_PER_COMMIT * self._took
 

@@ -12,11 +12,12 @@ from sklearn.exceptions import NotFittedError
 
 from .. import checks
 from ..data.cells import Cells
+from ..data.moving import fetched
 from ..errors import InputError
 from ..parameters import Parameters
 from ..runners.threads import Threads
 from ..runtime.workspace import workspace
-from ..storage.arrays import StoredArray
+from ..storage.arrays import StoredArray, as_dask
 from ..storage.stores import Path
 from ..storage.writer import Writer
 from .finishing import own_entries
@@ -107,6 +108,21 @@ class Estimator(Parameters, BaseEstimator):
             factors = list(map(np.hstack, zip(factors, extra, strict=True)))
         return CPTensor((np.ones(factors[0].shape[1], factors[0].dtype), factors))
 
+    def to_dask(self, mode: int | str) -> Any:
+        """One mode's factor as a lazy Dask array. If it is in a store, each task reads its own rows there.
+
+        Parameters
+        ----------
+        mode : its number, or its name
+
+        Examples
+        --------
+        >>> from factorcd import MF
+        >>> MF(rank=1).fit(np.ones((3, 2))).to_dask(0).shape
+        (3, 1)
+        """
+        return as_dask(self._fitted.factors[self._fitted.mode(mode)])
+
     @property
     def factors_(self) -> list[Any]:
         """One (size, rank) array for each mode; read from the store on demand, if there is one."""
@@ -178,8 +194,15 @@ class Estimator(Parameters, BaseEstimator):
         return self._Formulation(self)
 
     def _folded(
-        self, X: Any, mode: int = 0, memory: Any = None, client: Any = None, weights: Any = None
+        self,
+        X: Any,
+        mode: int = 0,
+        memory: Any = None,
+        client: Any = None,
+        weights: Any = None,
+        keep_cells: bool = False,
     ) -> tuple[Fitted, Cells]:
+        """Cells that were on workers are gone afterwards, unless they are to be kept."""
         fitted, formulation = self._fitted, self._formulation
         if (
             formulation.layout == "wide"
@@ -190,7 +213,8 @@ class Estimator(Parameters, BaseEstimator):
             X = X[labels] if set(labels) == set(X.columns) and len(labels) == X.shape[1] else X
         with workspace(self.n_jobs, memory, client) as work:
             cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
-            return fold_in(formulation, fitted, cells, mode, work)
+            folded, cells = fold_in(formulation, fitted, cells, mode, work)
+            return folded, fetched(cells, work) if keep_cells else cells
 
 
 def fitted_of(model: Any) -> Fitted:

@@ -143,7 +143,9 @@ class Formulation(Generic[P]):
         """The problem of a finished fit on these cells, to be solved exactly and with nothing learned."""
         loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
         found, exact = loss.statistics(cells, work.runner), Method("block", prox=0.0, extrapolate=False)
-        return Factorization(open_pass(cells, loss, prior, work), loss, prior, exact, found, learns=False)
+        return Factorization(
+            open_pass(cells, loss, prior, exact, work), loss, prior, exact, found, learns=False
+        )
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         """Add what the model keeps beside its factors."""

@@ -81,7 +81,7 @@ class Recommender(Estimator):
         unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))
         request = Request(n, unknown, out, Resources(self.n_jobs, memory, client))
         if history is not None:
-            folded, entries = self._folded(history, memory=memory, client=client)
+            folded, entries = self._folded(history, memory=memory, client=client, keep_cells=True)
             assert isinstance(entries, Sparse)
             guests = replace(folded, entries=entries).server
         return server.recommend(users, items, guests, flag("exclude_seen", exclude_seen), request)

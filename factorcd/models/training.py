@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import checks
 from ..data.cells import Cells, Sparse
+from ..data.moving import fetched
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
 from ..measures.components import describe_swamp
@@ -62,10 +63,11 @@ class Training:
         schedule, start = formulation.schedule(modes, seed), as_start(init, self.cells.ids, problem.prior)
         if problem.validate:
             schedule = replace(schedule, stopping=replace(schedule.stopping, patience=validation.PATIENCE))
-        watch = Watch(given.verbose, self.callback, checkpointer)
+        watch = Watch(given.verbose, self.callback, checkpointer, self.work.runner)
         with checkpointer.guarding(seed, chosen) if checkpointer else contextlib.nullcontext():
             resumed = checkpointer.resume(problem) if checkpointer else None
-            ended = best_of_starts(problem, schedule, start, given.n_init, watch, resumed)
+            with watch.showing(given.max_iter, given.n_init, resumed):
+                ended = best_of_starts(problem, schedule, start, given.n_init, watch, resumed)
             fitted = _with_fixed_as_given(
                 finish(problem, ended.leader, chosen), init, problem.prior.fixed_modes
             )
@@ -102,14 +104,15 @@ class Training:
             found = loss.statistics(cells, work.runner)
         self._check_room(prior)
         _warn_of_escape(prior)
-        data, method = open_pass(cells, loss, prior, work), formulation.method()
+        method = formulation.method()
+        data = open_pass(cells, loss, prior, method, work)
         validate = partial(validation.metric, loss, test) if test else None
         tol = formulation.parameters.tol
         return Factorization(data, loss, prior, method, found, seed, tol, validate), chosen
 
     def _check_room(self, prior: Prior) -> None:
         size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
-        if self.writer is None and size > self.work.room / 2 > _SMALL:
+        if self.writer is None and size > self.work.own_room / 2 > _SMALL:
             raise InputError(
                 f"The factors take {format_memory(size)}, too much to return within the memory budget. "
                 "Give store= to keep them in Zarr, or more memory."
@@ -139,6 +142,7 @@ class Training:
         entries, runner = fitted.entries, self.work.runner
         if entries and entries.layouts[0].resident:
             entries = own_entries(entries, Threads(runner.width))
+        entries = entries and fetched(entries, self.work)
         fitted = fitted.with_arrays(lambda each: each.gather(runner) if isinstance(each, LazyArray) else each)
         return replace(fitted, entries=entries)
 

@@ -55,7 +55,7 @@ def metric(loss: Loss, test: Sparse, data: Pass, model: Sequence[Factor]) -> tup
         assert isinstance(data.cells, Sparse)
         server = Server((), Scorer(tuple(each.lazy() for each in model)), data.cells, positive_only=True)
         return "validation_ndcg", (score := ndcg(server, test, data.runner)), -score
-    layout, rows, fixed = test.layouts[0], model[0].lazy(), data.fixed(0, model)
+    layout, rows, fixed = test.layouts[data.tall], model[data.tall].lazy(), data.fixed(data.tall, model)
     spans = zip(layout.shards, pairwise(layout.cuts), strict=True)
     tasks = ((replace(loss, background=0.0), shard, rows.loader(*span), fixed) for shard, span in spans)
     rmse = math.sqrt(2 * sum(data.runner.map(_shard_loss, tasks)) / test.nnz)

@@ -92,7 +92,9 @@ def from_dask(array: Any, name: str = "the Dask array") -> DenseSource:
     masked = isinstance(array._meta, np.ma.MaskedArray)
     source = from_lazy(array, name, array.chunksize)
     dtype = _with_nan(source.dtype) if masked else source.dtype
-    return replace(source, dtype=dtype, block=partial(_dask_block, array))
+    return replace(
+        source, dtype=dtype, block=partial(_dask_block, array), delayed=partial(_dask_boxes, array)
+    )
 
 
 def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
@@ -136,22 +138,6 @@ def labelled(source: Any, labels: Labels, names: Names | None = None) -> Any:
                 "Save the labels and the numbers again, together."
             )
     return replace(source, labels=labels, names=names or source.names)
-
-
-def compute(collection: Any) -> Any:
-    """Compute a piece of a Dask collection in this task, unless its data already lives on a cluster."""
-    if "distributed" not in sys.modules:
-        return collection.compute(scheduler="synchronous")
-    import distributed
-
-    if not (futures := distributed.futures_of(collection)):
-        return collection.compute(scheduler="synchronous")
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return collection.compute(scheduler=futures[0].client)
-    with distributed.worker_client() as client:
-        return collection.compute(scheduler=client)
 
 
 @dataclass(frozen=True)
@@ -221,15 +207,25 @@ def _read(array: Any, name: str, index: Box) -> np.ndarray:
         return _filled(array[index])
 
 
-def _dask_block(array: Any, box: Box) -> Callable[[], np.ndarray]:
-    import dask
+def is_persisted(collection: Any) -> bool:
+    """Whether some of its data lives on a cluster. To optimize its graph would drop the way to that."""
+    return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(collection))
 
-    (piece,) = dask.optimize(array[box])  # drops the other blocks' tasks and data
-    return partial(_computed, piece)
+
+def _dask_block(array: Any, box: Box) -> Callable[[], np.ndarray]:
+    return partial(_computed, array[box])
 
 
 def _computed(piece: Any) -> np.ndarray:
-    return _filled(compute(piece))
+    return _filled(piece.compute())
+
+
+def _dask_boxes(array: Any, edges: Sequence[Sequence[int]]) -> list[Any]:
+    chunks = tuple(tuple(np.diff(each).tolist()) for each in edges)
+    plain = array.map_blocks(_filled, meta=np.empty((0,) * array.ndim, array.dtype))
+    return list(
+        plain.rechunk(chunks, method="tasks").to_delayed(optimize_graph=not is_persisted(array)).ravel()
+    )
 
 
 def stored_labels(dataset: Any, name: str) -> np.ndarray:

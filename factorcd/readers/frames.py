@@ -2,14 +2,16 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ..bars import tracked
 from ..errors import InputError
+from ..runtime.scratch import Scratch, ScratchArray
+from ..runtime.workspace import Workspace, workspace
 from . import arrays
 from .failures import EmptyError, reading
 from .long import open_long
@@ -24,15 +26,23 @@ _PART_ROWS = 2**20
 _RUN_CELLS = 2**20
 
 
-def open_frame(frame: Any, options: ReadOptions, default_layout: str) -> Source:
+def open_frame(
+    frame: Any, options: ReadOptions, default_layout: str, work: Workspace | None = None
+) -> Source:
     wide = (options.stated_layout or default_layout) == "wide"
     as_it_is = wide and _is_pandas(frame) and options.row_labels is None and not options.missing
     if as_it_is and (matrix := _pandas_matrix(frame, options)) is not None:
         return matrix
-    table = _dask_table(frame, wide) if hasattr(frame, "npartitions") else _memory_table(frame, wide)
+    is_lazy = hasattr(frame, "npartitions")
+    if is_lazy and work is None:
+        with workspace() as own:
+            return open_frame(frame, options, default_layout, own)
+    table = _dask_table(frame, wide, work) if is_lazy and work else _memory_table(frame, wide)
     if not table.width or not table.rows:
         raise EmptyError(_NAME)
-    return open_wide([table], options, from_file=False) if wide else open_long([table], options)
+    return (
+        open_wide([table], options, False, work if is_lazy else None) if wide else open_long([table], options)
+    )
 
 
 def _is_pandas(frame: Any) -> bool:
@@ -138,19 +148,37 @@ def _runs(columns: list[pa.Array], name: str, first: int) -> Iterator[Rows]:
         yield Rows([column[low : low + step] for column in columns], partial(counted_from, name, first + low))
 
 
-def _dask_table(frame: Any, wide: bool) -> Table:
-    import dask
-
+def _dask_table(frame: Any, wide: bool, work: Workspace) -> Table:
+    """Its graph runs once, and leaves each partition where it was made, as runs in Arrow's format."""
     meta = frame._meta_nonempty
     labelled = wide and (meta.index.name is not None or meta.index.dtype.kind != "i")
     names, columns = _from_pandas(meta, labelled)
-    pieces = [dask.optimize(piece)[0] for piece in frame.to_delayed()]  # each with its own tasks alone
-    parts = [partial(_partition, piece, number, labelled) for number, piece in enumerate(pieces)]
-    column_types = [column.type for column in columns]
-    table = Table(_NAME, "", tuple(names), column_types, parts, _PART_ROWS * 4 * len(parts))
-    return replace(table, form=f"Dask, {len(parts):,} partitions", index=0 if labelled else None)
+    blocks, scratch = frame.to_delayed(), work.scratch(None, lasting=True)
+    made = work.runner.map_blocks(partial(_put_partition, labelled, scratch), blocks)
+    partitions = list(tracked(made, "Computing", len(blocks), "partitions"))
+    parts = [partial(_partition, runs, number) for number, (runs, rows) in enumerate(partitions) if rows]
+    types, rows = [column.type for column in columns], sum(rows for _, rows in partitions)
+    form = f"Dask, {len(blocks):,} partitions"
+    return Table(_NAME, form, tuple(names), types, parts, rows, index=0 if labelled else None)
 
 
-def _partition(piece: Any, number: int, labelled: bool, wanted: Sequence[int]) -> Iterator[Rows]:
-    _, columns = _from_pandas(arrays.compute(piece), labelled)
-    yield from _runs([columns[column] for column in wanted], f"partition {number}", 0)
+def _put_partition(labelled: bool, scratch: Scratch, frame: Any) -> tuple[list[ScratchArray], int]:
+    runs = []
+    for rows in _runs(_from_pandas(frame, labelled)[1], _NAME, 0):
+        table, sink = (
+            pa.table(rows.columns, names=list(map(str, range(len(rows.columns))))),
+            pa.BufferOutputStream(),
+        )
+        with pa.ipc.new_stream(sink, table.schema) as stream:
+            stream.write(table)
+        runs.append(scratch.put(np.frombuffer(sink.getvalue(), np.uint8)))
+    return runs, len(frame)
+
+
+def _partition(runs: list[ScratchArray], number: int, wanted: Sequence[int]) -> Iterator[Rows]:
+    first = 0
+    for load in runs:
+        table = pa.ipc.open_stream(pa.py_buffer(load())).read_all()
+        columns = [table.column(column).combine_chunks() for column in wanted]
+        yield Rows(columns, partial(counted_from, f"partition {number}", first))
+        first += len(table)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.workspace import Workspace
 from . import arrays
 from .failures import choose
 from .options import ReadOptions
@@ -14,8 +15,13 @@ from .sources import Source, show_shape
 _TABLE_PACKAGES = ("pandas", "pyarrow", "polars", "dask", "dask_expr")
 
 
-def open_source(source: Any, options: ReadOptions, default_layout: str) -> Source:
-    """Open a path, URL, glob, list of paths, table or array. Only tables have a layout to default."""
+def open_source(
+    source: Any, options: ReadOptions, default_layout: str, work: Workspace | None = None
+) -> Source:
+    """Open a path, URL, glob, list of paths, table or array. Only tables have a layout to default.
+
+    A Dask frame is computed into the scratch of `work`, if that is given.
+    """
     if isinstance(source, np.ndarray) and source.dtype.names is None and options.stated_layout != "long":
         return arrays.from_numpy(source)
     if _is_path(source) or (isinstance(source, list | tuple) and source and all(map(_is_path, source))):
@@ -38,7 +44,7 @@ def open_source(source: Any, options: ReadOptions, default_layout: str) -> Sourc
     if _is_table(source) or options.stated_layout == "long":
         from .frames import open_frame
 
-        return open_frame(source, options, default_layout)
+        return open_frame(source, options, default_layout, work)
     return arrays.from_numpy(source)
 
 

@@ -74,6 +74,8 @@ class DenseSource:
     reading: str
     chunks: tuple[int, ...] | None = None  # boxes cut at multiples of these read nothing twice
     from_file: bool = False
+    # Of a Dask array: given the edges along each axis, its boxes in C order, as parts of one graph.
+    delayed: Callable[[Sequence[Sequence[int]]], list[Any]] | None = None
 
     def describe(self) -> str:
         return f"{self.reading}; {show_shape(self.shape)}"

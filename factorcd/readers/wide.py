@@ -4,16 +4,21 @@ import os
 import tempfile
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError, StoreError, warn
+from ..runners.base import Held
+from ..runtime.scratch import Scratch, ScratchArray
+from ..runtime.workspace import Workspace
 from ..storage.addresses import locate
+from ..storage.arrays import LazyArray, Loader
 from . import arrays
 from .failures import EmptyError, excerpt, listing, reading
 from .names import is_unnamed, meaning, names_pair
@@ -24,6 +29,14 @@ from .tables import SKIP_HINT, Part, Rows, Table, is_numeric, plain, title
 
 _TOTALS = ("total", "totals", "grand total", "sum")
 _KEPT_BYTES = 2**26
+
+
+class _Run(NamedTuple):
+    numbers: Any  # an array, here or in scratch
+    labels: pa.Array | None
+    left_out: Counter[str]
+    sums: np.ndarray  # of each column
+    last: np.ndarray  # its last row, if it has one
 
 
 @dataclass(frozen=True)
@@ -37,14 +50,16 @@ class _Piece:
     dtype: np.dtype
     skip: bool
 
-    def runs(self) -> Iterator[tuple[np.ndarray, pa.Array | None, Counter[str]]]:
+    def runs(self) -> Iterator[_Run]:
         with reading(self.numerals.name):
             for rows in self.part([*self.columns, *([] if self.label is None else [self.label])]):
                 numbers, broken = self._numbers(rows)
                 labels = None if self.label is None else plain(rows.columns[-1])
                 if broken.any():
                     numbers, labels = numbers[~broken], None if labels is None else labels.filter(~broken)
-                yield numbers, labels, Counter(rows.left_out) + Counter(broken=int(broken.sum()))
+                left_out = Counter(rows.left_out) + Counter(broken=int(broken.sum()))
+                sums = np.where(np.isfinite(numbers), numbers, 0).sum(axis=0, dtype=float)
+                yield _Run(numbers, labels, left_out, sums, numbers[-1:].copy())
 
     def _numbers(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Columns of one type are parsed in one call, since a table may have thousands."""
@@ -65,7 +80,10 @@ class _Piece:
         return numbers, np.asarray(bad.any(axis=1))
 
 
-def open_wide(tables: Sequence[Table], options: ReadOptions, from_file: bool) -> DenseSource:
+def open_wide(
+    tables: Sequence[Table], options: ReadOptions, from_file: bool, work: Workspace | None = None
+) -> DenseSource:
+    """With `work`, its tasks turn the parts into numbers, which stay where they are made."""
     first = tables[0]
     if options.stated_layout != "wide":
         _check_wide(first)
@@ -89,7 +107,7 @@ def open_wide(tables: Sequence[Table], options: ReadOptions, from_file: bool) ->
         wanted, side = [own[column] for column in columns], None if label is None else own[label]
         style = replace(numerals, name=table.name)
         pieces += [_Piece(part, wanted, side, style, dtype, skip) for part in table.parts]
-    source, row_labels, left_out = _gather(pieces, first.name)
+    source, row_labels, left_out = _gather(pieces, first, work)
     said = [title(tables) + ", decimal commas" * (numerals.decimal == ","), "wide"]
     said += [] if label is None else [f"row labels: {first.label(label)}"]
     said += [f"ignored: {listing(map(first.label, ignored), 8)}"] if ignored else []
@@ -175,19 +193,24 @@ def _remarks(table: Table, columns: list[int], from_file: bool) -> list[int]:
     return texts
 
 
-def _gather(pieces: list[_Piece], name: str) -> tuple[DenseSource, pa.Array | None, Counter[str]]:
+def _gather(
+    pieces: list[_Piece], table: Table, work: Workspace | None
+) -> tuple[DenseSource, pa.Array | None, Counter[str]]:
     """The numbers, the row labels and the rows left out, from one pass."""
-    width, dtype = len(pieces[0].columns), pieces[0].dtype
-    spool, labels, height = _Spool(), [], 0
+    name, width, dtype = table.name, len(pieces[0].columns), pieces[0].dtype
+    runs: Iterable[_Run] = (run for piece in pieces for run in piece.runs())
+    if work:
+        scratch = work.scratch(table.rows * width * dtype.itemsize, lasting=True)
+        runs = chain.from_iterable(work.runner.map(_put_runs, ((piece, scratch) for piece in pieces)))
+    spool, labels, height = _InScratch() if work else _Spool(), [], 0
     sums, last = np.zeros(width), np.zeros(width)
     left_out: Counter[str] = Counter()
-    for numbers, side, dropped in (run for piece in pieces for run in piece.runs()):
-        spool.append(numbers)
-        height += len(numbers)
-        left_out += dropped
-        labels += [] if side is None else [side]
-        sums += np.where(np.isfinite(numbers), numbers, 0).sum(axis=0, dtype=float)
-        last = numbers[-1] if len(numbers) else last
+    for run in runs:
+        spool.append(run.numbers)
+        height += run.numbers.shape[0]
+        left_out += run.left_out
+        labels += [] if run.labels is None else [run.labels]
+        sums, last = sums + run.sums, run.last[0] if len(run.last) else last
     if not height:
         raise EmptyError(name)
     sides = pa.concat_arrays([side.cast(labels[0].type) for side in labels]) if labels else None
@@ -201,6 +224,10 @@ def _gather(pieces: list[_Piece], name: str) -> tuple[DenseSource, pa.Array | No
                 "It is not the others' sum, so it is read as data."
             )
     return spool.source((height, width), dtype, name), sides, left_out
+
+
+def _put_runs(piece: _Piece, scratch: Scratch) -> list[_Run]:
+    return [run._replace(numbers=scratch.put(run.numbers)) for run in piece.runs()]
 
 
 def _adds_up(totals: np.ndarray, sums: np.ndarray) -> bool:
@@ -237,22 +264,40 @@ class _Spool:
         if not self._path:
             return arrays.from_numpy(np.concatenate(self._runs)[: shape[0]], name)
         stored = arrays.Mapped(locate(self._path), 0, shape, dtype, False)
-        return replace(arrays.from_mapped(stored, name), block=partial(_Spooled, self, stored))
+        return replace(arrays.from_mapped(stored, name), block=lambda box: _Spooled(self, stored, box).get)
 
 
-@dataclass(frozen=True)
-class _Spooled:
-    """A box of a spool. Workers may not see our temporary folder, so it pickles as its numbers."""
+@dataclass(eq=False)
+class _Spooled(Held):
+    """A box of a spool. Workers may not see our temporary folder, so it is sent as its numbers."""
 
     owner: _Spool
     stored: arrays.Mapped
     box: Box
 
-    def __call__(self) -> np.ndarray:
+    def get(self) -> np.ndarray:
         return self.stored[self.box]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (np.asarray, self())
+
+class _InScratch(list[ScratchArray]):
+    """Rows of numbers that tasks have left in scratch."""
+
+    def source(self, shape: tuple[int, int], dtype: np.dtype, name: str) -> DenseSource:
+        runs = [run for run in self if run.shape[0]]
+        whole, blank = (
+            LazyArray(np.cumsum([0, *(run.shape[0] for run in runs)]), runs, shape, dtype),
+            (None, None),
+        )
+
+        def block(box: Box) -> Loader:
+            rows = range(shape[0])[box[0]] if box else range(shape[0])
+            return partial(_columns, whole.loader(rows.start, rows.stop), box[1:])
+
+        return DenseSource(shape, dtype, block, False, blank, blank, name, (runs[0].shape[0], shape[1]))
+
+
+def _columns(load: Loader, box: Box) -> np.ndarray:
+    return load()[:, *box]
 
 
 def _labels(labels: pa.Array | None, text: bool, name: str) -> np.ndarray | None:

@@ -1,56 +1,41 @@
 """Tasks on the workers of a Dask cluster.
 
-A Dask task costs milliseconds, so each worker gets its part of a map as one batch. Everything is
-pinned to a worker: shards stay where they are, and what a lost worker had is made again on the others.
+A Dask task costs milliseconds, so neighbouring tasks go to a worker as one batch. What they put in scratch
+stays there, as an input of the batches that name it. Moving, spilling and recovering it are Dask's work.
 """
 
-import concurrent.futures
 import itertools
-import time
+import pickle
 import weakref
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
 from typing import Any
 
-from distributed import Future
-
-from ..errors import FactorCDError
-from . import worker
-from .base import Held, Runner, T
-from .courier import Courier, Lost, is_alive
-from .machine import usable_cores
-from .messages import Packed, Shelf, pack
+from . import uploads, worker
+from .base import Held, Runner, T, Task
+from .batches import Block, Deferred, Message, Remote, Shard, named
+from .graph import Graph, Job
+from .packing import Packed, pack
 from .roster import Roster
-from .threads import Threads
+from .tree import Tree, add, home_of
 
-_DEPTH = 8  # tasks in a batch for each of its worker's threads, if the budget allows
-_ATTEMPTS = 6
-_POLL = 0.25  # seconds between looks at who is alive
-
-Task = tuple[Any, ...]
-
-
-@dataclass(eq=False)
-class _Shared(Held):
-    call: Packed
-    number: int
-    sent: Packed | None = None  # the call once scattered: workers fetch it from each other
-
-
-@dataclass(eq=False)
-class _Shard(Held):
-    call: Packed
-    number: int  # its place in its list, from which its worker follows
-    size: int
-    kept: tuple[str, Future] | None = None  # a worker's address, and the shard there
+_DEPTH = 16  # the most tasks in a batch for each of its worker's threads
+_AHEAD = 3  # unfinished batches for each worker: enough to keep it busy, and to show a demand for more
+_FETCHING = 4  # batches whose results are on their way to the client at once
 
 
 @dataclass(eq=False)
 class _Batch:
-    address: str
-    arrival: concurrent.futures.Future[list[Packed | worker.Failure]]
-    outcomes: deque[Packed | worker.Failure] | None = None
+    """On its way from a map to the client."""
+
+    home: str | None
+    make: Callable[[], Job] | None
+    job: Job | None = None
+    report: Job | None = None
+    arrival: Any = None
 
 
 class Dask(Runner):
@@ -60,207 +45,272 @@ class Dask(Runner):
 
     def __init__(self, client: Any, threads: int | None = None, limit: int | None = None) -> None:
         self.roster = Roster(client, limit)
-        self.shelf: Shelf | None = None  # a folder that all can see is faster than sockets
-        self._courier, self._limit = Courier(client), limit
+        self._client, self._graph, self._limit = client, Graph(client, self.roster), limit
         self._most = threads or max(self.roster.threads.values())
-        self._packers = Threads(min(4, usable_cores()))
-        self._shards: weakref.WeakSet[_Shard] = weakref.WeakSet()
-        self._shared: weakref.WeakSet[_Shared] = weakref.WeakSet()
-        self._numbers = itertools.count()
-        self._lockers: dict[str, Future] = {}
+        self._shards: weakref.WeakSet[Shard] = weakref.WeakSet()
+        self._calls = 1  # on this cluster at once, when shards were last taken on
+        uploads.serve(client)
         self.fit_into(2**62, 0)
 
-    def map(self, function: Callable[..., T], tasks: Iterable[Task]) -> Iterator[T]:
-        numbered = enumerate(tasks)
-        waves: deque[tuple[dict[int, Task], dict[int, _Batch]]] = deque()
-        try:
-            while True:
-                self.roster.refresh(older_than=_POLL)
-                while len(waves) < 2 and (wave := dict(itertools.islice(numbered, self._wave_length()))):
-                    waves.append((wave, self._launch(function, wave)))
-                if not waves:
-                    return
-                yield from self._collect(function, *waves[0])
-                waves.popleft()
-        finally:
-            for _, batches in waves:  # a traceback would keep them, and so their tasks, alive
-                batches.clear()
+    def map(self, function: Callable[..., T], tasks: Iterable[Task], evenly: bool = False) -> Iterator[T]:
+        self.roster.refresh()
+        packs, make = map(pack, tasks), partial(self._job, _name(function), pack(function))
+        if (first := next(packs, None)) is None:
+            return
+        every = itertools.chain([first], packs)
+        if not (evenly or self._home(first)):
+            yield from self._results(self._in_turn(make, every), 2 * len(self.roster.threads))
+            return
+        listed, batches = list(every), []
+        for home, run in itertools.groupby(enumerate(self._homes(listed, evenly)), lambda pair: pair[1]):
+            for each in _even_runs([listed[number] for number, _ in run], self._depth):
+                batches.append(_Batch(home, partial(make, each, home, worker.with_results)))
+        yield from self._results(iter(batches), len(batches))
+
+    def total(self, function: Callable[..., Any], tasks: Sequence[Task]) -> Held:
+        return self._total(function, tasks, worker.with_total)[1]
+
+    def map_and_total(
+        self, function: Callable[..., tuple[T, Any]], tasks: Sequence[Task]
+    ) -> tuple[list[T], Held]:
+        jobs, total = self._total(function, tasks, worker.with_both)
+        return list(self._results((_Batch(job.home, None, job) for job in jobs), len(jobs))), total()
+
+    def map_blocks(self, function: Callable[..., T], blocks: Sequence[Any]) -> Iterator[T]:
+        make = partial(self._job, _name(function), pack(function), home=None, ending=worker.with_results)
+        jobs = [make([pack((Block(future),))]) for future in self._client.compute(list(blocks))]
+        self._graph.submit(jobs)
+        return self._results((_Batch(None, None, job) for job in jobs), len(jobs))
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Held:
+        task = pack(args)
+        home = self._home(task) or next(iter(self.roster.threads))
+        return Remote(self, self._job(_name(function), pack(function), [task], home, worker.with_values))
 
     def share(self, function: Callable[..., Any], *args: Any) -> Held:
-        if any(isinstance(arg, Held) for arg in args):
-            function, args = _same, (next(self.map(function, [args])),)
-        shared = _Shared(pack((function, args), self.shelf), next(self._numbers))
-        self._discard_with(shared, shared.call)
-        self._shared.add(shared)
-        return shared
+        shared = Deferred(pack((function, args)))
+        if any(isinstance(item, Remote) for item in named([shared.call])):
+            return shared  # each worker takes the pieces from where they are
+        return replace(self.submit(partial(_recipe, function), args), is_shared=True)  # type: ignore[type-var]
 
-    def hold(self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int]) -> list[Held]:
-        shards: list[Held] = []
-        calls = self._packers.map(pack, (((load, ()), self.shelf) for load in loaders))
-        for number, (call, size) in enumerate(zip(calls, sizes, strict=True)):
-            shards.append(shard := _Shard(call, number, max(int(size), call.nbytes)))  # a view becomes a copy
-            self._discard_with(shard, call)
-            self._shards.add(shard)
-        return shards
+    def hold(
+        self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int], places: Sequence[float] = ()
+    ) -> list[Held]:
+        self._calls = self.roster.calls()
+        triples = zip(loaders, sizes, places or _even_places(len(loaders)), strict=True)
+        shards = [Shard(pack((load, ())), int(size), place) for load, size, place in triples]
+        self._shards.update(shards)
+        return list(shards)
+
+    def runs(self, count: int) -> list[range]:
+        workers = list(self.roster.threads)
+        homes = itertools.groupby(range(count), lambda number: home_of(number / count, workers))
+        return [range(run[0], run[-1] + 1) for run in (list(numbers) for _, numbers in homes)]
+
+    def anchor(self, values: Sequence[Held], reloads: Sequence[Callable[[], Any]] = ()) -> None:
+        self.roster.refresh()
+        workers = list(self.roster.threads)
+        by_job: dict[Job, dict[Remote, Any]] = {}
+        for value, reload in itertools.zip_longest(values, reloads):
+            if isinstance(value, Remote) and (reload or (len(workers) > 1 and not value.job.is_anchor)):
+                by_job.setdefault(value.job, {})[value] = reload
+        pairs = [self._anchors(job, members, workers) for job, members in by_job.items()]
+        anchors, copies = [anchor for anchor, _ in pairs], [copy for _, copy in pairs if copy]
+        if self._graph.finish(list(by_job)) and self._graph.finish(anchors) and self._graph.finish(copies):
+            for anchor, members in zip(anchors, by_job.values(), strict=True):
+                for index, value in enumerate(members):
+                    value.job, value.index = anchor, index
 
     def fit_into(self, room: int, task_bytes: int) -> None:
         self._room, self._task_bytes = room, task_bytes
         self._fitting = room // max(task_bytes, 1)
         window = max(1, min(2 * self._most, self._fitting - 1))
         self.width = min(self._most, window)
-        self._depth = max(1, min(_DEPTH, self._fitting // (8 * self.width)))
-        waiting = 0 if self.shelf else 2 * self._depth * self.width  # results that the client has yet to take
-        self._spare = max(0, room - max(window + 1, waiting) * task_bytes)
-        self._packers.fit_into(room, task_bytes)
+        self._depth = max(self.width, min(_DEPTH * self.width, 2 * self._fitting))
+        self._spare = max(0, room - (window + 1) * task_bytes)
         kept = self._kept_bytes()
         for shard in list(self._shards):
-            if shard.kept and kept[shard.kept[0]] > self._spare:
-                kept[shard.kept[0]] -= shard.size
+            if shard.kept and kept[shard.kept.job.home] > self._spare:
                 shard.kept = None
 
     def close(self) -> None:
-        for shard in list(self._shards):
+        self._graph.close()
+        self.roster.close()
+
+    def fetch(self, value: Held) -> Any:
+        return next(self.map(_same, [(value,)]))
+
+    def _home(self, task: Packed) -> str | None:
+        """The worker for the task's shard, or else the one that has most of its inputs."""
+        weights = Counter[str | None]()
+        if shard := next((item for item in task.beside if isinstance(item, Shard)), None):
+            return home_of(shard.place, list(self.roster.threads))
+        for item in task.beside:
+            if isinstance(item, Remote) and not item.is_shared and item.job.home in self.roster.threads:
+                weights[item.job.home] += item.nbytes or 2**40  # a sum, or what was made of one
+        return max(weights, key=weights.__getitem__, default=None)
+
+    def _homes(self, tasks: Sequence[Packed], evenly: bool) -> list[str]:
+        workers, homes = list(self.roster.threads), []
+        for task, place in zip(tasks, _even_places(len(tasks)), strict=True):
+            follows = not evenly or any(isinstance(item, Shard) for item in task.beside)
+            homes.append((follows and self._home(task)) or home_of(place, workers))
+        return homes
+
+    def _in_turn(self, make: Callable[..., Job], tasks: Iterator[Packed]) -> Iterator[_Batch]:
+        """Tasks that could run anywhere. Their results may be large, so batches are short."""
+        while True:
+            self.roster.refresh()
+            workers, depth = list(self.roster.threads), max(1, min(_DEPTH // 2, self._fitting // 16))
+            if not (wave := list(itertools.islice(tasks, depth * self.width * len(workers)))):
+                return
+            for home, each in zip(workers, _even_runs(wave, -(-len(wave) // len(workers))), strict=False):
+                yield _Batch(home, partial(make, each, home, worker.with_results))
+
+    def _total(
+        self, function: Callable[..., Any], tasks: Sequence[Task], ending: Any
+    ) -> tuple[list[Job], Any]:
+        """A worker adds up the subtrees that it has whole, and pairs of those meet where the first is."""
+        self.roster.refresh()
+        packs, make = list(map(pack, tasks)), partial(self._job, _name(function), pack(function))
+        homes, jobs = self._homes(packs, evenly=True), []
+
+        def described(tree: Tree) -> Any:
+            span = slice(tree.leaves.start, tree.leaves.stop)
+            if len(set(homes[span])) > 1 or len(tree.leaves) > self._depth:
+                return tuple(map(described, tree.halves()))
+            jobs.append(make(packs[span], homes[span][0], partial(ending, tree)))
+            return Remote(self, jobs[-1])
+
+        def added(subtree: Any) -> Held:
+            return self.submit(add, *map(added, subtree)) if isinstance(subtree, tuple) else subtree
+
+        shape = described(Tree(len(packs)))
+        # With results, the bundles' sizes are awaited, so that a part can leave without the rest.
+        return jobs, added(shape) if ending is worker.with_total else partial(added, shape)
+
+    def _job(self, name: str, function: Packed, tasks: list[Packed], home: str | None, ending: Any) -> Job:
+        self._keep([item for task in tasks for item in task.beside if isinstance(item, Shard)], home)
+        message = Message([function, *tasks], home, self._budget(home), ending)
+        job = Job(name, home, worker.run_batch, message.content, *message.inputs)
+        job.needs |= message.needs
+        return job
+
+    def _budget(self, home: str | None) -> worker.Budget:
+        threads = min(self.width, self.roster.threads.get(home or "", 1))
+        return worker.Budget(threads, self._limit, self._room, self._task_bytes)
+
+    def _keep(self, shards: list[Shard], home: str | None) -> None:
+        """Have this worker load and keep those that it lacks, as far as there is room."""
+        if not (shards := [each for each in shards if not (each.kept and each.kept.job.home == home)]):
+            return
+        free, chosen = self._spare // self._calls - self._kept_bytes()[home], []
+        for shard in dict.fromkeys(shards):
             shard.kept = None
-        for shared in list(self._shared):
-            shared.sent = None
-        self._lockers.clear()
-        self._packers.close()
+            if shard.nbytes <= free:
+                chosen.append(shard)
+                free -= shard.nbytes
+        if chosen:
+            tasks = [pack((Shard(shard.call, 0),)) for shard in chosen]
+            message = Message([pack(_same), *tasks], home, self._budget(home), worker.with_values)
+            job = Job("load_shards", home, worker.run_batch, message.content, *message.inputs)
+            job.needs, job.nbytes = job.needs | message.needs, sum(shard.nbytes for shard in chosen)
+            for index, shard in enumerate(chosen):
+                shard.kept = Remote(self, job, index, shard.nbytes)
 
-    def _discard_with(self, owner: object, packed: Packed) -> None:
-        if self.shelf and (parcels := packed.parcels()):
-            weakref.finalize(owner, self.shelf.discard, parcels).atexit = False
-
-    def _seats(self) -> list[str]:
-        """Each worker's address, once for every task that it runs at a time, dealt round by round."""
-        threads = self.roster.threads
-        return [address for turn in range(self.width) for address in threads if turn < threads[address]]
-
-    def _wave_length(self) -> int:
-        seats = len(self._seats())
-        return seats * max(1, min(self._depth, self._fitting // (4 * seats)))
-
-    def _kept_bytes(self) -> Counter[str]:
-        kept: Counter[str] = Counter()
+    def _kept_bytes(self) -> Counter[str | None]:
+        kept: Counter[str | None] = Counter()
         for shard in list(self._shards):
             if shard.kept:
-                kept[shard.kept[0]] += shard.size
+                kept[shard.kept.job.home] += shard.nbytes
         return kept
 
-    def _launch(self, function: Callable[..., Any], wave: dict[int, Task]) -> dict[int, _Batch]:
-        """Send each worker its tasks. Gives each task's batch, or none at all if a worker has just gone."""
-        seats, kept = self._seats(), self._kept_bytes()
-        groups: dict[str, dict[int, Task]] = {}
-        for place, task in wave.items():
-            shards = (item.number for item in task if isinstance(item, _Shard))
-            groups.setdefault(seats[next(shards, place) % len(seats)], {})[place] = task
-        packed = list(
-            self._packers.map(self._pack, ((function, group.values()) for group in groups.values()))
-        )
+    def _anchors(self, job: Job, members: dict[Remote, Any], workers: list[str]) -> tuple[Job, Job | None]:
+        """A root with these values of a job and, if they cannot be reloaded, a copy on the next worker."""
+        home = job.home if job.home in workers else workers[0]
+        sources, everything = [(job.key, [value.index for value in members])], list(range(len(members)))
+        anchor, copy = Job("anchor", home, worker.recall), None
+        if all(members.values()):
+            tasks = [pack((reload,)) for reload in members.values()]
+            message = Message([pack(call), *tasks], home, self._budget(home), worker.with_values)
+            anchor.call += pickle.dumps(sources), message.content
+            anchor.needs = message.needs
+        else:
+            neighbour = workers[(workers.index(home) + 1) % len(workers)]
+            copy = Job("copy", neighbour, worker.recall, pickle.dumps([(anchor.key, everything)]), None)
+            anchor.call += pickle.dumps([*sources, (copy.key, everything)]), None
+            anchor.is_anchor, anchor.needs = True, frozenset([copy])
+        anchor.nbytes = sum(value.nbytes for value in members)
+        return anchor, copy
+
+    def _results(self, batches: Iterator[_Batch], window: int) -> Iterator[Any]:
+        """The batches' results in order, with at most `window` of them drawn and not yet taken."""
+        line: deque[_Batch] = deque()
+
+        def advance() -> None:
+            line.extend(itertools.islice(batches, window - len(line)))
+            if not all(each.report for each in line):
+                self._launch(line)
+            for each in itertools.islice(line, _FETCHING):
+                each.arrival = each.arrival or (each.report and self._graph.fetch(each.report))
+
         try:
-            messages = {
-                address: self._message(work, held, address, kept)
-                for address, (work, held) in zip(groups, packed, strict=True)
-            }
-            name = getattr(getattr(function, "func", function), "__name__", "map")
-            futures = self._courier.submit_together(worker.run_batch, messages, name)
-        except Lost:
-            return {}
-        batches: dict[int, _Batch] = {}
-        for address, (work, _), future in zip(groups, packed, futures, strict=True):
-            batch = _Batch(address, self._courier.fetch(future))
-            batches |= dict.fromkeys(groups[address], batch)
-            weakref.finalize(batch, batch.arrival.cancel).atexit = False
-            self._discard_with(batch, work)
-        return batches
+            advance()
+            while line:
+                results = self._opened(line[0].job, *self._graph.wait(line[0].arrival, advance))
+                line.popleft()
+                advance()
+                while results:
+                    yield results.popleft()
+        finally:
+            for each in line:  # a traceback would keep them, and so their tasks, alive
+                if each.report:
+                    each.report.release()
+            line.clear()
 
-    def _pack(self, function: Callable[..., Any], tasks: Iterable[Task]) -> tuple[Packed, list[Any]]:
-        """The tasks with slots in place of their held values, and those values."""
-        slots: dict[Held, worker.Slot] = {}
+    def _launch(self, line: Sequence[_Batch]) -> None:
+        """Submit the batches whose workers have room for more."""
+        busy, new = Counter(each.home for each in line if each.report and not each.report.is_done), []
+        for each in line:
+            if not each.report and (each.job or each is line[0] or busy[each.home] < _AHEAD):
+                busy[each.home] += 1
+                each.job, each.make = each.make() if each.make else each.job, None
+                each.report = Job("results", each.home, worker.report, each.job)
+                new.append(each.report)
+        if new:
+            self._graph.submit(new)
 
-        def slotted(item: Any) -> Any:
-            return slots.setdefault(item, worker.Slot(len(slots))) if isinstance(item, Held) else item
+    def _opened(self, job: Any, address: str, results: Packed) -> deque[Any]:
+        job.home = address
 
-        return pack((function, [tuple(map(slotted, task)) for task in tasks]), self.shelf), list(slots)
+        def resolve(item: Any) -> Any:
+            if not isinstance(item, tuple):
+                return item
+            job.nbytes += item[1]
+            return Remote(self, job, *item)
 
-    def _message(self, work: Packed, held: list[Any], address: str, kept: Counter[str]) -> worker.Batch:
-        if not is_alive(self._lockers.get(address)):
-            self._lockers[address] = self._courier.submit(worker.new_locker, None, address, "shared")
-        return worker.Batch(
-            work=self._courier.scatter(work, address),
-            held=[
-                self._place(item, address, kept) if isinstance(item, _Shard) else self._offer(item, address)
-                for item in held
-            ],
-            locker=self._lockers[address],
-            wanted={shared.number for shared in list(self._shared)},
-            shelf=self.shelf,
-            budget=worker.Budget(
-                min(self.width, self.roster.threads[address]), self._limit, self._room, self._task_bytes
-            ),
-        )
+        return deque(results.open(resolve))
 
-    def _offer(self, shared: _Shared, address: str) -> worker.Shared:
-        if not (
-            shared.sent and all(is_alive(part) for part in shared.sent.frames if isinstance(part, Future))
-        ):
-            shared.sent = self._courier.scatter(shared.call, address)
-        return worker.Shared(shared.number, shared.sent)
 
-    def _place(self, shard: _Shard, address: str, kept: Counter[str]) -> Future | Packed:
-        """The shard on that worker, or the call that loads it if there is no room to keep it."""
-        if shard.kept:
-            if shard.kept[0] == address and is_alive(shard.kept[1]):
-                return shard.kept[1]
-            kept[shard.kept[0]] -= shard.size
-            shard.kept = None
-        call = self._courier.scatter(shard.call, address)
-        if kept[address] + shard.size > self._spare:
-            return call
-        kept[address] += shard.size
-        shard.kept = address, self._courier.submit(worker.load_shard, call, address, "shard")
-        return shard.kept[1]
+def _even_places(count: int) -> list[float]:
+    return [number / count for number in range(count)]
 
-    def _collect(
-        self, function: Callable[..., Any], wave: dict[int, Task], batches: dict[int, _Batch]
-    ) -> Iterator[Any]:
-        for place in list(wave):
-            for attempt in itertools.count(1):
-                try:
-                    outcome = self._next_outcome(batches.pop(place, None))
-                    break
-                except Lost as lost:
-                    time.sleep(_POLL * (attempt - 1))  # news of a death takes a moment to reach us
-                    self.roster.refresh()
-                    if attempt == _ATTEMPTS:
-                        raise FactorCDError(
-                            f"One task was lost with its worker {_ATTEMPTS} times. See the workers' logs: "
-                            "if they run out of memory, give a lower memory= or larger workers."
-                        ) from lost
-                    batches.clear()
-                    batches |= self._launch(function, wave)
-            if isinstance(outcome, worker.Failure):
-                raise outcome.error
-            del wave[place]
-            yield self._opened(outcome)
 
-    def _opened(self, packed: Packed) -> Any:
-        value = packed.open()
-        if self.shelf:
-            self.shelf.discard(packed.parcels())
-        return value
+def _even_runs(items: list[T], most: int) -> list[list[T]]:
+    count = -(-len(items) // most)
+    return [items[n * len(items) // count : (n + 1) * len(items) // count] for n in range(count)]
 
-    def _next_outcome(self, batch: _Batch | None) -> Packed | worker.Failure:
-        while batch and batch.outcomes is None and batch.address in self.roster.threads:
-            try:
-                batch.outcomes = deque(batch.arrival.result(_POLL))
-            except concurrent.futures.CancelledError:
-                break
-            except TimeoutError:
-                self.roster.refresh()
-        if batch is None or batch.outcomes is None:
-            raise Lost
-        return batch.outcomes.popleft()
+
+def _name(function: Any) -> str:
+    """For Dask's dashboard."""
+    while hasattr(function, "func"):
+        function = function.func
+    return getattr(function, "__name__", type(function).__name__).strip("_<>").lower()
 
 
 def _same(value: T) -> T:
     return value
+
+
+def _recipe(function: Callable[..., Any], args: Sequence[Any]) -> worker.Recipe:
+    return worker.Recipe(function, args)

@@ -22,6 +22,8 @@ from ..errors import InputError
 # Compiling kernels, thread stacks, and freed memory that the allocators have yet to give back.
 HEADROOM = 160_000_000
 
+worker_folder: str | None = None  # where this process may keep files, if it is a Dask worker
+
 
 def parse_memory(memory: object) -> int:
     """Bytes, from a number or from text such as "2GB" (2 × 10⁹) or "512MiB" (512 × 2²⁰)."""

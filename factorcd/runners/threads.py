@@ -1,6 +1,8 @@
 """Tasks on this process's threads. Kernels release the GIL, so they run side by side."""
 
+import contextlib
 import os
+import sys
 import threading
 import weakref
 from collections import deque
@@ -10,8 +12,9 @@ from itertools import chain, islice
 from queue import SimpleQueue
 from typing import Any
 
-from .base import Held, Runner, T
+from .base import Held, Runner, T, Task, Value
 from .machine import HEADROOM, give_back, one_blas_thread, resident
+from .tree import Tree
 
 _GRACE = 0.5  # seconds for which a map that has failed or been interrupted waits for its running tasks
 
@@ -29,7 +32,7 @@ class Threads(Runner):
         self._kept: weakref.WeakSet[_Shard] = weakref.WeakSet()
         self._workers, self._readers = _Pool(), _Pool()
 
-    def map(self, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+    def map(self, function: Callable[..., T], tasks: Iterable[Task], evenly: bool = False) -> Iterator[T]:
         tasks = iter(tasks)
         if self._window > 1 and not isinstance(threading.current_thread(), _Worker):
             first = deque(islice(tasks, 2))
@@ -41,10 +44,32 @@ class Threads(Runner):
         for task in tasks:
             yield self._run(function, task)
 
-    def share(self, function: Callable[..., Any], *args: Any) -> Held:
-        return _Value(self._run(function, args))
+    def total(self, function: Callable[..., Any], tasks: Sequence[Task]) -> Held:
+        return Value(Tree(len(tasks)).total(self.map(function, tasks)))
 
-    def hold(self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int]) -> list[Held]:
+    def map_and_total(
+        self, function: Callable[..., tuple[T, Any]], tasks: Sequence[Task]
+    ) -> tuple[list[T], Held]:
+        results, total = Tree(len(tasks)).total_beside(self.map(function, tasks))
+        return results, Value(total)
+
+    def map_blocks(self, function: Callable[..., T], blocks: Sequence[Any]) -> Iterator[T]:
+        import dask
+
+        if client := _client_of(blocks[0]):
+            return self.map(lambda future: function(future.result()), zip(client.compute(list(blocks))))
+        results = map(dask.delayed(function, pure=False), blocks)
+        return iter(dask.compute(*results, scheduler="threads", num_workers=self.width))
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Held:
+        return Value(self._run(function, args))
+
+    def share(self, function: Callable[..., Any], *args: Any) -> Held:
+        return self.submit(function, *args)
+
+    def hold(
+        self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int], places: Sequence[float] = ()
+    ) -> list[Held]:
         free = self._spare - sum(shard.size for shard in self._kept)
         shards = [_Shard(load, int(size)) for load, size in zip(loaders, sizes, strict=True)]
         for shard in shards:
@@ -72,7 +97,7 @@ class Threads(Runner):
         self._workers.resize(0)
         self._readers.resize(0)
 
-    def _overlap(self, function: Callable[..., T], tasks: Iterator[tuple[Any, ...]]) -> Iterator[T]:
+    def _overlap(self, function: Callable[..., T], tasks: Iterator[Task]) -> Iterator[T]:
         self._workers.resize(self.width)
         begun: deque[Future[T]] = deque()
         try:
@@ -93,10 +118,10 @@ class Threads(Runner):
         self._readers.resize(self.width)
         return _Arriving(self._readers.submit(item.load))
 
-    def _run(self, function: Callable[..., T], task: tuple[Any, ...]) -> T:
+    def _run(self, function: Callable[..., T], task: Task) -> T:
         if self._high_water is not None and resident() > self._high_water:
             give_back()
-        return function(*[item.get() if isinstance(item, _LOCAL) else item for item in task])
+        return function(*[item.get() if isinstance(item, Held) else item for item in task])
 
 
 def _take(begun: deque[Future[T]]) -> T:
@@ -104,12 +129,13 @@ def _take(begun: deque[Future[T]]) -> T:
     return begun.popleft().result()
 
 
-class _Value(Held):
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def get(self) -> Any:
-        return self.value
+def _client_of(block: Any) -> Any:
+    """The client that has the collection's data, or else the default one, for which its graph was planned."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):
+            futures = distributed.futures_of(block)
+            return futures[0].client if futures else distributed.default_client()
+    return None
 
 
 class _Shard(Held):
@@ -128,10 +154,10 @@ class _Shard(Held):
 
 class _Arriving(Held):
     def __init__(self, future: Future[Any]) -> None:
-        self.get = future.result
+        self._future = future
 
-
-_LOCAL = (_Value, _Shard, _Arriving)
+    def get(self) -> Any:
+        return self._future.result()
 
 
 def _is_streamed(item: Any) -> bool:

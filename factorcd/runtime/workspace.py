@@ -16,7 +16,7 @@ from ..runners.threads import Threads
 from ..storage.addresses import locate
 from ..storage.location import Location
 from ..storage.stores import INSIDE
-from .scratch import Scratch, ScratchFolder
+from .scratch import Scratch, ScratchFolder, WorkerScratch
 
 if TYPE_CHECKING:
     from ..runners.roster import Roster
@@ -38,7 +38,7 @@ class Resources(NamedTuple):
         limit = None if self.memory is None else machine.parse_memory(self.memory)
         with machine.one_blas_thread(), contextlib.ExitStack() as cleanup:
             work = Workspace(self, limit, cleanup)
-            cleanup.callback(work.runner.close)
+            cleanup.callback(work.runner.close)  # before the folders go
             yield work
 
 
@@ -60,14 +60,27 @@ class Workspace:
         else:
             self._join(client, threads if n_jobs is not None and n_jobs > 0 else None, limit)
         budget = limit or machine.default_budget()
-        processes = [(budget, machine.taken(budget)), *(self._roster.memory.values() if self._roster else ())]
-        self._budget, self._taken = min(processes, key=lambda process: process[0] - process[1])
+        self._own = budget, machine.taken(budget)
+        processes = {"": self._own, **(self._roster.memory if self._roster else {})}
+        self._tightest = min(processes, key=lambda name: processes[name][0] - processes[name][1])
+        self._budget, self._taken = processes[self._tightest]
         self.runner.fit_into(self.room, 0)
 
     @property
     def room(self) -> int:
         """Bytes left for data in each process."""
         return max(0, self._budget - self._taken - self._claimed)
+
+    @property
+    def own_room(self) -> int:
+        """The same in this process, which holds nothing of what is on workers."""
+        claimed = sum(scratch.claim for scratch in self._in_memory if scratch.in_memory)
+        return max(0, self._own[0] - self._own[1] - claimed)
+
+    @property
+    def processes(self) -> int:
+        """That run tasks."""
+        return len(self._roster.threads) if self._roster else 1
 
     def reserve(self, task_bytes: int, shared_bytes: int = 0) -> None:
         """Declare what one task needs from now on, with its shard and result, and what all tasks share.
@@ -78,38 +91,41 @@ class Workspace:
         if need > self.room:
             # The margin covers the next process's own size, and scratch that a larger budget keeps in memory.
             least = 1.02 * self._taken + self._claimed + need / (1 - _SCRATCH_SHARE)
-            workers = ", on workers whose own limit is half as much again" if self._roster else ""
+            who = f"worker {self._tightest}" if self._tightest else "a process"
+            workers = f", on workers whose own limit is {format_memory(1.5 * least)}" if self._roster else ""
             raise InputError(
-                f"A memory budget of {format_memory(self._budget)} is too small: a process needs "
+                f"A memory budget of {format_memory(self._budget)} is too small: {who} needs "
                 f"{format_memory(self._taken + self._claimed)} for itself and {format_memory(need)} for this "
                 f'work. Give memory="{format_memory(least)}" or more{workers}.'
             )
         self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
 
-    def scratch(self, nbytes: float, *, lasting: bool = False) -> Scratch:
-        """A place for about `nbytes` of arrays. They go when the workspace ends.
+    def scratch(self, nbytes: float | None, *, lasting: bool = False) -> Scratch:
+        """A place where tasks can leave about `nbytes` of arrays, or an unknown amount.
 
-        `lasting` ones stay for as long as they are referred to, unless there is a store to commit them to.
+        They go when the workspace ends. On threads, `lasting` ones stay for as long as they are referred to,
+        unless there is a store to commit them to.
         """
-        lasting = lasting and self._root is None
-        fits = nbytes <= _SCRATCH_SHARE * self.room
-        if self._roster or not fits:
-            if lasting and self._temporary:
-                _check_free_space(self._temporary, nbytes)
-                own = _temporary_folder()
-                return Scratch(own, owner=ScratchFolder(own))
-            if not lasting and (folder := self._folder_in_store(remote=False) or self._temporary):
-                _check_free_space(folder, nbytes)
-                return Scratch(folder)
-        if fits:
+        if not self._roster:
+            return self.own_scratch(nbytes, lasting=lasting)
+        share = (nbytes or 0) / self.processes
+        fits = nbytes is not None and share <= _SCRATCH_SHARE * self.room / self._roster.calls()
+        self._in_memory.append(WorkerScratch(None, int(share) * fits, None, self.processes, not fits))
+        return self._in_memory[-1]
+
+    def own_scratch(self, nbytes: float | None, *, lasting: bool = False) -> Scratch:
+        """The same in this process's memory, or in its files."""
+        if nbytes is not None and nbytes <= _SCRATCH_SHARE * self.own_room:
             self._in_memory.append(Scratch(claim=int(nbytes)))
             return self._in_memory[-1]
-        if folder := self._folder_in_store(remote=True):
-            return Scratch(folder)
-        raise InputError(
-            f"About {format_memory(nbytes)} of data fit neither the client's memory nor a folder that the "
-            "workers can see. Give store=, on a file system that all share or in an object store."
-        )
+        if lasting and self._root is None:
+            _check_free_space(self._temporary, nbytes)
+            own = _temporary_folder()
+            return Scratch(own, owner=ScratchFolder(own))
+        folder = self._in_store if self._root and not self._root.remote else self._temporary
+        assert folder is not None
+        _check_free_space(folder, nbytes)
+        return Scratch(folder)
 
     def require_visible(self, location: Location) -> None:
         """Refuse at once a file or folder that some worker cannot see."""
@@ -125,17 +141,13 @@ class Workspace:
 
         self.runner = runner = Dask(client, threads, limit)
         self._roster = runner.roster
+        self._cleanup.callback(runner.close)
         if self._in_store:
             self.require_visible(self._in_store)
-        if folder := self._folder_in_store(remote=False) or self._temporary:
-            runner.shelf = Scratch(folder)
 
     @property
     def _claimed(self) -> int:
         return sum(scratch.claim for scratch in self._in_memory)
-
-    def _folder_in_store(self, remote: bool) -> Location | None:
-        return self._in_store if self._root and self._root.remote == remote else None
 
     @functools.cached_property
     def _in_store(self) -> Location | None:
@@ -147,12 +159,10 @@ class Workspace:
         return folder
 
     @functools.cached_property
-    def _temporary(self) -> Location | None:
-        """A private temporary folder, unless some worker cannot see it."""
+    def _temporary(self) -> Location:
         folder = _temporary_folder()
         self._cleanup.callback(_remove_quietly, folder)
-        (folder / "probe").write(b"for workers to look for")
-        return None if self._roster and self._roster.failing(functools.partial(_exists, folder)) else folder
+        return folder
 
 
 def _temporary_folder() -> Location:
@@ -164,9 +174,9 @@ def _temporary_folder() -> Location:
         ) from error
 
 
-def _check_free_space(folder: Location, nbytes: float) -> None:
+def _check_free_space(folder: Location, nbytes: float | None) -> None:
     free = shutil.disk_usage(folder.address).free
-    if nbytes > 2 * free:  # sizes are estimates that err high, so a near miss gets its chance
+    if nbytes and nbytes > 2 * free:  # sizes are estimates that err high, so a near miss gets its chance
         raise StoreError(
             f"This needs about {format_memory(nbytes)} of scratch files, and the disk of {folder} has "
             f"{format_memory(free)} free. Free some space, or put store= or TMPDIR on a larger disk."

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..bars import tracked
 from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..data.writers import write_table
@@ -21,6 +22,7 @@ from .users import UserPages, all_entries, preferred_entries
 
 Askers = Ids | np.ndarray  # the labels of those who are served
 Out = str | os.PathLike[str] | None
+_MANY = 100  # lists; fewer are a request, which should not pay for a bar
 
 
 class Request(NamedTuple):
@@ -157,6 +159,8 @@ def _deliver(
         columns = {**dict(zip(names, ids, strict=True)), "score": scores[filled], "rank": ranks + 1}
         return pd.DataFrame(columns, copy=False)
 
+    if len(askers) > _MANY:
+        lists = tracked(lists, "Listing", len(askers), f"{names[0]}s", lambda each: len(each[0]))
     nothing = np.zeros(0, int), (np.zeros((0, 0), int), np.zeros((0, 0)))
     tables = (table(*each) for each in chain([next(lists, nothing)], lists))
     if out is not None:

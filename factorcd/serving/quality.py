@@ -57,9 +57,9 @@ class Judge(NamedTuple):
         counts = Counter[str]()
         for more_counts, rankings in runner.map(_judge_batch, tasks()):
             counts.update(more_counts)
-            for side, (more_sums, lists) in enumerate(rankings):
+            for side, (more_sums, items) in enumerate(rankings):
                 sums[side] += more_sums
-                listed[side, lists[lists >= 0]] = True
+                listed[side, items] = True
         return Quality(sums, listed.mean(axis=1), dict(counts))
 
 
@@ -72,7 +72,7 @@ def ndcg(server: Server, test: Sparse, runner: Runner) -> float:
 
 
 def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, runs: Runs) -> Any:
-    """For the test users `rows`: some counts, and each ranking's sums and lists."""
+    """For the test users `rows`: some counts, and each ranking's sums and listed items."""
     entries, users, (user_link, item_link) = resolve_repeats(shard(), judge.repeat_rule), load(), judge.links
     relevant = filter_lists(all_entries(entries), entries.values >= np.float64(judge.least))
     lengths = np.diff(relevant[0])[rows - entries.first]
@@ -88,4 +88,4 @@ def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, 
     if judge.popular:
         lists.append(best_items(users._replace(rows=np.zeros((len(judged), 1))), judge.popular, n)[0])
     counts = {"cold_users": int(cold_users.sum()), "cells": len(items), "cold_cells": int(cold_cells.sum())}
-    return counts, [(ranking_sums(top, wanted, judge.k), top) for top in lists]
+    return counts, [(ranking_sums(top, wanted, judge.k), np.unique(top[top >= 0])) for top in lists]

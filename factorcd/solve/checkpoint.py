@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..runners.base import Held, Runner
 from ..runtime.scratch import Scratch
 from ..storage.arrays import Loader, StoredArray
 from .factorization import Factorization
@@ -27,7 +28,7 @@ _MOMENTUM, _PROGRESS = ("beta", "gain"), ("history", "merit", "stalled", "conver
 
 def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
     """Factors that several states share are stored once. Small arrays all go into one."""
-    numbers: dict[Factor, int] = {}
+    numbers = {factor: number for number, factor in enumerate(_factors(now))}
     small: list[np.ndarray] = [np.zeros(0)]
 
     def keep(array: Any) -> Any:
@@ -41,9 +42,9 @@ def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
 
     def state(state: State, moving: bool) -> dict[str, Any]:
         ahead = state.factors if moving else state.model
-        factors = [numbers.setdefault(factor, len(numbers)) for factor in ahead]
-        model = [numbers.setdefault(factor, len(numbers)) for factor in state.model]
-        nodes = [[group, keep(node)] for group, node in state.nodes.items() if moving]
+        factors = [numbers[factor] for factor in ahead]
+        model = [numbers[factor] for factor in state.model]
+        nodes = [[group, keep(node.get())] for group, node in state.nodes.items() if moving]
         priors = listed(state.prior.hyperparameters, _HYPERPARAMETERS)
         losses = {"loss": state.loss, "blur": state.variance_term}
         return {"factors": factors, "model": model, "priors": priors, **losses, "nodes": nodes}
@@ -64,11 +65,35 @@ def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
     return meta, arrays
 
 
+def _factors(now: RestartState) -> list[Factor]:
+    """Each one that the fit may yet need, once."""
+    champion, state = now.champion.best.model if now.champion else (), now.progress.state
+    return list(dict.fromkeys([*champion, *state.factors, *state.model, *now.progress.best.model]))
+
+
+def anchor(now: RestartState, runner: Runner, stored: Mapping[str, StoredArray] | None = None) -> None:
+    """What a lost worker held then comes back from here on: from the commit's arrays, or else from a copy."""
+    if not runner.remote:
+        return
+    reloads: dict[Held, Loader | None] = {}
+    for number, factor in enumerate(_factors(now)):
+        for part, arrays in (("rows", factor.pieces), ("spread", factor.covariances)):
+            for array, span in zip(arrays, pairwise(factor.cuts), strict=False):
+                if isinstance(array.content, Held):
+                    reloads[array.content] = (
+                        stored[f"{_PREFIX}/{part}_{number}"].loader(*span) if stored else None
+                    )
+    for node in now.progress.state.nodes.values():
+        reloads[node] = partial(np.asarray, node.get()) if stored else None
+    runner.anchor(list(reloads), list(filter(None, reloads.values())))
+
+
 def unpack(
     meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], problem: Factorization
 ) -> RestartState:
     small, dtype = np.asarray(arrays[f"{_PREFIX}/small"]), arrays[f"{_PREFIX}/rows_0"].dtype
     made: dict[int, Factor] = {}
+    runner = problem.data.runner
 
     def find(kept: Any) -> Any:
         if not isinstance(kept, dict):
@@ -83,7 +108,7 @@ def unpack(
             data, about = problem.data, meta["factors"][number]
             stored = [arrays.get(f"{_PREFIX}/{part}_{number}") for part in ("rows", "spread")]
             loaders = ([each.loader(*span) for each in stored if each] for span in pairwise(data.cuts[mode]))
-            pieces = data.runner.map(partial(_put_in_scratch, data.scratch), map(tuple, loaders))
+            pieces = runner.map(partial(_put_in_scratch, data.scratch), map(tuple, loaders), evenly=True)
             sums = Sums(**named(about["sums"], _SUMS))
             made[number] = replace(data.assemble(mode, list(pieces)), sums=sums, basis=find(about["basis"]))
         return made[number]
@@ -91,7 +116,9 @@ def unpack(
     def state(kept: Mapping[str, Any]) -> State:
         factors = tuple(factor(*pair) for pair in enumerate(kept["factors"]))
         model = tuple(factor(*pair) for pair in enumerate(kept["model"]))
-        nodes = {tuple(group): find(node).astype(dtype) for group, node in kept["nodes"]}
+        nodes = {
+            tuple(group): runner.submit(np.asarray, find(node).astype(dtype)) for group, node in kept["nodes"]
+        }
         learned = kept["priors"] and Hyperparameters(**named(kept["priors"], _HYPERPARAMETERS))
         prior = replace(problem.prior, hyperparameters=learned)
         return State(factors, model, prior, kept["loss"], kept["blur"], nodes)

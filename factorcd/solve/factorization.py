@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from ..data.cells import Cells, Dense
+from ..data.cells import Cells, Dense, Sparse
 from ..runtime.workspace import Workspace
 from .factors import Factor, joint_gram
 from .loop.descent import Problem, Step
@@ -15,10 +14,12 @@ from .loop.stopping import Assessment
 from .objective.losses import Loss
 from .objective.priors import Prior
 from .objective.statistics import DataStatistics
+from .passes.bands import Bands, cut_bands, is_tall
 from .passes.base import Pass
 from .passes.dense import DensePass
-from .passes.jobs import Update, squared_violation
-from .passes.sparse import SparsePass
+from .passes.jobs import Update, Violation
+from .passes.sparse import SparsePass, has_shared_hessian
+from .rows import choice
 from .rows.choice import choose_solver
 from .rows.problem import RowProblem
 from .rows.solver import Method, RowSolver, Structure
@@ -45,14 +46,14 @@ class Factorization(Problem[State]):
         modes, width = self.prior.columns.modes, self.prior.columns.width
         self.blocks = np.array([mode for mode in range(modes) if mode not in self.prior.fixed_modes])
         self.scales = Scales.of(self.loss, self.statistics, math.prod(self.data.shape), self.prior.dtype)
-        self.costly = width > 8 and self.data.matrix_entries * width**2 > _EXACT_WORK  # 8 fill one vector
+        self.costly = _is_costly(self.data.matrix_entries, width)
 
     def propose(self, state: State, block: int, step: Step) -> State:
         solver = self._solver(state, block, step)
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
         update = Update(self.loss, solver, self.data.scratch, beta, step.wants_loss)
         factors = [factor.in_basis(solver.basis) for factor in state.factors]
-        outcomes, nodes = self.data.map(update, block, factors, state.nodes, solver.bias_column)
+        outcomes, nodes = self.data.map(update, block, factors, state.nodes)
         back = None if solver.basis is None else solver.basis.T
         ahead = solved = self.data.assemble(block, [each.ahead for each in outcomes]).in_basis(back)
         if update.keeps_both:
@@ -92,7 +93,7 @@ class Factorization(Problem[State]):
         return np.array([np.linalg.norm(each, 2) for each in hessians])
 
     def violation(self, state: State, block: int) -> float:
-        job = partial(squared_violation, self.loss, self._row_problem(state, block))
+        job = Violation(self.loss, self._row_problem(state, block))
         return math.sqrt(sum(self.data.map(job, block, state.factors, state.nodes)[0]))
 
     def error(self, state: State) -> float:
@@ -125,9 +126,26 @@ class Factorization(Problem[State]):
         return loss
 
 
-def open_pass(cells: Cells, loss: Loss, prior: Prior, work: Workspace) -> Pass:
+def open_pass(cells: Cells, loss: Loss, prior: Prior, method: Method, work: Workspace) -> Pass:
     if not loss.is_plain and (isinstance(cells, Dense) or prior.covariance_form):
         raise NotImplementedError("Dense passes and learned priors need the plain squared loss.")
     if isinstance(cells, Dense):
         return DensePass(cells, loss, prior, work)
-    return SparsePass(cells, loss, prior, work)
+    return SparsePass(cells, loss, prior, _bands(cells, loss, prior, method), work)
+
+
+def _is_costly(matrix_entries: int, width: int) -> bool:
+    return width > 8 and matrix_entries * width**2 > _EXACT_WORK  # 8 fill one vector
+
+
+def _bands(cells: Sparse, loss: Loss, prior: Prior, method: Method) -> Bands | None:
+    """A mode's sums depend on its solver, which follows from the problem's form and not its numbers."""
+    if not (loss.is_quadratic and is_tall(cells, prior)):
+        return None
+    modes, unit = len(cells.shape), np.eye(prior.columns.width)
+    shared, alone = has_shared_hessian(cells, loss), len(prior.fixed_modes) == modes - 1
+    entries = cells.nnz if modes == 2 and not shared else 0
+    structure = Structure(shared, 1.0, _is_costly(entries, len(unit)), alone, unit if entries else None)
+    problems = (RowProblem(loss.background, unit, prior.of_mode(mode)) for mode in range(modes))
+    passes = [1 if shared else choice.choose_solver(each, structure, method, ()).passes for each in problems]
+    return cut_bands(cells, prior, passes)

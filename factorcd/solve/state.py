@@ -37,5 +37,9 @@ class State(NamedTuple):
         )
         for group, node in self.nodes.items():
             outside = [basis for mode, basis in enumerate(bases) if mode not in group]
-            nodes[group] = node @ np.prod(outside, axis=0).astype(node.dtype)
+            nodes[group] = node.then(_times, np.prod(outside, axis=0))
         return self._replace(factors=factors, model=tuple(model), nodes=nodes)
+
+
+def _times(node: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return node @ basis.astype(node.dtype)

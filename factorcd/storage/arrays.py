@@ -219,6 +219,22 @@ class StoredArray:
         return found
 
 
+def as_dask(array: np.ndarray | StoredArray) -> Any:
+    import dask.array as da
+
+    if isinstance(array, np.ndarray):
+        return da.from_array(array, ("auto", -1))
+    chunks = da.core.normalize_chunks(
+        ("auto", -1), array.shape, dtype=array.dtype, previous_chunks=(array.chunk_rows, array.shape[1])
+    )
+    name, spans = (
+        f"factor-{da.core.tokenize(str(array.folder), chunks)}",
+        pairwise(np.cumsum([0, *chunks[0]])),
+    )
+    graph = {(name, number, 0): (array.loader(*span),) for number, span in enumerate(spans)}
+    return da.Array(graph, name, chunks, dtype=array.dtype)
+
+
 def is_text(dtype: np.dtype) -> bool:
     return dtype.kind in "OUT"
 

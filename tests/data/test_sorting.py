@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import factorcd as fcd
+from factorcd.data import dealing
 from factorcd.data.ingestion import as_cells
 from factorcd.data.sorting import cut_rows
 from factorcd.data.stored import fingerprint
@@ -132,3 +134,18 @@ def test_cells_that_hold_one_value_or_nearly(compress, last):
     matrix.data[-1] = last
     entries = matrix.tocoo()
     assert_holds(cells_of(matrix), np.array(entries.coords), entries.data)
+
+
+def test_dealing_in_rounds_gives_the_same_shards_with_few_reads_for_each(monkeypatch):
+    rng = np.random.default_rng(0)
+    table = {name: rng.integers(size, size=400_000) for name, size in (("user", 30_000), ("item", 900))}
+    table |= {"rating": rng.random(400_000), "timestamp": rng.integers(10**9, size=400_000)}
+    monkeypatch.setattr("factorcd.data.tables.SHARD_COST", 10_000)
+    expected, reads, runs = fcd.ingest(table)._cells, [], dealing._runs
+    monkeypatch.setattr(dealing, "MOST_BUCKETS", 3)
+    monkeypatch.setattr(dealing, "_runs", lambda *args: reads.append(len(found := runs(*args))) or found)
+    cells = fcd.ingest(table)._cells
+    assert cells.timed and sum(reads) < 40 * len(cells.layouts[0].shards)
+    for ours, theirs in zip(cells.layouts[0].shards, expected.layouts[0].shards, strict=True):
+        for one, other in zip(ours(), theirs(), strict=True):
+            np.testing.assert_array_equal(one, other)

@@ -12,6 +12,7 @@ import pandas as pd
 
 import factorcd as fcd
 from factorcd.cli import main
+from factorcd.solve.passes import bands
 from factorcd.storage.stores import open_store
 
 SWEEPS = 30
@@ -40,13 +41,13 @@ sys.exit(main())
 """
 
 
-def write_events(folder):
+def write_events(folder, user_count=8000, item_count=1000):
     """Enough for a dozen shards in each mode. Returns the glob."""
     rng = np.random.default_rng(0)
-    users, items = rng.random((8000, 3)), rng.random((1000, 3))
+    users, items = rng.random((user_count, 3)), rng.random((item_count, 3))
     folder.mkdir()
     for part in range(4):
-        user, item = rng.integers(8000, size=100_000), rng.integers(1000, size=100_000)
+        user, item = rng.integers(user_count, size=100_000), rng.integers(item_count, size=100_000)
         rating = (users[user] * items[item]).sum(axis=1) + rng.random(len(user))
         table = pd.DataFrame({"user": user.astype(str), "item": item, "rating": rating})
         table.to_parquet(folder / f"{part}.parquet")
@@ -55,6 +56,15 @@ def write_events(folder):
 
 def fit_line(data, out, model="completion"):
     return f"fit {data} --out {out} {MODELS[model][0]} --max-iter {SWEEPS} --tol 0 --seed 0"
+
+
+def run_as_if_large(line):
+    """With sums over bands where a mode is short, and else with only the named rows sent to a worker."""
+    least, bands.LEAST_BYTES = bands.LEAST_BYTES, 0
+    try:
+        run(line)
+    finally:
+        bands.LEAST_BYTES = least
 
 
 def run(line):

@@ -12,7 +12,8 @@ import pytest
 
 from factorcd.runners.connection import connect
 from factorcd.storage.stores import open_store
-from tests.faults.commands import MODELS, assert_same_model, fit_line, run, wait_until
+from tests.faults.commands import MODELS, assert_same_model, fit_line, wait_until, write_events
+from tests.faults.commands import run_as_if_large as run
 
 pytestmark = pytest.mark.faults
 
@@ -25,8 +26,24 @@ KILLS = [
 
 @pytest.fixture(scope="module")
 def client():
+    """Its workers share no file but the stores: what they make, they keep."""
     with connect(workers=2) as client:
         yield client
+
+
+@pytest.fixture(scope="module")
+def events(tmp_path_factory):
+    """With few enough items for bands."""
+    return write_events(tmp_path_factory.mktemp("events") / "parts", 12_000, 400)
+
+
+@pytest.fixture(scope="module")
+def unbroken(events, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    run(f"ingest {events} --out {folder / 'data'}")
+    for model in MODELS:
+        run(fit_line(folder / "data", folder / model, model))
+    return folder
 
 
 @pytest.fixture(scope="module")

@@ -9,10 +9,12 @@ import dask
 import numpy as np
 import pytest
 
+import factorcd as fcd
 from factorcd.errors import FactorCDError, FactorCDWarning
-from factorcd.runners import cluster
 from factorcd.runners.connection import connect
 from factorcd.runtime.workspace import workspace
+from factorcd.solve.passes import bands
+from tests.test_everywhere import assert_same, planted, sampled
 
 pytestmark = pytest.mark.faults
 
@@ -60,8 +62,7 @@ def expected():
         return iterate(work.runner)[0]
 
 
-@pytest.mark.parametrize("by_files", [True, False])
-def test_killed_workers_change_nothing(client, expected, by_files):
+def test_killed_workers_change_nothing(client, expected):
     victims = dict(zip([(1, 0), (2, 23)], client.run(os.getpid).values(), strict=True))
 
     def disturb(*moment):
@@ -69,7 +70,6 @@ def test_killed_workers_change_nothing(client, expected, by_files):
             os.kill(victims.pop(moment), signal.SIGKILL)
 
     with workspace(client=client) as work:
-        work.runner.shelf = work.runner.shelf if by_files else None
         np.testing.assert_array_equal(iterate(work.runner, disturb)[0], expected)
     assert not victims
 
@@ -105,22 +105,20 @@ def test_a_late_worker_that_lacks_the_package_is_left_out(client, expected):
     resize(client, 0)
 
 
-def test_with_no_workers_left_it_waits_a_stated_time(client, caplog):
+def test_with_no_workers_left_it_waits_a_stated_time(client):
     def disturb(*moment):
         if moment == (1, 3):
             resize(client, 0)
 
     with (
         dask.config.set({"factorcd.worker-timeout": "1s"}),
-        pytest.raises(FactorCDError, match="no workers for 1 s"),
+        pytest.raises(FactorCDError, match=r"no workers.*worker-timeout"),
         workspace(client=client) as work,
     ):
         iterate(work.runner, disturb)
-    assert "Waiting up to 1 s" in caplog.text
 
 
-def test_a_task_that_kills_its_workers_is_given_up(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_ATTEMPTS", 2)
+def test_a_task_that_kills_its_workers_is_given_up(client):
     with workspace(client=client) as work, pytest.raises(FactorCDError, match="lost with its worker"):
         list(work.runner.map(os._exit, [(1,)]))
 
@@ -133,3 +131,26 @@ def test_a_lost_scheduler_ends_the_call_with_a_message():
         workspace(client=client) as work,
     ):
         iterate(work.runner, lambda *moment: moment == (1, 3) and client.cluster.close())
+
+
+@pytest.mark.parametrize("form", ["bands", "dense"])
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_fit_loses_one_worker_after_another_and_only_its_last_sweeps(
+    client, form, stored, tmp_path, monkeypatch
+):
+    """The data is the client's own, so it must be sent again."""
+    monkeypatch.setattr(bands, "LEAST_BYTES", 0)
+    data = sampled((20_000, 150), 300_000) if form == "bands" else planted((300, 5000))
+    model, ancestors = fcd.NMF(4, max_iter=36, tol=0, random_state=0), []
+
+    def kill(row):
+        ancestors.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+        if row["sweep"] in (3, 14, 32):
+            resize(client, 2)
+            os.kill(sorted(client.run(os.getpid).values())[0], signal.SIGKILL)
+            time.sleep(0.5)
+            resize(client, 2)
+
+    expected = fcd.NMF(**model.get_params()).fit(data)
+    assert_same(model.fit(data, client=client, callback=kill, store=tmp_path if stored else None), expected)
+    assert stored or ancestors[31] < ancestors[8]

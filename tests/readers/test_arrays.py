@@ -100,7 +100,7 @@ def test_lazy_arrays_in_any_chunking():
 def test_a_box_pickles_without_the_rest(tmp_path):
     big = np.random.default_rng(0).random((1000, 100))
     np.save(tmp_path / "a.npy", big)
-    for given in (big, da.from_array(big, (10, 100)), np.load(tmp_path / "a.npy", mmap_mode="r")):
+    for given in (big, np.load(tmp_path / "a.npy", mmap_mode="r")):
         assert len(pickle.dumps(source_of(given).block((slice(0, 10),)))) < big.nbytes / 20
 
 

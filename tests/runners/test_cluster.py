@@ -1,4 +1,3 @@
-import gc
 import logging
 import os
 import socket
@@ -8,12 +7,12 @@ import time
 import uuid
 from collections import Counter
 from functools import partial
-from pathlib import Path
 
 import dask
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 
 import factorcd
 from factorcd.errors import FactorCDError, InputError
@@ -42,25 +41,22 @@ def test_shards_spread_evenly_and_stay_in_their_processes(client):
     assert Counter(pairs) == {(pid, pid): 20 for pid in client.run(os.getpid).values()}
 
 
-@pytest.mark.parametrize("by_files", [True, False])
-def test_the_graph_and_the_scratch_stay_level_and_end_empty(client, by_files):
-    with workspace(client=client) as work:
-        runner, folder = work.runner, Path(work.runner.shelf.folder.address)
-        runner.shelf = runner.shelf if by_files else None
-        shards = runner.hold([partial(np.asarray, np.ones(20_000))] * 4, [0] * 4)
-        factor = np.zeros(20_000)
-        for _ in range(12):
-            shared = runner.share(np.asarray, factor)
-            factor = sum(runner.map(np.add, [(shard, shared) for shard in shards])) / 4
-        assert (factor == 12).all()
-        assert eventually(lambda: our_tasks(client) <= 2 * 4 + 2 + 1)
-        assert eventually(lambda: len(list(folder.iterdir())) <= 4 + 2)
+def test_the_graph_stays_level_and_ends_empty(client):
+    data, seen = sp.random_array((3000, 400), density=0.05, rng=0), []
+    factorcd.NMF(3, max_iter=35, tol=0).fit(
+        data, client=client, callback=lambda row: seen.append(our_tasks(client))
+    )
+    assert min(seen[30:]) < max(seen[10:20])  # it grows between two copies of the factors, and no further
     assert eventually(lambda: our_tasks(client) == 0)
-    assert not folder.exists()
 
 
-@pytest.mark.parametrize("by_files", [True, False])
-def test_large_shards_stay_out_of_the_graph(client, by_files):
+def test_tasks_have_names_for_the_dashboard(client):
+    factorcd.NMF(3, max_iter=2, tol=0).fit(sp.random_array((300, 40), density=0.3, rng=0), client=client)
+    names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
+    assert {"factorcd_update", "factorcd_load_shards", "factorcd_assemble"} <= names
+
+
+def test_large_shards_stay_out_of_the_graph(client):
     def graph_bytes(dask_scheduler):
         import cloudpickle
 
@@ -68,23 +64,28 @@ def test_large_shards_stay_out_of_the_graph(client, by_files):
 
     data = np.ones((1000, 1000))
     with workspace(client=client) as work:
-        work.runner.shelf = work.runner.shelf if by_files else None
         shards = work.runner.hold([partial(np.asarray, part) for part in (data[:500], data[:, ::2])], [0, 0])
         assert sum(work.runner.map(np.sum, zip(shards))) == data.sum()
         assert client.run_on_scheduler(graph_bytes) < data.nbytes / 100
 
 
-def test_a_dropped_shared_value_leaves_the_workers(client):
-    def values_kept(dask_worker):
-        return sum(
-            len(found.values) for found in dask_worker.data.values() if type(found).__name__ == "Locker"
-        )
+@pytest.mark.parametrize("nbytes", [0, None], ids=["in memory", "on their disks"])
+def test_scratch_stays_on_its_worker_and_only_the_rows_asked_for_travel(client, nbytes):
+    def received(dask_worker):
+        return sum(each["total"] for each in dask_worker.transfer_incoming_log)
+
+    def make(scratch, number):
+        return scratch.put(np.arange(10**6) * number), os.getpid()
 
     with workspace(client=client) as work:
-        for n in range(4):
-            list(work.runner.map(abs, [(work.runner.share(int, n),)] * 2))
-            gc.collect(0)
-        assert list(client.run(values_kept).values()) == [1, 1]
+        tasks = [(work.scratch(nbytes), number) for number in (1, 2)]
+        before = sum(client.run(received).values())
+        arrays, makers = zip(*work.runner.map(make, tasks, evenly=True), strict=True)
+        assert tuple(work.runner.map(lambda array: os.getpid(), zip(arrays[::-1]))) == makers[::-1]
+        crossed = [(array.rows(5, 8),) for array in arrays[::-1]]
+        found = work.runner.map(lambda rows: rows().tolist(), crossed, evenly=True)
+        assert list(found) == [[10, 12, 14], [5, 6, 7]]
+        assert sum(client.run(received).values()) - before < 10**5
 
 
 def test_a_bug_in_a_task_says_where_it_was(client):
@@ -93,7 +94,7 @@ def test_a_bug_in_a_task_says_where_it_was(client):
 
     with workspace(client=client) as work, pytest.raises(ZeroDivisionError) as caught:
         list(work.runner.map(faulty, [()]))
-    assert "in faulty" in caught.value.__notes__[0]
+    assert caught.traceback[-1].name == "faulty"
 
 
 def test_a_notice_from_every_worker_is_heard_once(client, caplog):

@@ -12,12 +12,10 @@ from factorcd.errors import InputError
 from factorcd.runtime.workspace import workspace
 
 
-@pytest.fixture(params=["one thread", "threads", "dask by files", "dask by sockets"])
+@pytest.fixture(params=["one thread", "threads", "dask"])
 def runner(request):
     client = request.getfixturevalue("client") if "dask" in request.param else None
     with workspace(1 if request.param == "one thread" else 3, client=client) as work:
-        if request.param == "dask by sockets":
-            work.runner.shelf = None
         yield work.runner
 
 
@@ -60,7 +58,7 @@ def test_an_endless_map_runs_only_a_little_ahead(runner):
     drawn = itertools.count()
     results = runner.map(abs, ((n,) for n in drawn))
     assert list(itertools.islice(results, 40)) == list(range(40))
-    assert next(drawn) <= 40 + 32
+    assert next(drawn) <= 40 + 128
 
 
 def test_abandoning_maps_leaves_the_runner_working(runner):
@@ -69,17 +67,16 @@ def test_abandoning_maps_leaves_the_runner_working(runner):
     assert list(runner.map(abs, [(-2,), (-3,)])) == [2, 3]
 
 
-def test_an_error_arrives_as_it_is_after_the_results_before_it(runner):
+def test_the_first_error_arrives_as_it_is(runner):
     def check(n):
-        if n == 3:
-            raise InputError("Three is bad. Give four.")
+        if n >= 3:
+            raise InputError(f"{n} is bad. Give less.")
         return n
 
     results = runner.map(check, [(n,) for n in range(8)])
-    assert list(itertools.islice(results, 3)) == [0, 1, 2]
     with pytest.raises(InputError) as caught:
-        next(results)
-    assert caught.value.args == ("Three is bad. Give four.",)
+        list(results)
+    assert caught.value.args == ("3 is bad. Give less.",)
     assert not hasattr(caught.value, "__notes__")
     assert list(runner.map(check, [(1,), (2,)])) == [1, 2]
 
@@ -97,7 +94,7 @@ def test_shards_are_kept_while_they_fit_and_else_loaded_at_each_use(runner, tmp_
     shards = runner.hold([counting_loader(tmp_path, n) for n in range(6)], [1_000_000] * 6)
     for _ in range(3):
         assert list(runner.map(np.sum, zip(shards))) == [3 * n for n in range(6)]
-    assert loads(tmp_path) == [1] * 2 * processes + [3] * (6 - 2 * processes)
+    assert sorted(loads(tmp_path)) == [1] * 2 * processes + [3] * (6 - 2 * processes)
 
 
 def test_a_greater_need_evicts_shards_and_dropped_ones_free_their_room(runner, tmp_path):
@@ -125,3 +122,21 @@ def test_tasks_see_one_blas_thread(runner):
         return {found["num_threads"] for found in threadpool_info() if "numpy" in found["filepath"]}
 
     assert all(counts <= {1} for counts in runner.map(numpy_threads, [()] * 2))
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 45])
+def test_a_total_has_the_bits_of_one_fixed_tree(runner, count):
+    parts = np.random.default_rng(0).standard_normal((count, 50)).astype(np.float32)
+
+    def halved(chosen, low, high):
+        middle = (low + high) / 2
+        if len(chosen) == 1:
+            return parts[chosen[0]]
+        first = chosen / count < middle
+        return halved(chosen[first], low, middle) + halved(chosen[~first], middle, high)
+
+    expected = halved(np.arange(count), 0, 1)
+    np.testing.assert_array_equal(runner.total(np.copy, list(zip(parts))).get(), expected)
+    results, total = runner.map_and_total(lambda n, part: (n, part.copy()), list(enumerate(parts)))
+    assert results == list(range(count))
+    np.testing.assert_array_equal(total.then(np.negative).get(), -expected)

@@ -4,7 +4,6 @@ import pickle
 import re
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +39,7 @@ def test_a_scratch_array_gives_back_its_array_and_any_run_of_rows(nbytes, array)
         assert not kept().flags.writeable
         np.testing.assert_array_equal(kept(), array, strict=True)
         for low, high in [(0, 2), (1, 1), (2, 99), (0, 99)]:
-            np.testing.assert_array_equal(kept.rows(low, high), array[low:high], strict=True)
+            np.testing.assert_array_equal(kept.rows(low, high)(), array[low:high], strict=True)
 
 
 def test_a_damaged_or_discarded_array_is_named():
@@ -53,7 +52,7 @@ def test_a_damaged_or_discarded_array_is_named():
             kept()
         file.write_bytes(bytes(16))
         with pytest.raises(StoreError, match="cut"):
-            kept.rows(1, 3)
+            kept.rows(1, 3)()
         scratch.discard([kept])
         with pytest.raises(StoreError, match="missing"):
             kept()
@@ -69,9 +68,8 @@ def test_scratch_files_go_even_after_an_error_and_late_tasks_leave_none(tmp_path
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("remote", [False, True])
-def test_a_lasting_scratch_stays_as_long_as_an_array_of_it(request, remote):
-    with workspace(client=request.getfixturevalue("client") if remote else None) as work:
+def test_a_lasting_scratch_stays_as_long_as_an_array_of_it():
+    with workspace() as work:
         scratch = work.scratch(HUGE, lasting=True)
         [kept] = work.runner.map(scratch.put, [(np.arange(4),)])
     folder = scratch.folder.address
@@ -117,11 +115,6 @@ def test_the_budget_that_a_refusal_names_will_do():
         assert work.room < 150e6 + 0.05 * machine.parse_memory(least)
 
 
-def test_workers_get_files_where_they_can_see_them(client):
-    with workspace(client=client) as work:
-        assert not work.scratch(1).in_memory
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a path that differs from process to process")
 def test_workers_that_cannot_see_a_folder(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -131,13 +124,6 @@ def test_workers_that_cannot_see_a_folder(client, tmp_path, monkeypatch):
         workspace(client=client, scratch_root=locate(ours_alone) / "model"),
     ):
         pass
-    monkeypatch.setattr(tempfile, "tempdir", ours_alone)
-    with workspace(client=client) as work:
-        assert work.scratch(1000).in_memory
-        with pytest.raises(InputError, match="Give store="):
-            work.scratch(HUGE)
-    with workspace(client=client, scratch_root=locate(tmp_path)) as work:
-        assert work.scratch(HUGE).folder.address.startswith(str(tmp_path))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")

@@ -45,6 +45,11 @@ class Loss(ABC):
         return type(self) is SquaredLoss
 
     @property
+    def is_quadratic(self) -> bool:
+        """Whether the terms are the same wherever the rows stand, as sums over bands need them to be."""
+        return type(self).quadratic_model is Loss.quadratic_model
+
+    @property
     def absent_is_zero(self) -> bool:
         """Whether a cell with no entry is an observed zero, and so cannot stand for a held-out one."""
         return bool(self.background) and not self.is_ranking

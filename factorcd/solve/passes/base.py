@@ -20,11 +20,13 @@ from ..factors import Factor, Piece
 from ..rows.problem import ShardRows, Terms, product
 from .budget import Plan
 from .contraction import Group
+from .exchange import Exchange
+from .jobs import bias_column
 from .tables import FixedFactors
 
 T = TypeVar("T")
 Job = Callable[[ShardRows], T]
-Nodes = Mapping[Group, np.ndarray]  # products of a dense array that the next mode can use: see contraction.py
+Nodes = Mapping[Group, Held]  # products of a dense array that the next mode can use: see contraction.py
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Task:
     job: Job[Any]
     shared_hessian: bool  # if so, entries only make b
     cells_per_row: int = 0  # of a dense array, whose terms are its missing cells
+
+    @property
+    def func(self) -> Job[Any]:
+        """By which, as by that of a `partial`, a runner names the task."""
+        return self.job
 
     def __call__(
         self, first: int, number: int, load: Loader, terms: Terms | None, fixed: Any, linear: Any = None
@@ -57,21 +64,18 @@ class Pass(ABC):
     shared_hessian: bool  # whether the loss gives all rows of a mode the same H
     terms_hold_targets = False  # whether `Loss.of_rows` counts the targets' own squares
     matrix_entries = 0  # of a sparse matrix whose rows each have their own H
+    tall = 0  # the mode through whose shards a sum over all entries is cheapest
 
     def __init__(self, cells: Cells, cuts: list[np.ndarray], plan: Plan, runner: Runner) -> None:
         self.cells, self.shape, self.cuts, self.runner = cells, cells.shape, cuts, runner
         self.scratch, self._plan = plan.scratch, plan
         self._terms: list[Sequence[Held | None]] = [[None] * (len(each) - 1) for each in cuts]
+        self._exchanges: dict[int, Exchange] = {}
         self._adopted: weakref.WeakSet[ScratchArray] = weakref.WeakSet()
 
     @abstractmethod
-    def map(
-        self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes, bias: int | None = None
-    ) -> tuple[list[T], Nodes]:
-        """`job` on each shard of `mode` against the other factors, and the nodes that outlast its move.
-
-        `bias` is as in `FixedFactors`.
-        """
+    def map(self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes) -> tuple[list[T], Nodes]:
+        """`job` on each shard of `mode` against the other factors, and the nodes that outlast its move."""
 
     @abstractmethod
     def exact_loss(self, factors: Sequence[Factor]) -> float:
@@ -81,43 +85,63 @@ class Pass(ABC):
         """`job` on shards that carry these rows and their counts, but nothing of the other modes."""
         firsts, held = self.cuts[mode].tolist(), self._terms[mode]
         tasks = ((firsts[number], number, load, held[number], None) for number, load in enumerate(rows))
-        return list(self.runner.map(self._task(job, mode), tasks))
+        return list(self.runner.map(self._task(job, mode), tasks, evenly=True))
 
     def unobserved(self, mode: int) -> np.ndarray:
         """The positions of the rows that have no entry."""
-        tasks = zip(self._terms[mode], self.cuts[mode], strict=False)
-        return np.concatenate(list(self.runner.map(_empty_rows, tasks)))
+        rows = (partial(np.empty, (count, 0)) for count in np.diff(self.cuts[mode]).tolist())
+        return np.concatenate(self.map_rows(_empty_rows, mode, rows))
 
     def assemble(self, mode: int, pieces: Sequence[Piece]) -> Factor:
         """A factor from the tasks' pieces. A piece's files are deleted when nothing refers to it."""
         factor = Factor.of(self.cuts[mode], pieces)
-        for array in () if self.scratch.in_memory else (*factor.pieces, *factor.covariances):
+        for array in (*factor.pieces, *factor.covariances) if self.scratch.folder else ():
             if array not in self._adopted:
                 self._adopted.add(array)
                 weakref.finalize(array, self.scratch.discard, [replace(array)]).atexit = False
         return factor
 
-    def fixed(self, mode: int, factors: Sequence[Factor], bias: int | None = None) -> Held | FixedFactors:
-        """The other modes' factors as a task's argument: one table for all, unless they are streamed."""
-        fixed = FixedFactors([factor for other, factor in enumerate(factors) if other != mode], bias)
+    def fixed(self, mode: int, factors: Sequence[Factor]) -> Held | FixedFactors:
+        """The other modes' factors as a task's argument, for any entries."""
+        return self._table(mode, _others(mode, factors))
+
+    def _table(self, mode: int, fixed: FixedFactors) -> Held | FixedFactors:
+        """One table for all tasks, unless they are to stream the factors."""
         return fixed if self._plan.streams[mode] else self.runner.share(fixed.tables, self.runner.width)
 
-    def _hold(self, entries: Sparse, load: Callable[[LoadEntries], Terms]) -> None:
-        for mode, layout in enumerate(entries.layouts):
-            loaders = [partial(load, shard) for shard in layout.shards]
-            self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode))
+    def _hold(
+        self, entries: Sparse, load: Callable[[LoadEntries], Terms], mode: int, places: Any = ()
+    ) -> None:
+        loaders = [partial(load, shard) for shard in entries.layouts[mode].shards]
+        self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode), places)
 
     def _task(self, job: Job[Any], mode: int) -> Task:
         return Task(job, self.shared_hessian)
 
-    def _arguments(
-        self, mode: int, factors: Sequence[Factor], bias: int | None = None
-    ) -> list[tuple[Any, ...]]:
+    def _arguments(self, job: Job[Any], mode: int, factors: Sequence[Factor]) -> list[tuple[Any, ...]]:
         """Those of a `Task` for each shard, but for `linear`."""
-        fixed = None if self._terms[mode][0] is None else self.fixed(mode, factors, bias)
-        firsts, held = self.cuts[mode].tolist(), enumerate(self._terms[mode])
-        return [(firsts[number], number, factors[mode].piece(number), terms, fixed) for number, terms in held]
+        terms, firsts, own = self._terms[mode], self.cuts[mode].tolist(), factors[mode]
+        fixed, tables = _others(mode, factors)._replace(bias=bias_column(job)), [None] * len(terms)
+        if terms[0] is not None:
+            exchange = self._exchange(mode)
+            tables = exchange.tables(fixed) if exchange else [self._table(mode, fixed)] * len(terms)  # type: ignore[assignment,list-item]
+        return [(firsts[n], n, own.piece(n), terms[n], tables[n]) for n in range(len(terms))]
+
+    def _exchange(self, mode: int) -> Exchange | None:
+        if self._plan.exchanges[mode] and mode not in self._exchanges:
+            count, cuts = len(self._terms[mode]), self.cuts[:mode] + self.cuts[mode + 1 :]
+            groups = (
+                [range(n, n + 1) for n in range(count)]
+                if self._plan.streams[mode]
+                else self.runner.runs(count)
+            )
+            self._exchanges[mode] = Exchange(self._terms[mode], groups, cuts, self.scratch, self.runner)  # type: ignore[arg-type]
+        return self._exchanges.get(mode)
 
 
-def _empty_rows(terms: Terms, first: int) -> np.ndarray:
-    return (first + np.flatnonzero(terms.counts == 0)).astype(np.int32)
+def _others(mode: int, factors: Sequence[Factor]) -> FixedFactors:
+    return FixedFactors([factor for other, factor in enumerate(factors) if other != mode])
+
+
+def _empty_rows(shard: ShardRows) -> np.ndarray:
+    return (shard.first + np.flatnonzero(shard.counts == 0)).astype(np.int32)

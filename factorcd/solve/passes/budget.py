@@ -10,18 +10,21 @@ from ...kernels.vectors import padded_width
 from ...runtime.workspace import Workspace
 from ..objective.losses import Loss
 from ..objective.priors import Prior
+from . import bands
+from .bands import Bands
 from .contraction import Tree, is_ready
 from .tables import moment_columns
 
 _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
 _COPIES = 5  # of a shard's rows, and of a batch of their Hs, inside a task
+_SUMS = 16  # of a block's sums at once: along a path of the tree, in tasks, and in the solver
 _RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are resolved, and rows gathered
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
 _NEVER = 2**62  # a size that no budget holds
 
 
 class Plan:
-    """Reserves the memory of a fit, and decides which fixed factors are streamed."""
+    """Reserves the memory of a fit, and decides how each mode's tasks get the fixed factors."""
 
     def __init__(
         self,
@@ -31,13 +34,17 @@ class Plan:
         loss: Loss,
         prior: Prior,
         work: Workspace,
+        bands: Bands | None = None,
     ) -> None:
-        self._cells, self._entries, self._cuts, self._remote = cells, entries, cuts, work.runner.remote
+        self._cells, self._entries, self._cuts, self._bands = cells, entries, cuts, bands
+        self._remote, self._processes = work.runner.remote, work.processes
         self._item, width = prior.dtype.itemsize, prior.columns.width
         self._reweighted = not loss.is_plain
         row = self._item * (width + prior.covariance_size)
         self.scratch = work.scratch(_GENERATIONS * row * sum(cells.shape))
-        self.streams = [False] * len(cells.shape)
+        self.streams = [False] * len(cells.shape)  # whether each shard gets a table of its own
+        self.exchanges = [False] * len(cells.shape)  # whether a worker gets only the rows that it names
+        self.block_rows: dict[int, int] = {}  # of each short mode, whose sums are made at a time
 
         longest = max(int(np.diff(each).max()) for each in cuts)
         hessians = self._item * max(min(2**19, longest * width**2), 16 * width**2)
@@ -47,23 +54,44 @@ class Plan:
         if entries is not None:
             largest = [int(layout.sizes.max()) for layout in entries.layouts]
             entry = 2 * (4 * len(cuts) + 2 * self._item) + _RESOLVING * (entries.repeats > 0)
-            task += entry * max(largest)
-            gathered, table = self._place_tables(prior, largest, work.room - common - task)
-            task, common = task + gathered, common + table
+            task += entry * max(size for mode, size in enumerate(largest) if not self._is_summed(mode))
+            sums = self._place_sums(work.room - common - task)
+            gathered, table = self._place_tables(prior, largest, work.room - common - task - sums)
+            task, common = task + gathered, common + sums + table
         work.reserve(task, common)
 
+    def _is_summed(self, mode: int) -> bool:
+        return bool(self._bands and mode in self._bands.summed)
+
+    def _place_sums(self, room: int) -> int:
+        """Decide `block_rows`. Gives the most bytes that the sums of a block take."""
+        most = 0
+        for mode, numbers in self._bands.summed.items() if self._bands else ():
+            row = _SUMS * (self._item * numbers + 16)
+            shard = int(np.diff(self._cuts[mode]).max())
+            self.block_rows[mode] = min(max(room // (2 * row), shard), self._cells.shape[mode])
+            most = max(most, row * self.block_rows[mode])
+        return most
+
     def _place_tables(self, prior: Prior, largest: list[int], room: int) -> tuple[int, int]:
-        """Decide `streams`. Gives the most bytes that a task gathers, and that a whole table takes."""
+        """Decide `streams` and `exchanges`. Gives the most bytes of a task's table, and of a shared one."""
+        assert self._entries is not None
         width, shape = prior.columns.width, self._cells.shape
         moments = moment_columns(width, prior.covariance_size) if prior.covariance_form else 0
         row = self._item * sum(padded_width(each, prior.dtype) for each in (width, moments) if each)
-        copies = 2 if self._remote and self.scratch.in_memory else 1  # its pieces then travel with it
+        copies = 2 if self._remote else 1  # on a worker, a table stands beside the rows that it is made of
         most_gathered = most_whole = 0
         for mode, entries in enumerate(largest):
-            fixed = shape[:mode] + shape[mode + 1 :]
+            away = (mode, self._bands.tall) if self._bands and self._is_summed(mode) else (mode,)
+            fixed = [size for other, size in enumerate(shape) if other not in away]
             whole = copies * row * sum(fixed)
-            gathered = sum(row * min(entries, size) + _RENUMBERING * entries for size in fixed)
+            gathered = sum(copies * row * min(entries, size) + _RENUMBERING * entries for size in fixed)
+            is_large = len(away) == 1 and row * sum(fixed) >= bands.LEAST_BYTES
+            if is_large and self._processes > 1:
+                each = self._entries.nnz / self._processes  # which name the most rows if they fall evenly
+                whole = sum(int(copies * row * size * -math.expm1(-each / size)) + 4 * size for size in fixed)
             self.streams[mode] = _should_stream(whole, gathered, room)
+            self.exchanges[mode] = is_large and self._remote and (self._processes > 1 or self.streams[mode])
             if self.streams[mode]:
                 most_gathered = max(most_gathered, gathered)
             else:

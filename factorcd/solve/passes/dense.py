@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial, reduce
-from itertools import pairwise
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from . import contraction
 from .base import Job, Nodes, Pass, T, Task
 from .budget import Plan
 from .contraction import Group, Sides, Tree
-from .jobs import Outcome
+from .jobs import Outcome, Update
 
 _SHARD_ROWS = 4096  # in the modes along which the array is not cut
 
@@ -41,27 +40,28 @@ class DensePass(Pass):
         loaders = [partial(contraction.load_slab, slab, cells.missing > 0) for slab in cells.slabs]
         self._slabs = self.runner.hold(loaders, self._plan.slab_sizes())
         if holes:
-            self._hold(holes, partial(_load_holes, prior.dtype))
+            for mode in range(len(cuts)):
+                self._hold(holes, partial(_load_holes, prior.dtype), mode)
 
-    def map(
-        self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes, bias: int | None = None
-    ) -> tuple[list[T], Nodes]:
-        task, arguments, tree = self._task(job, mode), self._arguments(mode, factors, bias), self._tree
+    def map(self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes) -> tuple[list[T], Nodes]:
+        task, arguments, tree = self._task(job, mode), self._arguments(job, mode, factors), self._tree
         if mode == tree.lead:
-            sides, results, node = self._sides(factors), [], None
-            slabs = ((task, slab, sides, *each) for slab, each in zip(self._slabs, arguments, strict=True))
-            for result, part in self.runner.map(_visit_slab, slabs):
-                results.append(result)
-                node = part if node is None else node + part
-            return results, {} if node is None else {tree.left or tree.right: node}
+            sides = self._sides(factors)
+            slabs = [(task, slab, sides, *each) for slab, each in zip(self._slabs, arguments, strict=True)]
+            if not isinstance(job, Update):
+                return list(self.runner.map(_visit_slab, slabs)), {}
+            results: list[Any]
+            results, node = self.runner.map_and_total(_update_slab, slabs)
+            return results, {tree.left or tree.right: node}
         group = tree.group_of(mode)
         linear = node = nodes[group] if group in nodes else self._node(group, factors)
         if len(group) > 1:
-            whole = [factors[each].whole() for each in group]
-            linear = contraction.mode_product(node, whole, group.index(mode))
-        spans = pairwise(self.cuts[mode])
-        arguments = [(*each, linear[low:high]) for each, (low, high) in zip(arguments, spans, strict=True)]
-        return list(self.runner.map(task, arguments)), {group: node}
+            linear = self.runner.submit(
+                _mode_product, node, [factors[each] for each in group], group.index(mode)
+            )
+        return list(self.runner.map(partial(_update_rows, task), [(linear, *each) for each in arguments])), {
+            group: node
+        }
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         sides, lead = self._sides(factors), factors[self._tree.lead]
@@ -75,10 +75,10 @@ class DensePass(Pass):
         others = {mode: factor for mode, factor in enumerate(factors) if mode != self._tree.lead}
         return self.runner.share(_make_sides, self._tree, others)
 
-    def _node(self, group: Group, factors: Sequence[Factor]) -> np.ndarray:
+    def _node(self, group: Group, factors: Sequence[Factor]) -> Held:
         sides, lead, left = self._sides(factors), factors[self._tree.lead], group == self._tree.left
-        tasks = ((slab, lead.piece(number), sides, left) for number, slab in enumerate(self._slabs))
-        return reduce(np.add, self.runner.map(_node_part, tasks))
+        tasks = [(slab, lead.piece(number), sides, left) for number, slab in enumerate(self._slabs)]
+        return self.runner.total(_node_part, tasks)
 
 
 def _load_holes(dtype: np.dtype, shard: LoadEntries) -> Terms:
@@ -89,12 +89,24 @@ def _make_sides(tree: Tree, factors: Mapping[int, Factor]) -> Sides:
     return Sides.of(tree, {mode: factor.whole() for mode, factor in factors.items()})
 
 
-def _visit_slab(task: Task, slab: np.ndarray, sides: Sides, *arguments: Any) -> tuple[Any, np.ndarray | None]:
-    """The job's result and, if it moved the rows, the slab's part of the next node."""
+def _mode_product(node: np.ndarray, factors: Sequence[Factor], place: int) -> np.ndarray:
+    return contraction.mode_product(node, [factor.whole() for factor in factors], place)
+
+
+def _update_rows(task: Task, linear: np.ndarray, first: int, number: int, load: Loader, *rest: Any) -> Any:
+    """For a shard of a mode along which the array is not cut. `linear` is that of all its rows."""
+    rows = load()
+    return task(first, number, partial(np.asarray, rows), *rest, linear[first : first + len(rows)])  # type: ignore[call-arg]
+
+
+def _visit_slab(task: Task, slab: np.ndarray, sides: Sides, *arguments: Any) -> Any:
+    return task(*arguments, contraction.lead_product(contraction.contract_right(slab, sides), sides))  # type: ignore[call-arg]
+
+
+def _update_slab(task: Task, slab: np.ndarray, sides: Sides, *arguments: Any) -> tuple[Outcome, np.ndarray]:
+    """The slab's new rows, and its part of the next node."""
     half = contraction.contract_right(slab, sides)
     result = task(*arguments, contraction.lead_product(half, sides))  # type: ignore[call-arg]
-    if not isinstance(result, Outcome):
-        return result, None
     rows = result.ahead.rows()
     if sides.left is None:
         return result, contraction.right_node(slab, rows, sides)

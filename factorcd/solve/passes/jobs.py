@@ -11,7 +11,7 @@ from ...runtime.scratch import Scratch
 from ..factors import Piece, Sums
 from ..objective.losses import Loss
 from ..rows.exact import violations
-from ..rows.posterior import Posterior, solve_posterior
+from ..rows.posterior import Posterior, solve_posterior, with_variances
 from ..rows.problem import RowPrior, RowProblem, ShardRows, column_sums, quadratics
 from ..rows.solver import RowSolver
 
@@ -40,13 +40,12 @@ class Update:
 
     def __call__(self, shard: ShardRows) -> Outcome:
         prior = self.solver.problem.prior
-        shard, loss, variance_term, covariances, posterior = prior.applied_to(shard), 0.0, 0.0, None, None
+        shard, loss, variance_term, covariances, posterior = self._placed(shard), 0.0, 0.0, None, None
         if prior.covariance_form:
             posterior = solve_posterior(self.solver, shard)
             rows, loss, variance_term = posterior.rows, posterior.loss, posterior.variance_term
             covariances = self.scratch.put(posterior.covariances)
         else:
-            shard = shard if self.loss.background else _unobserved_at_zero(shard, prior)
             rows, of_terms = self.solver.solve(self.loss.quadratic_model(shard))
             if self.wants_loss:
                 loss = self.loss.of_rows(shard, rows, of_terms)
@@ -56,6 +55,16 @@ class Update:
 
         ahead = piece(self._extrapolated(shard.rows, rows) if self.beta else rows)
         return Outcome(ahead, piece(rows) if self.keeps_both else ahead, loss, variance_term)
+
+    def prepared(self, shard: ShardRows) -> ShardRows:
+        """The shard as its solver gets it."""
+        shard = self._placed(shard)
+        return with_variances(shard) if self.solver.problem.prior.covariance_form else shard
+
+    def _placed(self, shard: ShardRows) -> ShardRows:
+        prior = self.solver.problem.prior
+        shard = prior.applied_to(shard)
+        return shard if self.loss.background or prior.covariance_form else _unobserved_at_zero(shard, prior)
 
     def _extrapolated(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         prior, ahead, beta = self.solver.problem.prior, np.empty_like(new), new.dtype.type(self.beta)
@@ -92,13 +101,25 @@ def row_sums(
     return Sums((rows.T @ rows).astype(float), **wanted)
 
 
-def squared_violation(loss: Loss, problem: RowProblem, shard: ShardRows) -> float:
-    """The squared distance of the shard's negative gradient to the penalty's subdifferential."""
-    rank, group, total = problem.prior.rank, problem.prior.penalty.group, 0.0
-    for _, batch in quadratics(problem, loss.quadratic_model(problem.prior.applied_to(shard))):
-        norms = np.linalg.norm(batch.rows[:, :rank], axis=1, keepdims=True)
-        batch.negative_gradients[:, :rank] -= group * batch.rows[:, :rank] / np.where(norms, norms, 1)
-        distances = violations(batch, problem.prior.limits).astype(float)
-        grouped = np.linalg.norm(distances[:, :rank], axis=1) - group * (norms[:, 0] == 0)
-        total += np.sum(grouped.clip(0) ** 2) + np.sum(distances[:, rank:] ** 2)
-    return float(total)
+@dataclass(frozen=True)
+class Violation:
+    """The squared distance of a shard's negative gradient to the penalty's subdifferential."""
+
+    loss: Loss
+    problem: RowProblem
+
+    def __call__(self, shard: ShardRows) -> float:
+        prior, total = self.problem.prior, 0.0
+        rank, group = prior.rank, prior.penalty.group
+        for _, batch in quadratics(self.problem, self.loss.quadratic_model(prior.applied_to(shard))):
+            norms = np.linalg.norm(batch.rows[:, :rank], axis=1, keepdims=True)
+            batch.negative_gradients[:, :rank] -= group * batch.rows[:, :rank] / np.where(norms, norms, 1)
+            distances = violations(batch, prior.limits).astype(float)
+            grouped = np.linalg.norm(distances[:, :rank], axis=1) - group * (norms[:, 0] == 0)
+            total += np.sum(grouped.clip(0) ** 2) + np.sum(distances[:, rank:] ** 2)
+        return float(total)
+
+
+def bias_column(job: object) -> int | None:
+    """The column of the fixed factor that a job wants beside the table."""
+    return job.solver.bias_column if isinstance(job, Update) else None

@@ -1,7 +1,11 @@
-"""Passes over entries. Each mode has its own sorted copy, cut into shards of whole rows."""
+"""Passes over entries. Each mode has its own sorted copy, cut into shards of whole rows.
 
-from collections.abc import Sequence
+A mode that is much shorter than the tallest is solved from sums over that one's shards instead.
+"""
+
+from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,33 +14,54 @@ from ...kernels.jit import frozen
 from ...kernels.vectors import padded
 from ...measures.components import gram
 from ...runtime.workspace import Workspace
+from ...storage.arrays import Loader
 from ..factors import Factor
 from ..objective.losses import Loss
 from ..objective.priors import Prior
 from ..rows.problem import ShardRows, entries_loss
+from .bands import Bands, blocks
 from .base import Job, Nodes, Pass, T, Task
 from .budget import Plan
+from .summing import ShortMode
 
 
 class SparsePass(Pass):
-    def __init__(self, cells: Sparse, loss: Loss, prior: Prior, work: Workspace) -> None:
+    def __init__(self, cells: Sparse, loss: Loss, prior: Prior, bands: Bands | None, work: Workspace) -> None:
         cuts = [layout.cuts for layout in cells.layouts]
-        super().__init__(cells, cuts, Plan(cells, cells, cuts, loss, prior, work), work.runner)
-        self.shared_hessian = bool(loss.background) and loss.is_plain and not cells.weighted
+        super().__init__(cells, cuts, Plan(cells, cells, cuts, loss, prior, work, bands), work.runner)
+        self.shared_hessian = has_shared_hessian(cells, loss)
         self.terms_hold_targets = not self.shared_hessian
         self.matrix_entries = cells.nnz if len(cuts) == 2 and not self.shared_hessian else 0
-        self._hold(cells, partial(loss.terms, has_repeats=cells.repeats > 0, dtype=prior.dtype))
+        self.tall, summed = (bands.tall, bands.summed) if bands else (0, {})
+        load = partial(loss.terms, has_repeats=cells.repeats > 0, dtype=prior.dtype)
+        for mode in sorted(set(range(len(cuts))) - set(summed)):
+            self._hold(cells, load, mode, bands.places if bands and mode == bands.tall else ())
+        self._short = {mode: self._short_mode(mode, bands, loss) for mode in summed}
 
-    def map(
-        self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes, bias: int | None = None
-    ) -> tuple[list[T], Nodes]:
-        return list(self.runner.map(self._task(job, mode), self._arguments(mode, factors, bias))), {}
+    def _short_mode(self, mode: int, bands: Any, loss: Loss) -> ShortMode:
+        runs, terms = blocks(self.cuts[mode], self._plan.block_rows[mode]), self._terms[self.tall]
+        rest = loss.background, self.shared_hessian, self.runner, self._plan.streams[mode]
+        return ShortMode(mode, self.cuts[mode], runs, bands, terms, *rest)  # type: ignore[arg-type]
+
+    def map(self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes) -> tuple[list[T], Nodes]:
+        if mode in self._short:
+            return self._short[mode].map(job, factors), {}
+        return list(self.runner.map(self._task(job, mode), self._arguments(job, mode, factors))), {}
+
+    def map_rows(self, job: Job[T], mode: int, rows: Iterable[Loader]) -> list[T]:
+        if mode in self._short:
+            return self._short[mode].map_rows(job, dict(enumerate(rows)))
+        return super().map_rows(job, mode, rows)
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         task = Task(_precise_loss, shared_hessian=False)
-        of_entries = sum(self.runner.map(task, self._arguments(0, factors)))
+        of_entries = sum(self.runner.map(task, self._arguments(_precise_loss, self.tall, factors)))
         grams = [gram(factor.lazy(), self.runner) for factor in factors]
         return of_entries + float(np.prod(grams, axis=0).sum()) / 2
+
+
+def has_shared_hessian(cells: Sparse, loss: Loss) -> bool:
+    return bool(loss.background) and loss.is_plain and not cells.weighted
 
 
 def _precise_loss(shard: ShardRows) -> float:

@@ -22,6 +22,7 @@ class FixedFactors(NamedTuple):
 
     factors: Sequence[Factor]
     bias: int | None = None  # a column to keep beside the table, which then holds the components alone
+    certain: bool = False  # whether to give the rows' own aaᵀ as their moments, whatever their covariances
 
     def for_shard(self, terms: Terms) -> tuple[Tables, Terms]:
         wanted, places = zip(*(np.unique(index, return_inverse=True) for index in terms.others), strict=True)
@@ -33,8 +34,9 @@ class FixedFactors(NamedTuple):
         width, dtype, count = first.width, first.pieces[0].dtype, int(firsts[-1])
         rows = _blank(count, width if self.bias is None else width - 2, dtype)
         moments, biases = None, None if self.bias is None else np.empty(count, dtype)
-        if first.covariances:
-            moments = _blank(count, moment_columns(width, first.covariances[0].shape[1]), dtype)
+        if first.covariances or self.certain:
+            size = None if self.certain else first.covariances[0].shape[1]
+            moments = _blank(count, moment_columns(width, size), dtype)
         tables, tasks = Tables(rows, firsts[:-1], moments, biases), []
         for mode, factor in enumerate(self.factors):
             cuts = factor.cuts if wanted is None else np.searchsorted(wanted[mode], factor.cuts)
@@ -57,23 +59,32 @@ class FixedFactors(NamedTuple):
             tables.biases[span] = piece[:, self.bias]  # which no basis of a fit moves
         if tables.moments is not None:
             means = piece if factor.basis is None else np.hstack([out[:, :columns], piece[:, columns:]])
-            _moments(means, factor.covariances[number]()[chosen], tables.moments[span])
+            moments_of(
+                means, None if self.certain else factor.covariances[number]()[chosen], tables.moments[span]
+            )
 
 
-def moment_columns(width: int, size: int) -> int:
-    """For covariances that take `size` numbers a row."""
-    return 2 * width if size == width else size
+def moment_columns(width: int, size: int | None) -> int:
+    """For covariances that take `size` numbers a row, or for none."""
+    return 2 * width if size == width else width * (width + 1) // 2
 
 
-def _moments(means: np.ndarray, covariances: np.ndarray, out: np.ndarray) -> None:
-    """E[aaᵀ], packed, for full covariances; for diagonal ones, E[a²] beside E[a]².
+def moments_of(
+    means: np.ndarray, covariances: np.ndarray | None, out: np.ndarray | None = None
+) -> np.ndarray:
+    """E[aaᵀ], packed, for full covariances or none; for diagonal ones, E[a²] beside E[a]².
 
     The modes are independent, so the elementwise product of these over the fixed modes is the same of z.
     """
-    if (width := means.shape[1]) == covariances.shape[1]:
+    (count, width), size = means.shape, None if covariances is None else covariances.shape[1]
+    out = np.empty((count, moment_columns(width, size)), means.dtype) if out is None else out
+    if covariances is None:
+        covariances = np.zeros((count, moment_columns(width, None)), means.dtype)
+    if size == width:
         np.add(np.square(means, out=out[:, width : 2 * width]), covariances, out=out[:, :width])
     else:
         second_moments(frozen(means), frozen(covariances), out)
+    return out
 
 
 def _blank(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:

@@ -86,23 +86,23 @@ class ExplicitCG(ExplicitSolver):
 
     def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
         hessians, residuals, rows = batch
-        scaling = _ratio(self.problem.prior.free, diagonals(hessians))
+        scaling = ratio(self.problem.prior.free, diagonals(hessians))
         directions = scaling * residuals
-        sizes = _dots(directions, residuals)
+        sizes = dots(directions, residuals)
         negligible = sizes * np.finfo(rows.dtype).eps ** 2
         for _ in range(self.inner):
             images = times(hessians, directions)
-            lengths = _ratio(sizes * (sizes > negligible), _dots(directions, images))
+            lengths = ratio(sizes * (sizes > negligible), dots(directions, images))
             rows, residuals = rows + lengths * directions, residuals - lengths * images
-            sizes, before = _dots(scaling * residuals, residuals), sizes
-            directions = scaling * residuals + _ratio(sizes, before) * directions
+            sizes, before = dots(scaling * residuals, residuals), sizes
+            directions = scaling * residuals + ratio(sizes, before) * directions
         return rows
 
 
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     zeros = np.zeros(np.broadcast(above, below).shape, below.dtype)
     return np.divide(above, below, out=zeros, where=below > 0)
 
 
-def _dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.einsum("ik,ik->i", x, y)[:, None]

@@ -28,12 +28,45 @@ def solve_posterior(solver: RowSolver, shard: ShardRows) -> Posterior:
     return (_full if solver.problem.prior.covariance_form == "full" else _diagonal)(solver, shard)
 
 
-def _diagonal(solver: RowSolver, shard: ShardRows) -> Posterior:
+def with_variances(shard: ShardRows) -> ShardRows:
+    """Under diagonal covariances, which add to the diagonal of H."""
+    return shard._replace(
+        variances=_variances(_moments(shard, slice(0, len(shard.rows))), shard.rows.shape[1])
+    )
+
+
+def _variances(moments: np.ndarray, width: int) -> np.ndarray:
+    return (moments[:, :width] - moments[:, width : 2 * width]).clip(0)
+
+
+def _moments(shard: ShardRows, span: slice) -> np.ndarray:
+    """Σⱼ w E[zzᵀ] for these rows, in the form of `Tables.moments`."""
+    if shard.sums is not None:
+        return frozen(shard.sums.moments[span])
     assert shard.terms is not None and shard.tables is not None and shard.tables.moments is not None
+    return frozen(
+        product(shard.terms.with_unit_targets().rows(span), shard.tables.moments, shard.tables.first_rows)
+    )
+
+
+def _linear(shard: ShardRows) -> np.ndarray:
+    """Σⱼ w y z for each row."""
+    if shard.sums is None:
+        assert shard.terms is not None and shard.tables is not None
+        return product(shard.terms, shard.tables.rows, shard.tables.first_rows)[:, : shard.rows.shape[1]]
+    linear, nothing = (
+        shard.sums.negative_gradients.copy(),
+        np.zeros((shard.rows.shape[1],) * 2, shard.rows.dtype),
+    )
+    for span in batches(shard.rows):
+        linear[span] += times(shard.sums.whole_hessians(span, nothing), shard.rows[span])
+    return linear
+
+
+def _diagonal(solver: RowSolver, shard: ShardRows) -> Posterior:
     prior, width, dtype = solver.problem.prior, shard.rows.shape[1], shard.rows.dtype
-    sums = product(shard.terms.with_unit_targets(), shard.tables.moments, shard.tables.first_rows)
-    expected, squared = sums[:, :width], sums[:, width : 2 * width]
-    variances = (expected - squared).clip(0)
+    moments = _moments(shard, slice(0, len(shard.rows)))
+    expected, variances = moments[:, :width], _variances(moments, width)
     rows, loss = solver.solve(shard._replace(variances=variances))
     loss = entries_loss(0, shard, rows) if loss is None else loss
     curvatures = expected + np.where(prior.free, prior.precision.diagonal(), 1).astype(dtype)
@@ -46,21 +79,17 @@ def _diagonal(solver: RowSolver, shard: ShardRows) -> Posterior:
 
 
 def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
-    assert shard.terms is not None and shard.tables is not None and shard.tables.moments is not None
     assert isinstance(solver, ExplicitSolver)
     problem, prior, rng = solver.problem, solver.problem.prior, solver.generator(shard)
     (count, width), dtype, temperature = shard.rows.shape, shard.rows.dtype, prior.temperature
-    moments, firsts = shard.tables.moments, shard.tables.first_rows
-    unit_terms = shard.terms.with_unit_targets()
-    linear = product(shard.terms, shard.tables.rows, firsts)[:, :width]
-    prior_sides, scale = problem.prior_sides(shard), dtype.type(temperature)
+    linear, prior_sides, scale = _linear(shard), problem.prior_sides(shard), dtype.type(temperature)
     damped, free = frozen(problem.hessian(1.0, damped=True).astype(dtype)), frozen(prior.free.astype(dtype))
     precision = frozen(prior.precision[np.tril_indices(width)].astype(dtype))
     rows, pivots, images = (np.empty((count, width), dtype) for _ in range(3))
     covariances = np.empty((count, len(precision)), dtype)
     work = aligned((16 * (len(precision) + 2 * width),), dtype)
-    for span in batches(shard):
-        expected, old = frozen(product(unit_terms.rows(span), moments, firsts)), shard.rows[span]
+    for span in batches(shard.rows):
+        expected, old = _moments(shard, span), shard.rows[span]
         packed.invert(expected, precision, free, scale, work, covariances[span], pivots[span])
         packed.unpack(expected, damped, hessians := np.empty((len(old), width, width), dtype))
         sides = linear[span] + some(prior_sides, span) + dtype.type(problem.prox) * old

@@ -10,11 +10,11 @@ mean μ. `RowProblem` is what all rows have in common, and `ShardRows` is one sh
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels import entries, products
+from ...kernels import covariances, dense, entries, products
 from ...kernels.entries import MIN_ENTRIES
 from ...kernels.jit import frozen
 from ...kernels.vectors import aligned, widened
@@ -57,6 +57,27 @@ class Tables(NamedTuple):
         return self, terms
 
 
+class EntrySums(NamedTuple):
+    """What its entries in all bands add to each row's problem, as seen from where the row stands."""
+
+    losses: np.ndarray
+    negative_gradients: Any = None  # Σⱼ (w y − c z·a) z, with c = w − w₀
+    masses: Any = None  # Σⱼ c
+    hessians: Any = None  # Σⱼ c zzᵀ, packed
+    moments: Any = None  # under a learned prior: Σⱼ w × the product of the rows of `Tables.moments`
+    solved: Any = None  # the new rows, where the solver made the passes itself; `losses` are then theirs
+
+    def of_rows(self, span: slice) -> "EntrySums":
+        return EntrySums._make(None if each is None else each[span] for each in self)
+
+    def whole_hessians(self, span: slice, common: np.ndarray) -> np.ndarray:
+        packed = frozen(self.hessians[span])
+        covariances.unpack(
+            packed, frozen(common), out := np.empty((len(packed), *common.shape), common.dtype)
+        )
+        return out
+
+
 class ShardRows(NamedTuple):
     first: int  # the position of the first row in its mode
     number: int  # of the shard
@@ -68,6 +89,7 @@ class ShardRows(NamedTuple):
     ridges: np.ndarray | None = None  # r for each row; None if all are 1
     means: np.ndarray | None = None  # μ for each row, or one for all; None if all are 0
     variances: np.ndarray | None = None  # of z under a learned prior, which add to the diagonal of H
+    sums: EntrySums | None = None  # in the place of `terms`, if the entries are in other shards
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +163,7 @@ def quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple[slice, Q
     common_ridge, sides = float(shard.ridges is None), problem.prior_sides(shard)
     undamped = problem.hessian(common_ridge).astype(dtype)  # the proximal term has no gradient at the old row
     damped = frozen(problem.hessian(common_ridge, damped=True).astype(dtype))
-    for span in batches(shard):
+    for span in batches(shard.rows):
         rows = shard.rows[span]
         hessians, negative_gradients = damped[None], some(sides, span) - rows @ undamped
         if shard.linear is not None:
@@ -149,6 +171,9 @@ def quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple[slice, Q
         if shard.terms is not None:
             hessians, of_entries = _normal_equations(problem, shard, span, damped)
             negative_gradients += of_entries
+        elif shard.sums is not None:
+            negative_gradients += shard.sums.negative_gradients[span]
+            hessians = hessians if shard.sums.hessians is None else shard.sums.whole_hessians(span, damped)
         batch = Quadratics(hessians, negative_gradients, rows)
         if shard.ridges is not None:
             unit = precision.diagonal() if is_diagonal(precision) else precision
@@ -180,8 +205,17 @@ def is_diagonal(matrix: np.ndarray) -> bool:
     return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 
-def batches(shard: ShardRows) -> Iterator[slice]:
-    count, width = shard.rows.shape
+def rotated(rows: np.ndarray, basis: np.ndarray | None) -> np.ndarray:
+    """rows @ basis, with the same bits for a row among any other rows."""
+    if basis is None:
+        return rows
+    table = widened(basis, rows.dtype)
+    dense.multiply(rows, table, out := aligned((len(rows), table.shape[1]), rows.dtype))
+    return out[:, : basis.shape[1]]
+
+
+def batches(rows: np.ndarray) -> Iterator[slice]:
+    count, width = rows.shape
     step = max(16, _BATCH_NUMBERS // width**2 // 16 * 16)
     return (slice(low, min(low + step, count)) for low in range(0, count, step))
 
@@ -198,10 +232,20 @@ def product(terms: Terms, table: np.ndarray, firsts: np.ndarray) -> np.ndarray:
 
 def entries_loss(background: float, shard: ShardRows, rows: np.ndarray) -> float:
     """What the terms add to the loss, from their residuals."""
+    if shard.sums is not None:
+        return _loss_from_sums(shard.sums, rows - shard.rows)
     if shard.terms is None or shard.tables is None:
         return 0.0
     table, firsts = shard.tables[:2]
     return entries.loss(*shard.terms, table.dtype.type(background), table, firsts, widened(rows, table.dtype))
+
+
+def _loss_from_sums(sums: EntrySums, steps: np.ndarray) -> float:
+    loss, nothing = sums.losses.sum(), np.zeros((steps.shape[1],) * 2, steps.dtype)
+    for span in batches(steps):
+        slopes = times(sums.whole_hessians(span, nothing), steps[span]) / 2 - sums.negative_gradients[span]
+        loss += np.einsum("ik,ik->i", slopes, steps[span]).sum(dtype=float)
+    return float(loss)
 
 
 def _normal_equations(

@@ -55,6 +55,11 @@ class RowSolver(ABC):
         """False if it is a shortcut that this problem does not allow."""
         return True
 
+    @property
+    def passes(self) -> int | None:
+        """Over the entries, each for one vector a row; None if it needs each row's H written out."""
+        return None
+
     def default_inner(self, structure: Structure) -> int:
         return 1
 

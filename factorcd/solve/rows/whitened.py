@@ -13,6 +13,7 @@ from ...kernels.jit import frozen
 from ...kernels.vectors import aligned, widened
 from .explicit import ExplicitCG
 from .problem import RowProblem, ShardRows, is_diagonal
+from .search import Search
 from .solver import Method, Structure
 
 
@@ -41,22 +42,49 @@ class WhitenedCG(ExplicitCG):
             return not problem.background
         return not np.ptp(prior.precision.diagonal()[: prior.rank])  # so that P is the same in every basis
 
+    @property
+    def passes(self) -> int:
+        return self.inner + 1
+
     def solve(self, shard: ShardRows) -> tuple[np.ndarray, float]:
+        if shard.sums is not None:
+            return shard.sums.solved.copy(), float(shard.sums.losses.sum())
         assert shard.terms is not None and shard.tables is not None
         problem, prior, dtype, biases = self.problem, self.problem.prior, shard.rows.dtype, None
         if shard.tables.biases is not None:
             own = int(prior.free.nonzero()[0][-1])
             biases = conjugate.Biases(frozen(shard.tables.biases), prior.limits[1, ~prior.free][0], own)
-        diagonal = problem.hessian(float(shard.ridges is None)).diagonal().astype(dtype)[None]
-        if shard.variances is not None:
-            diagonal = diagonal + shard.variances
-        sides = problem.prior_sides(shard)
-        if self.basis is not None:
-            sides = sides @ self.basis
         ridges = frozen(np.zeros(1, dtype) if shard.ridges is None else shard.ridges.astype(dtype))
-        vectors = diagonal, prior.precision.diagonal(), sides, self.typical, prior.free
+        vectors = (
+            self._diagonal(shard),
+            prior.precision.diagonal(),
+            self._sides(shard),
+            self.typical,
+            prior.free,
+        )
         diagonal, precision, sides, typical, free = (widened(each, dtype) for each in vectors)
         data = *shard.terms, dtype.type(problem.background), shard.tables.rows, biases
         rest = diagonal, ridges, precision, sides, dtype.type(problem.prox), typical, free
         work, rows = aligned((conjugate.WORK_ROWS, len(free)), dtype), shard.rows.copy()
         return rows, conjugate.conjugate_gradient(*data, *rest, self.inner, work, rows)
+
+    def begin_search(self, shard: ShardRows) -> Search:
+        """The same steps for rows that have only sums of their entries. `solve` is then handed the result."""
+        assert shard.sums is not None
+        prior, sums, dtype, diagonal = self.problem.prior, shard.sums, shard.rows.dtype, self._diagonal(shard)
+        if shard.ridges is not None:
+            diagonal = diagonal + np.outer(shard.ridges, prior.precision.diagonal()).astype(dtype)
+        residuals = sums.negative_gradients + self._sides(shard).astype(dtype) - diagonal * shard.rows
+        diagonal = diagonal + dtype.type(self.problem.prox)
+        guesses = diagonal + np.outer(sums.masses.astype(dtype), self.typical.astype(dtype))
+        scaling = prior.free / guesses.clip(np.finfo(dtype).tiny)
+        return Search.at(shard.rows, sums.losses, sums.negative_gradients, diagonal, scaling, residuals)
+
+    def _diagonal(self, shard: ShardRows) -> np.ndarray:
+        """H without the entries, the proximal term and any ridge of a row's own."""
+        diagonal = self.problem.hessian(float(shard.ridges is None)).diagonal().astype(shard.rows.dtype)[None]
+        return diagonal if shard.variances is None else diagonal + shard.variances
+
+    def _sides(self, shard: ShardRows) -> np.ndarray:
+        sides = self.problem.prior_sides(shard)
+        return sides if self.basis is None else sides @ self.basis

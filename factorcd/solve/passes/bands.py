@@ -1,0 +1,178 @@
+"""Bands: the tall factor stays where it is, and a short mode's row problems are sums over runs of its shards.
+
+Which modes are summed, and where the bands end, follows from the data and the settings alone. So threads and
+any number of workers add the same numbers in the same order.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.cells import Sparse
+from ...kernels import bands as kernel
+from ...kernels.entries import MIN_ENTRIES
+from ...kernels.jit import frozen
+from ...kernels.vectors import aligned, padded_width
+from ...runners.base import Held
+from ...runners.tree import Tree
+from ...runtime.scratch import ScratchArray
+from ..objective.priors import Prior
+from ..rows.problem import Tables, Terms, batches, rotated
+from .tables import FixedFactors, moment_columns, moments_of
+
+LEAST_BYTES = 2**25  # of a tall factor. A smaller one is cheap to copy, and its table stays in cache
+_SAVING = 4  # times less that the sums must hold than the tall factor: they go out and come back
+_WIDEST = 32  # columns up to which adding up a Hessian for each entry is as fast as gathering rows
+_HUGE_PAGE = 2**21
+_LEAST_BANDS, _BAND_ENTRIES = 32, 64  # the latter for each short row, so that adding up bands costs little
+
+
+class Bands(NamedTuple):
+    tall: int  # the mode that is cut into bands
+    shards: list[range]  # of that mode, in each band
+    summed: dict[int, int]  # the modes that are solved from sums, with the numbers in a row's sums
+
+    @property
+    def places(self) -> list[float]:
+        """For each shard, so that a worker has whole bands."""
+        return [number / len(self.shards) for number, band in enumerate(self.shards) for _ in band]
+
+
+def is_tall(cells: Sparse, prior: Prior) -> bool:
+    """Whether the largest factor is worth leaving where it is."""
+    rows, row = max(cells.shape), (prior.columns.width + _moment_columns(prior)) * prior.dtype.itemsize
+    return rows * row >= LEAST_BYTES and cells.nnz >= rows
+
+
+def _moment_columns(prior: Prior) -> int:
+    return moment_columns(prior.columns.width, prior.covariance_size) if prior.covariance_form else 0
+
+
+def cut_bands(cells: Sparse, prior: Prior, steps: Sequence[int | None]) -> Bands | None:
+    """None if no mode is short enough. `steps` are each mode's `RowSolver.passes`."""
+    shape, width = cells.shape, prior.columns.width
+    tall, summed = shape.index(max(shape)), {}
+    moments = _moment_columns(prior)
+    for mode, passes in enumerate(steps):
+        hessian = 0 if passes else width * (width + 1) // 2
+        travelling = (passes or 1) * width + moments + hessian
+        short = _SAVING * travelling * shape[mode] <= (width + moments) * shape[tall]
+        if short and (passes or width <= _WIDEST) and mode not in prior.fixed_modes:
+            summed[mode] = width + moments + hessian
+    if not summed:
+        return None
+    shards = len(cells.layouts[tall].shards)
+    wanted = max(_LEAST_BANDS, cells.nnz // (_BAND_ENTRIES * max(shape[mode] for mode in summed)))
+    depth = wanted.bit_length() - 1
+    runs = (Tree(shards, depth, stretch).leaves for stretch in range(2**depth))
+    return Bands(tall, [run for run in runs if run], summed)
+
+
+class TallShard(NamedTuple):
+    terms: Held
+    rows: ScratchArray
+    covariances: ScratchArray | None
+
+
+@dataclass(frozen=True)
+class Summand:
+    """The task that gives one band's part of a sum, for a block of a short mode's rows.
+
+    A part is (vectors, scalars), as the kernel's `kind` defines them.
+    """
+
+    kind: int
+    background: float
+    place: int  # of the short mode among the tall one's others
+    block: range
+    is_whole: bool  # whether the block is the whole mode
+    basis: np.ndarray | None  # to apply to the tall rows
+    second_order: str | None = None  # "hessians": Σ c zzᵀ, packed; "moments": Σ w E[zzᵀ], as in `Tables`
+
+    __name__ = "sum_bands"
+
+    def __call__(
+        self, shards: Sequence[TallShard], fixed: Tables | FixedFactors | None, points: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        dtype, width = shards[0].rows.dtype, shards[0].rows.shape[1]
+        if self.second_order:
+            given = shards[0].covariances if self.second_order == "moments" else None
+            width = moment_columns(width, given.shape[1] if given else None)
+        columns, count = padded_width(width, dtype), len(self.block)
+        vectors = _zeros(count * (self.kind != kernel.CURVATURE), columns, dtype)
+        scalars = np.zeros((count * (self.kind in (kernel.GRADIENT, kernel.CURVATURE)), 2))
+        table = _zeros(0 if points is None else count, columns, dtype)
+        table[:, :width] = 0 if points is None else points
+        for shard in shards:
+            self._add(shard, fixed, frozen(table), vectors, scalars)
+        return vectors[:, :width], scalars
+
+    def _add(self, shard: TallShard, fixed: Any, points: np.ndarray, vectors: Any, scalars: Any) -> None:
+        terms, rows = shard.terms.get(), shard.rows()
+        terms = terms if self.is_whole else _within(terms, self.place, self.block)
+        index, others = frozen(terms.others[self.place][None]), None
+        table, firsts = points[:0], np.zeros(0, np.int64)
+        if fixed is not None:
+            tables, rest = fixed.for_shard(terms._replace(others=np.delete(terms.others, self.place, 0)))
+            table, firsts = tables.moments if self.second_order else tables.rows, tables.first_rows
+            others = frozen(rest.others)
+        rows = rotated(rows, self.basis)
+        work, spans, covariances = (
+            aligned((kernel.WORK_ROWS, vectors.shape[1]), rows.dtype),
+            [slice(0, len(rows))],
+            None,
+        )
+        if self.second_order:
+            terms, spans = terms.with_unit_targets(), list(batches(rows))
+            if self.second_order == "hessians":
+                terms = terms._replace(weights=frozen(terms.weights - rows.dtype.type(self.background)))
+            elif shard.covariances:
+                covariances = shard.covariances()
+        for span in spans:
+            own = rows[span]
+            if self.second_order:
+                own = moments_of(own, None if covariances is None else covariances[span])
+            entries = terms.rows(span).starts, index, others, terms.targets, terms.weights
+            factors = rows.dtype.type(self.background), frozen(own), table, firsts
+            kernel.add_sums(*entries, *factors, self.kind, points, work, vectors, scalars)
+
+
+def count_entries(shards: Sequence[Held], place: int, size: int) -> np.ndarray:
+    """A band's part of each short row's count."""
+    counts = np.zeros(size, np.int64)
+    for terms in (shard.get() for shard in shards):
+        counts += np.bincount(terms.others[place, : terms.starts[-1]], minlength=size)
+    return counts
+
+
+def blocks(cuts: np.ndarray, most_rows: int) -> list[range]:
+    """Runs of a short mode's shards that are summed at a time. They do not change any row's sum."""
+    edges = [0]
+    for number in range(1, len(cuts) - 1):
+        if cuts[number + 1] - cuts[edges[-1]] > most_rows:
+            edges.append(number)
+    return [range(*pair) for pair in pairwise([*edges, len(cuts) - 1])]
+
+
+def _zeros(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    """If large, on whole huge pages, since its rows are met in no order."""
+    nbytes = rows * columns * dtype.itemsize
+    boundary = _HUGE_PAGE if nbytes > _HUGE_PAGE else 64
+    raw = np.empty(nbytes + 2 * boundary, np.uint8)
+    array = np.ndarray((rows, columns), dtype, raw, -raw.ctypes.data % boundary)
+    array[:] = 0
+    return array
+
+
+def _within(terms: Terms, place: int, block: range) -> Terms:
+    """The entries of a block of the short mode's rows, numbered from its first."""
+    index = terms.others[place, : terms.starts[-1]]
+    kept = np.flatnonzero((index >= block.start) & (index < block.stop))
+    chosen = np.pad(kept, (0, max(0, MIN_ENTRIES - len(kept))))
+    others = terms.others[:, chosen]
+    others[place] = (others[place] - block.start).clip(0, len(block) - 1)
+    per_entry = (each[chosen] if len(each) == terms.others.shape[1] else each for each in terms[2:])
+    return Terms(*map(frozen, (kept.searchsorted(terms.starts), others, *per_entry)))
