@@ -113,7 +113,8 @@ def _count_rows(loaders: Sequence[Loader], size: int) -> tuple[np.ndarray | slic
         total = np.zeros(size, np.uint32)
         for load in loaders:
             tally(frozen(load()), 0, total)
-        return slice(None), total
+        named = np.flatnonzero(total).astype(np.int32)
+        return (named, total[named]) if 2 * len(named) < size else (slice(None), total)
     rows = loaders[0]()
     first, last = (0, size) if size <= len(rows) or not len(rows) else (int(rows.min()), int(rows.max()) + 1)
     if last - first > len(rows):

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import io
 import os
 import secrets
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError, warn
+from ..storage.addresses import locate
+from ..storage.location import Location
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA = r"^(?:[\t\r\n]|[\s\x{feff}\x{a0}]*[=+\-@＝＋－＠])"
 _NEGATIVE = r"^-\d+(\.\d+)?$"  # a spreadsheet reads this as a number, which is harmless
+_UNFINISHED = "_UNFINISHED"
 _GROUP_BYTES = 2**24
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 
@@ -45,6 +49,30 @@ def write_table(batches: Iterable[pa.Table | pd.DataFrame], out: str | os.PathLi
                 _write_text(tables, _SEPARATORS[ending], packed.write)
         else:
             _write_text(tables, _SEPARATORS[ending], file.write)
+
+
+class PartsFolder(NamedTuple):
+    """A table as Parquet files, which any process may write. `_SUCCESS` says that all are there."""
+
+    location: Location
+
+    @classmethod
+    def begin(cls, out: str) -> PartsFolder:
+        location = locate(out)
+        if location.is_file() or location.names():
+            raise InputError(f"{location} is not empty. Give a new folder, or remove what is in this one.")
+        (location / _UNFINISHED).write(b"The files beside this one are not the whole table.\n")
+        return cls(location)
+
+    def write(self, first: int, table: pd.DataFrame) -> None:
+        """`first` orders the files. A task that runs twice writes the same one."""
+        if len(table):
+            _write_parquet(_as_arrow([table]), file := io.BytesIO())
+            (self.location / f"part-{first:010}.parquet").write(file.getbuffer(), sync=True)
+
+    def finish(self) -> None:
+        (self.location / "_SUCCESS").write(b"", sync=True)
+        (self.location / _UNFINISHED).remove()
 
 
 @contextmanager

@@ -75,7 +75,7 @@ class Recommender(Estimator):
         unknown : for a user never met: "baseline" lists what suits the average user, "skip" lists
             nothing, and both count such users in a warning; "error" refuses them
         out : a CSV or Parquet file, or "-" for standard output, that takes the table in pieces;
-            nothing is returned then
+            or a folder or URL that ends in "/", where the tasks write Parquet files. Nothing is returned then
         """
         server, n, guests = self._server("recommend"), whole("n", n, 1), None
         unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))

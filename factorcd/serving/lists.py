@@ -1,6 +1,7 @@
 """From ids to a ranking, and back to a table of ids."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,7 +14,7 @@ import pandas as pd
 from ..bars import tracked
 from ..data.cells import Sparse
 from ..data.ids import Ids
-from ..data.writers import write_table
+from ..data.writers import PartsFolder, write_table
 from ..errors import InputError, warn
 from ..measures.scorer import Scorer
 from ..runtime.workspace import Resources, Workspace
@@ -78,8 +79,8 @@ class Server:
                 pages = pages.followed_by(guests.user_pages(exclude_seen))
             runs = prepared("items", self.item_runs) if candidates is None else self.item_runs(candidates)
             ranker = Ranker(work, pages, runs, request.n)
-            lists = ranker.everyone(size if guests else 0) if positions is None else ranker.named(positions)
-            return _deliver(("user", "item"), lists, askers, self.ids[1], request.out)
+            labels = _Labels(("user", "item"), askers, self.ids[1])
+            return _deliver(ranker, positions, size if guests else 0, labels, request.out, work)
 
     def similar_items(self, items: Any, request: Request) -> pd.DataFrame | None:
         askers: Askers = self.ids[1]
@@ -90,8 +91,8 @@ class Server:
             pages = self._prepared(work, request, "items as users", partial(UserPages.of_items, factor))
             runs = self._prepared(work, request, "directions", partial(ItemRuns.of, factor, cosine=True))
             ranker = Ranker(work, pages, runs, request.n)
-            lists = ranker.everyone() if positions is None else ranker.named(positions)
-            return _deliver(("item", "similar"), lists, askers, self.ids[1], request.out)
+            labels = _Labels(("item", "similar"), askers, self.ids[1])
+            return _deliver(ranker, positions, 0, labels, request.out, work)
 
     def _prepared(self, work: Workspace, request: Request, name: str, make: Callable[[], Any]) -> Any:
         """What `make` gives. It is kept for later calls where this process serves and has room to spare."""
@@ -145,24 +146,46 @@ def _candidates(ids: Ids, labels: Any, unknown: str) -> np.ndarray:
     return np.unique(positions)
 
 
-def _deliver(
-    names: tuple[str, str],
-    lists: Iterator[tuple[np.ndarray, Ranked]],
-    askers: Askers,
-    item_ids: Ids,
-    out: Out,
-) -> pd.DataFrame | None:
-    def table(places: np.ndarray, ranked: Ranked) -> pd.DataFrame:
+class _Labels(NamedTuple):
+    names: tuple[str, str]
+    askers: Askers
+    items: Ids
+
+    def table(self, places: np.ndarray, ranked: Ranked) -> pd.DataFrame:
         items, scores = ranked
         rows, ranks = np.nonzero(filled := items >= 0)
-        ids = askers.take(places)[rows], item_ids.take(items[filled])
-        columns = {**dict(zip(names, ids, strict=True)), "score": scores[filled], "rank": ranks + 1}
+        ids = self.askers.take(places)[rows], self.items.take(items[filled])
+        columns = {**dict(zip(self.names, ids, strict=True)), "score": scores[filled], "rank": ranks + 1}
         return pd.DataFrame(columns, copy=False)
 
-    if len(askers) > _MANY:
-        lists = tracked(lists, "Listing", len(askers), f"{names[0]}s", lambda each: len(each[0]))
+    def tracked(self, lists: Iterator[tuple[np.ndarray, Any]]) -> Iterator[tuple[np.ndarray, Any]]:
+        if len(self.askers) <= _MANY:
+            return lists
+        return tracked(lists, "Listing", len(self.askers), f"{self.names[0]}s", lambda each: len(each[0]))
+
+
+def _write_part(folder: PartsFolder, labels: _Labels, places: np.ndarray, ranked: Ranked) -> None:
+    folder.write(int(places[0]), labels.table(places, ranked))
+
+
+def _deliver(
+    ranker: Ranker, positions: np.ndarray | None, first: int, labels: _Labels, out: Out, work: Workspace
+) -> pd.DataFrame | None:
+    """The lists of those at `positions`, or else of all from `first` on."""
+    if isinstance(out, str) and out.endswith("/"):
+        folder = PartsFolder.begin(out)
+        write = partial(_write_part, folder, labels)
+        if positions is None:
+            work.require_visible(folder.location)
+            deque(labels.tracked(ranker.everyone(first, work.runner.share(partial, write))), maxlen=0)
+        else:
+            for each in labels.tracked(ranker.named(positions)):
+                write(*each)
+        folder.finish()
+        return None
+    lists = labels.tracked(ranker.everyone(first) if positions is None else ranker.named(positions))
     nothing = np.zeros(0, int), (np.zeros((0, 0), int), np.zeros((0, 0)))
-    tables = (table(*each) for each in chain([next(lists, nothing)], lists))
+    tables = (labels.table(*each) for each in chain([next(lists, nothing)], lists))
     if out is not None:
         write_table(tables, None if out == "-" else out)
         return None

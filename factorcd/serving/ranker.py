@@ -61,8 +61,11 @@ class Ranker:
         picks = self._n * min(self._step, int(pages.cuts[-1]))
         self._runs = item_runs.share(work, pages.task_bytes + _PICK_BYTES * picks)
 
-    def everyone(self, first: int = 0) -> Iterator[tuple[np.ndarray, Ranked]]:
-        """For the users from position `first` on, with their positions counted from there."""
+    def everyone(self, first: int = 0, sink: Held | None = None) -> Iterator[tuple[np.ndarray, Any]]:
+        """For the users from position `first` on, with their positions counted from there.
+
+        A `sink` is called with each result in the task that made it, and nothing large is then returned.
+        """
         cuts, stop = self._pages.cuts, int(self._pages.cuts[-1])
         if isinstance(self._runs, Held):
             cuts = cuts[cuts >= first]  # a task to a page, which is then loaded once
@@ -74,7 +77,12 @@ class Ranker:
             for low, high in pairwise(cuts)
             for batch in self._pages.batches(np.arange(low, high), self._step)
         ]
-        lists = self._map(np.arange(*batch) for batch in batches)
+        tasks = self._tasks(np.arange(*batch) for batch in batches)
+        if sink:
+            places = (range(low - first, high - first) for low, high in batches)
+            lists = self._runner.map(_rank_into, ((sink, *pair) for pair in zip(places, tasks, strict=True)))
+        else:
+            lists = self._runner.map(_rank_batch, tasks)
         return ((np.arange(*batch) - first, ranked) for batch, ranked in zip(batches, lists, strict=True))
 
     def named(self, positions: np.ndarray) -> Iterator[tuple[np.ndarray, Ranked]]:
@@ -82,13 +90,13 @@ class Ranker:
         for low in range(0, len(positions), self._step):
             order = np.argsort(positions[low : low + self._step], kind="stable")
             run, back = positions[low + order], np.argsort(order)
-            lists = self._map(run[batch] for batch in self._pages.batches(run, _BATCH))
+            tasks = self._tasks(run[batch] for batch in self._pages.batches(run, _BATCH))
+            lists = self._runner.map(_rank_batch, tasks)
             items, scores = (np.concatenate(parts)[back] for parts in zip(*lists, strict=True))
             yield np.arange(low, low + len(run)), (items, scores)
 
-    def _map(self, batches: Iterator[np.ndarray]) -> Iterator[Ranked]:
-        tasks = ((self._pages.select(batch), self._runs, self._n, self._candidates) for batch in batches)
-        return self._runner.map(_rank_batch, tasks)
+    def _tasks(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[Any, ...]]:
+        return ((self._pages.select(batch), self._runs, self._n, self._candidates) for batch in batches)
 
 
 def best_items(users: Users, runs: Runs, n: int) -> Ranked:
@@ -108,6 +116,11 @@ def _rank_batch(load: Callable[[], Users], runs: Runs, n: int, candidates: np.nd
     seen = np.where(candidates.take(places, mode="clip") == seen, places, -1)
     items, scores = best_items(users._replace(seen=(starts, seen)), runs, n)
     return np.where(items < 0, -1, candidates[items]), scores
+
+
+def _rank_into(sink: Callable[[np.ndarray, Ranked], None], places: range, task: tuple[Any, ...]) -> Any:
+    load, runs, *rest = task
+    sink(np.array(places), _rank_batch(load, runs.get() if isinstance(runs, Held) else runs, *rest))
 
 
 def _load_run(rows: Loader, bias: Loader | None, first: int, cosine: bool) -> Catalog:

@@ -94,7 +94,8 @@ class UserPages(NamedTuple):
         """A loader of the users at ascending `positions`."""
         pages = np.searchsorted(self.cuts, positions, side="right") - 1
         places = positions - self.cuts[pages]
-        return partial(_gather, [(self.pages[pages[low]], places[low:high]) for low, high in _runs(pages)])
+        pieces = [(self.pages[pages[low]], _compact(places[low:high])) for low, high in _runs(pages)]
+        return partial(_gather, pieces)
 
 
 def spans(factor: Any, low: int, high: int) -> Iterator[slice]:
@@ -126,6 +127,11 @@ def take_lists(lists: Lists, chosen: np.ndarray) -> Lists:
 def _runs(labels: np.ndarray) -> Iterator[tuple[int, int]]:
     """Where each run of equal labels starts and stops."""
     return pairwise([0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)])
+
+
+def _compact(places: np.ndarray) -> np.ndarray | range:
+    """Consecutive places as a range, so that a task for them is small."""
+    return range(places[0], places[-1] + 1) if len(places) > 1 and (np.diff(places) == 1).all() else places
 
 
 def _row_bytes(factor: Any) -> int:
@@ -165,8 +171,12 @@ def _load_items(rows: Loader, span: slice) -> Users:
     return Users.of(directions(rows()), seen=(np.arange(len(themselves) + 1), themselves))
 
 
-def _gather(pieces: Sequence[tuple[Callable[[], Users], np.ndarray]]) -> Users:
-    parts = [load().take(chosen) for load, chosen in pieces]
+def _listed(places: np.ndarray | range) -> np.ndarray:
+    return np.arange(places.start, places.stop) if isinstance(places, range) else places
+
+
+def _gather(pieces: Sequence[tuple[Callable[[], Users], np.ndarray | range]]) -> Users:
+    parts = [load().take(_listed(chosen)) for load, chosen in pieces]
     if len(parts) == 1:
         return parts[0]
     rows, levels, lists = zip(*parts, strict=True)

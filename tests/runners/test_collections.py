@@ -226,3 +226,15 @@ def test_long_work_shows_its_rate_and_the_time_left(where, monkeypatch):
     implicit().fit(TABLE, callback=lambda row: time.sleep(0.15)).recommend()
     signs = "Reading", "Sorting", "Fitting", "Listing", "<00:0", "sweeps/s"
     assert [sign in screen.getvalue() for sign in signs] == [where != "pipe"] * len(signs)
+
+
+@pytest.mark.parametrize("users", [None, ["7", "3"]])
+def test_workers_write_lists_into_a_folder(client, tmp_path, users):
+    model = implicit().fit(TABLE, store=tmp_path / "model")
+    for number, where in enumerate((client, None)):
+        model.recommend(users, n=200, out=f"{tmp_path}/{number}/", client=where)
+        assert [name for name in os.listdir(tmp_path / str(number)) if name[0] == "_"] == ["_SUCCESS"]
+        found = pd.read_parquet(tmp_path / str(number))
+        pd.testing.assert_frame_equal(found, model.recommend(users, n=200), check_dtype=False)
+    with pytest.raises(fcd.FactorCDError, match="is not empty"):
+        model.recommend(out=f"{tmp_path}/0/")

@@ -27,7 +27,9 @@ LEAST_BYTES = 2**25  # of a tall factor. A smaller one is cheap to copy, and its
 _SAVING = 4  # times less that the sums must hold than the tall factor: they go out and come back
 _WIDEST = 32  # columns up to which adding up a Hessian for each entry is as fast as gathering rows
 _HUGE_PAGE = 2**21
-_LEAST_BANDS, _BAND_ENTRIES = 32, 64  # the latter for each short row, so that adding up bands costs little
+# A band's entries for each short row: with ample ones, adding up the bands costs little. Large data makes do
+# with scant ones, and bands of a few shards, so that many cores have work.
+_AMPLE, _SCANT, _BAND_SHARDS, _LEAST_BANDS = 64, 8, 8, 32
 
 
 class Bands(NamedTuple):
@@ -65,7 +67,8 @@ def cut_bands(cells: Sparse, prior: Prior, steps: Sequence[int | None]) -> Bands
     if not summed:
         return None
     shards = len(cells.layouts[tall].shards)
-    wanted = max(_LEAST_BANDS, cells.nnz // (_BAND_ENTRIES * max(shape[mode] for mode in summed)))
+    per_row = cells.nnz // max(shape[mode] for mode in summed)
+    wanted = max(_LEAST_BANDS, per_row // _AMPLE, min(shards // _BAND_SHARDS, per_row // _SCANT))
     depth = wanted.bit_length() - 1
     runs = (Tree(shards, depth, stretch).leaves for stretch in range(2**depth))
     return Bands(tall, [run for run in runs if run], summed)

@@ -16,8 +16,9 @@ from .contraction import Tree, is_ready
 from .tables import moment_columns
 
 _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
+_ANCHORS = 2  # more on workers: what a lineage ends at, and a copy of a neighbour's
 _COPIES = 5  # of a shard's rows, and of a batch of their Hs, inside a task
-_SUMS = 16  # of a block's sums at once: along a path of the tree, in tasks, and in the solver
+_SUMS, _TASK_SUMS = 12, 2  # of a block's sums at once: in the tree and the solver, and in each task
 _RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are resolved, and rows gathered
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
 _NEVER = 2**62  # a size that no budget holds
@@ -41,7 +42,7 @@ class Plan:
         self._item, width = prior.dtype.itemsize, prior.columns.width
         self._reweighted = not loss.is_plain
         row = self._item * (width + prior.covariance_size)
-        self.scratch = work.scratch(_GENERATIONS * row * sum(cells.shape))
+        self.scratch = work.scratch((_GENERATIONS + _ANCHORS * self._remote) * row * sum(cells.shape))
         self.streams = [False] * len(cells.shape)  # whether each shard gets a table of its own
         self.exchanges = [False] * len(cells.shape)  # whether a worker gets only the rows that it names
         self.block_rows: dict[int, int] = {}  # of each short mode, whose sums are made at a time
@@ -56,8 +57,9 @@ class Plan:
             entry = 2 * (4 * len(cuts) + 2 * self._item) + _RESOLVING * (entries.repeats > 0)
             task += entry * max(size for mode, size in enumerate(largest) if not self._is_summed(mode))
             sums = self._place_sums(work.room - common - task)
-            gathered, table = self._place_tables(prior, largest, work.room - common - task - sums)
-            task, common = task + gathered, common + sums + table
+            task, common = task + _TASK_SUMS * sums, common + _SUMS * sums
+            gathered, table = self._place_tables(prior, largest, work.room - common - task)
+            task, common = task + gathered, common + table
         work.reserve(task, common)
 
     def _is_summed(self, mode: int) -> bool:
@@ -67,9 +69,11 @@ class Plan:
         """Decide `block_rows`. Gives the most bytes that the sums of a block take."""
         most = 0
         for mode, numbers in self._bands.summed.items() if self._bands else ():
-            row = _SUMS * (self._item * numbers + 16)
+            row = self._item * numbers + 16
             shard = int(np.diff(self._cuts[mode]).max())
-            self.block_rows[mode] = min(max(room // (2 * row), shard), self._cells.shape[mode])
+            self.block_rows[mode] = min(
+                max(room // (2 * (_SUMS + _TASK_SUMS) * row), shard), self._cells.shape[mode]
+            )
             most = max(most, row * self.block_rows[mode])
         return most
 
