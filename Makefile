@@ -26,8 +26,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
-bench-scale: $(VENV)/.bench-scale
-	$(BIN)/python -m benchmarks.scale $(ONLY)
+bench-scale: $(VENV)/.bench-scale $(VENV)/seaweedfs/bin/weed
+	command -v ip >/dev/null || (apt-get update -qq && apt-get install -qq --yes iproute2)
+	PATH="$(abspath $(VENV))/seaweedfs/bin:$$PATH" $(BIN)/python -m benchmarks.scale $(ONLY)
 
 $(VENV)/seaweedfs/bin/weed: | $(VENV)/.installed
 	micromamba create --yes --quiet --prefix $(abspath $(VENV))/seaweedfs --channel conda-forge seaweedfs

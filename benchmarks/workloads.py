@@ -96,3 +96,23 @@ def collinear_tensor(size=20, rank=5, cosine=0.9, seed=0):
     mix = np.linalg.cholesky(cosine + (1 - cosine) * np.eye(rank)).T
     factors = [np.linalg.qr(rng.standard_normal((size, rank)))[0] @ mix for _ in range(3)]
     return np.einsum("ir,jr,kr->ijk", *factors)
+
+
+def long_tail(users=1_000_000, items=100_000, per_user=12, groups=200, seed=0, draw=0):
+    """Ones with the shape of a shop's log: most users have a few entries, and most items are rare.
+
+    Each user draws from two of the `groups`, which rank the items differently.
+    Another `draw` gives other users of the same shop.
+    """
+    shop, rng = np.random.default_rng(seed), np.random.default_rng([seed, draw, 1])
+    counts = np.clip(rng.lognormal(np.log(per_user) - 0.6, 1.1, users), 1, items // 10).astype(np.int64)
+    rows = np.repeat(np.arange(users, dtype=np.int32), counts)
+    group = rng.integers(groups, size=(users, 2), dtype=np.int32)[rows, rng.integers(2, size=len(rows))]
+    group[rng.random(len(rows)) < 0.25] = groups  # the best sellers, whom everyone meets
+    shares = np.cumsum(1 / (np.arange(items) + 10.0))
+    place = np.searchsorted(shares, rng.random(len(rows)) * shares[-1])
+    shift = np.append(shop.integers(items, size=groups), 0)
+    columns = shop.permutation(items).astype(np.int32)[(place + shift[group]) % items]
+    matrix = sp.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=(users, items))
+    matrix.data[:] = 1
+    return matrix

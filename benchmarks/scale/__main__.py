@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from ..report import Report
-from . import memory, speed
+from . import cluster, memory, speed
 
 CASES = {  # each with the GB of disk that it needs
     memory.sparse: 20,
@@ -19,6 +19,10 @@ CASES = {  # each with the GB of disk that it needs
     speed.speed: 6,
     speed.spark: 2,
     speed.level: 1,
+    cluster.workers: 2,
+    cluster.network: 2,
+    cluster.larger: 30,
+    cluster.streamed: 25,
 }
 
 

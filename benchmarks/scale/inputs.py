@@ -10,8 +10,9 @@ import scipy.sparse as sp
 import zarr
 
 import factorcd as fcd
+from factorcd.storage.addresses import locate
 
-from ..workloads import clicks
+from ..workloads import clicks, long_tail
 
 RANK, NOISE = 8, 0.1  # of the dense arrays
 _GROUPS, _FILE_ROWS = 16, 5_000_000
@@ -46,6 +47,18 @@ def ingest_clicks(store, copies):
         sp.csr_array((base.data, to[base.indices], base.indptr), (rows, split * columns)) for to in places
     ]
     return fcd.ingest(sp.vstack(parts, "csr"), store).nnz
+
+
+def ingest_long_tail(store, users, items):
+    return fcd.ingest(long_tail(users, items), store).nnz
+
+
+def write_long_tail(folder, users, items, step=250_000):
+    """As Parquet files, to a folder or URL."""
+    for low in range(0, users, step):
+        user, item = long_tail(min(step, users - low), items, draw=low).tocoo().coords
+        pq.write_table(pa.table({"user": user + low, "item": item}), file := pa.BufferOutputStream())
+        (locate(folder) / f"{low:012}.parquet").write(file.getvalue().to_pybytes())
 
 
 def write_npy(path, shape):

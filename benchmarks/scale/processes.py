@@ -32,15 +32,18 @@ def command(*words):
     return _watched("-m", "factorcd", *map(str, words), "--json", "--quiet")
 
 
-def call(function, *arguments):
-    """Run a function of plain values. Paths arrive as text."""
-    return _watched("-c", _CALL, json.dumps([function.__module__, function.__name__, arguments], default=str))
+def call(function, *arguments, before=()):
+    """Run a function of plain values. Paths arrive as text. `before` are words that start Python."""
+    named = json.dumps([function.__module__, function.__name__, arguments], default=str)
+    return _watched("-c", _CALL, named, before=before)
 
 
-def _watched(*words):
+def _watched(*words, before=()):
     began = time.perf_counter()
     output = subprocess.check_output(
-        [sys.executable, "-c", _WATCH, sys.executable, *words], cwd=Path(__file__).parents[2], text=True
+        [sys.executable, "-c", _WATCH, *before, sys.executable, *words],
+        cwd=Path(__file__).parents[2],
+        text=True,
     )
     *_, result, peak = output.splitlines()
     return Step(json.loads(result), int(peak), time.perf_counter() - began)

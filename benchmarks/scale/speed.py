@@ -46,18 +46,18 @@ def compare(report, store, entries, count, slowest, memory):
         times, objectives = ((threads[key], found[key]) for key in ("seconds", "objective"))
         report.add(f"{work}: a sweep {name}", "two threads in memory", *times, *objectives, 1 / most)
         traffic = f"{found['read'] / 1e6:.0f} MB read and {found['written'] / 1e6:.0f} MB written in a sweep"
-        report.figure(f"{work}: {name}", f"peak {step.peak / 1e6:.0f} MB; {traffic}")
+        report.figure(f"{work}: {name}", f"peak {step.peak / 1e6:.0f} MB" + f"; {traffic}" * ("disk" in name))
     return threads["seconds"]
 
 
 def speed(report, folder, size):
     per_entry = []
-    for copies, count, slowest, memory in ((1, 10, 2, 6e8), (max(2, round(10 * size)), 5, 1.3, 1e9)):
+    for copies, count, slowest, memory in ((1, 11, 1.5, 6e8), (max(2, round(10 * size)), 5, 1.15, 1e9)):
         entries = call(inputs.ingest_clicks, store := folder / f"clicks-{copies}", copies).result
         per_entry.append(compare(report, store, entries, count, slowest, memory) / entries)
     small, large = (1e9 * each for each in per_entry)
     shown = f"{small:.1f} ns, then {large:.1f} ns: {large / small:.2f}×"
-    report.figure(f"Time per entry with {copies} times the entries", shown, "1.5×", large < 1.5 * small)
+    report.figure(f"Time per entry with {copies} times the entries", shown, "1.15×", large < 1.15 * small)
 
 
 def spark_sweep(folder):
