@@ -28,7 +28,7 @@ with (
         n_workers=args.jobs,
         cores=args.cores,
         memory=args.memory,
-        processes=1,  # its threads share one copy of each fixed factor
+        processes=1,  # its threads share one copy of each short factor
         walltime="04:00:00",
         interface=args.interface,
         security=True,  # TLS, with keys that last for this run

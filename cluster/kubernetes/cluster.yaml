@@ -51,12 +51,17 @@ spec:
             - tcp://factorcd-scheduler:8786
             - --nthreads=8
             - --memory-limit=16GiB
+            - --local-directory=/scratch
             - --no-dashboard
             - --dashboard-address=127.0.0.1:0
           envFrom:
             - secretRef: {name: factorcd-store}
           resources:
             limits: {cpu: "8", memory: 16Gi}
+          volumeMounts:
+            - {name: scratch, mountPath: /scratch}
+      volumes:
+        - {name: scratch, emptyDir: {}}  # each worker's own, for what does not fit its memory
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
