@@ -68,13 +68,15 @@ class Dask(Runner):
         yield from self._results(iter(batches), len(batches))
 
     def total(self, function: Callable[..., Any], tasks: Sequence[Task]) -> Held:
-        return self._total(function, tasks, worker.with_total)[1]
+        return self._added(Tree(len(tasks)), self._subtotals(function, tasks, worker.with_total))
 
     def map_and_total(
         self, function: Callable[..., tuple[T, Any]], tasks: Sequence[Task]
     ) -> tuple[list[T], Held]:
-        jobs, total = self._total(function, tasks, worker.with_both)
-        return list(self._results((_Batch(job.home, None, job) for job in jobs), len(jobs))), total()
+        jobs = self._subtotals(function, tasks, worker.with_both)
+        # The results tell each bundle's size, so that its part can then leave without the rest.
+        results = list(self._results((_Batch(job.home, None, job) for job in jobs.values()), len(jobs)))
+        return results, self._added(Tree(len(tasks)), jobs)
 
     def map_blocks(self, function: Callable[..., T], blocks: Sequence[Any]) -> Iterator[T]:
         make = partial(self._job, _name(function), pack(function), home=None, ending=worker.with_results)
@@ -167,27 +169,25 @@ class Dask(Runner):
             for home, each in zip(workers, _even_runs(wave, -(-len(wave) // len(workers))), strict=False):
                 yield _Batch(home, partial(make, each, home, worker.with_results))
 
-    def _total(
-        self, function: Callable[..., Any], tasks: Sequence[Task], ending: Any
-    ) -> tuple[list[Job], Any]:
-        """A worker adds up the subtrees that it has whole, and pairs of those meet where the first is."""
+    def _subtotals(self, function: Callable[..., Any], tasks: Sequence[Task], ending: Any) -> dict[Tree, Job]:
+        """A job for each subtree that one worker has whole, in order."""
         self.roster.refresh()
         packs, make = list(map(pack, tasks)), partial(self._job, _name(function), pack(function))
-        homes, jobs = self._homes(packs, evenly=True), []
-
-        def described(tree: Tree) -> Any:
+        homes, waiting, jobs = self._homes(packs, evenly=True), [Tree(len(packs))], {}
+        while waiting:
+            tree = waiting.pop()
             span = slice(tree.leaves.start, tree.leaves.stop)
             if len(set(homes[span])) > 1 or len(tree.leaves) > self._depth:
-                return tuple(map(described, tree.halves()))
-            jobs.append(make(packs[span], homes[span][0], partial(ending, tree)))
-            return Remote(self, jobs[-1])
+                waiting += reversed(tree.halves())
+            else:
+                jobs[tree] = make(packs[span], homes[span][0], partial(ending, tree))
+        return jobs
 
-        def added(subtree: Any) -> Held:
-            return self.submit(add, *map(added, subtree)) if isinstance(subtree, tuple) else subtree
-
-        shape = described(Tree(len(packs)))
-        # With results, the bundles' sizes are awaited, so that a part can leave without the rest.
-        return jobs, added(shape) if ending is worker.with_total else partial(added, shape)
+    def _added(self, tree: Tree, subtotals: dict[Tree, Job]) -> Held:
+        """Two halves meet where the first one is."""
+        if tree in subtotals:
+            return Remote(self, subtotals[tree])
+        return self.submit(add, *(self._added(half, subtotals) for half in tree.halves()))
 
     def _job(self, name: str, function: Packed, tasks: list[Packed], home: str | None, ending: Any) -> Job:
         self._keep([item for task in tasks for item in task.beside if isinstance(item, Shard)], home)

@@ -77,8 +77,8 @@ def test_workers_write_a_store_that_plain_zarr_opens_and_no_secret_is_in_it(s3, 
         with workspace(client=client, scratch_root=writer.scratch) as work:
             scratch = work.scratch(1e18)
             [kept] = work.runner.map(scratch.put, [(np.arange(9),)])
-            assert scratch.folder.remote
-            assert kept.rows(2, 4).tolist() == [2, 3]
+            assert scratch.on_disk  # the workers' own, and not the bucket
+            assert kept.rows(2, 4)().tolist() == [2, 3]
             writer.commit({}, {"x": blocks, "ids": np.array(["007", "7"])}, work.runner, final=True)
         monkeypatch.undo()
     snapshot = open_store(s3)

@@ -46,7 +46,7 @@ class Problem(Generic[State]):
         return state
 
     def drop_momentum(self, state: State) -> State:
-        """The state without its extrapolation, after a sweep in which the objective rose."""
+        """The state without its extrapolation: the best one, or one in which the objective rose."""
         return state
 
     def lipschitz(self, state: State) -> np.ndarray:
@@ -131,7 +131,7 @@ def _accept(
     stalled = progress.stalled + 1 if stopping.stalls(verdict, gain, progress.merit) else 0
     row = {"sweep": sweep, "objective": verdict.objective, **verdict.columns}
     if verdict.merit <= progress.merit or (not progress.momentum.beta and verdict.held_out is None):
-        progress = replace(progress, best=state, merit=verdict.merit)
+        progress = replace(progress, best=problem.drop_momentum(state), merit=verdict.merit)
     return replace(
         progress,
         state=problem.drop_momentum(state) if restarts else state,
