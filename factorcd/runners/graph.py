@@ -104,6 +104,7 @@ class Graph:
             meanwhile()
             if time.monotonic() - looked < min(most / 5, _LOOK):
                 continue
+            self._roster.refresh()  # which waits, and gives up, if no worker is left
             before, looked = left, time.monotonic()
             left, obstacle = self._roster.obstacle([job.key for job in list(self._submitted)])
             if not obstacle or (before is not None and left != before):

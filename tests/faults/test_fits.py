@@ -96,7 +96,7 @@ def test_workers_that_die_join_and_run_out_change_nothing(unbroken, tmp_path):
             elif row["sweep"] == 20:
                 resize(0)
 
-        with pytest.raises(fcd.FactorCDError, match=r"no workers.*resumes"):
+        with pytest.raises(fcd.FactorCDError, match=r"no workers for 1 s.*resumes"):
             estimator().fit(unbroken / "data", client=client, store=tmp_path, callback=disturb)
         assert 1 <= committed_sweeps(tmp_path) <= 20
         resize(1)

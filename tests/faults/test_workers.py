@@ -105,17 +105,18 @@ def test_a_late_worker_that_lacks_the_package_is_left_out(client, expected):
     resize(client, 0)
 
 
-def test_with_no_workers_left_it_waits_a_stated_time(client):
+def test_with_no_workers_left_it_waits_a_stated_time(client, caplog):
     def disturb(*moment):
         if moment == (1, 3):
             resize(client, 0)
 
     with (
         dask.config.set({"factorcd.worker-timeout": "1s"}),
-        pytest.raises(FactorCDError, match=r"no workers.*worker-timeout"),
+        pytest.raises(FactorCDError, match=r"no workers for 1 s.*worker-timeout"),
         workspace(client=client) as work,
     ):
         iterate(work.runner, disturb)
+    assert "Waiting up to 1 s" in caplog.text
 
 
 def test_a_task_that_kills_its_workers_is_given_up(client):
