@@ -33,9 +33,10 @@ def baseline(fitted: Fitted, work: Workspace) -> Scorer:
     _reserve(fitted, work)
     layout = fitted.entries.layouts[0]
     biases = [np.zeros(size) for size in shape]
-    for left, mode in reversed(list(enumerate([*range(len(shape) - 1, 0, -1)] * _PASSES))):
+    modes = [*range(1, len(shape))] * _PASSES
+    for number, mode in enumerate(modes, 1):
         others = work.runner.share(tuple, biases[1:])
-        tasks = [(load, mean, others, mode, not left) for load in layout.shards]
+        tasks = [(load, mean, others, mode, number == len(modes)) for load in layout.shards]
         owns, total = work.runner.map_and_total(_bias_pass, tasks)
         sums = total.get()
         biases[mode] = sums[0] / (sums[1] + _DAMPING)

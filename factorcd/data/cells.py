@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -147,3 +147,4 @@ class Dense:
 
 
 Cells = Sparse | Dense
+Form = TypeVar("Form", bound=Cells)

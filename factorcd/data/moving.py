@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from operator import call
+from typing import Any
 
 import numpy as np
 
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
-from .cells import Cells, Dense, Entries, Layout, LoadEntries, Loose, Part, Shard, Sparse
-
-Form = TypeVar("Form", bound=Cells)
+from .cells import Cells, Dense, Entries, Form, Layout, LoadEntries, Loose, Part, Shard, Sparse
 
 
 def sent(cells: Form, work: Workspace) -> Form:
@@ -41,7 +40,8 @@ def fetched(cells: Form, work: Workspace) -> Form:
     """The cells where they outlast the call: any that are on workers come to the client."""
     if not (cells.on_workers if isinstance(cells, Dense) else any(each.on_workers for each in cells.layouts)):
         return cells
-    scratch, load = work.own_scratch(_nbytes(cells), lasting=True), partial(work.runner.map, _loaded)
+    scratch = work.own_scratch(_nbytes(cells), lasting=True)
+    load: Any = partial(work.runner.map, call)
     if isinstance(cells, Dense):
         slabs = tuple(map(scratch.put, load(zip(cells.slabs))))
         return replace(cells, slabs=slabs, resident=scratch.in_memory, on_workers=False)  # type: ignore[return-value]
@@ -66,10 +66,6 @@ def _nbytes(cells: Cells) -> int:
     if isinstance(cells, Dense):
         return (cells.nnz + cells.missing) * cells.dtype.itemsize
     return len(cells.layouts) * cells.nnz * (entry_bytes(cells) - 4) + 8 * sum(cells.shape)
-
-
-def _loaded(load: Loader | LoadEntries) -> Any:
-    return load()
 
 
 def _put_slab(load: Loader, scratch: Scratch) -> ScratchArray:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,14 +10,13 @@ from ..errors import InputError, log, warn
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
 from .bad_cells import Found, cast, find, gather, screen
-from .cells import Cells, Dense, Entries, LoadEntries, Loose, Part, Sparse
+from .cells import Cells, Dense, Entries, Form, LoadEntries, Loose, Part, Sparse
 from .dense import slab_cells, with_statistics
 from .ids import Ids
 from .keys import is_text
 from .sorting import complete, lay_out, reserve_sorting, sort
 
 RULES = ("sum", "mean", "first", "last", "min", "max")
-Form = TypeVar("Form", bound=Cells)
 
 
 def observed_entries(dense: Dense, work: Workspace) -> Sparse:

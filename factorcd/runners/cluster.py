@@ -93,7 +93,7 @@ class Dask(Runner):
         shared = Deferred(pack((function, args)))
         if any(isinstance(item, Remote) for item in named([shared.call])):
             return shared  # each worker takes the pieces from where they are
-        return replace(self.submit(partial(_recipe, function), args), is_shared=True)  # type: ignore[type-var]
+        return replace(self.submit(partial(worker.Recipe, function), args), is_shared=True)  # type: ignore[type-var]
 
     def hold(
         self, loaders: Sequence[Callable[[], Any]], sizes: Sequence[int], places: Sequence[float] = ()
@@ -191,7 +191,10 @@ class Dask(Runner):
 
     def _job(self, name: str, function: Packed, tasks: list[Packed], home: str | None, ending: Any) -> Job:
         self._keep([item for task in tasks for item in task.beside if isinstance(item, Shard)], home)
-        message = Message([function, *tasks], home, self._budget(home), ending)
+        return self._batch_job(name, [function, *tasks], home, ending)
+
+    def _batch_job(self, name: str, packs: list[Packed], home: str | None, ending: Any) -> Job:
+        message = Message(packs, home, self._budget(home), ending)
         job = Job(name, home, worker.run_batch, message.content, *message.inputs)
         job.needs |= message.needs
         return job
@@ -212,9 +215,8 @@ class Dask(Runner):
                 free -= shard.nbytes
         if chosen:
             tasks = [pack((Shard(shard.call, 0),)) for shard in chosen]
-            message = Message([pack(_same), *tasks], home, self._budget(home), worker.with_values)
-            job = Job("load_shards", home, worker.run_batch, message.content, *message.inputs)
-            job.needs, job.nbytes = job.needs | message.needs, sum(shard.nbytes for shard in chosen)
+            job = self._batch_job("load_shards", [pack(_same), *tasks], home, worker.with_values)
+            job.nbytes = sum(shard.nbytes for shard in chosen)
             for index, shard in enumerate(chosen):
                 shard.kept = Remote(self, job, index, shard.nbytes)
 
@@ -310,7 +312,3 @@ def _name(function: Any) -> str:
 
 def _same(value: T) -> T:
     return value
-
-
-def _recipe(function: Callable[..., Any], args: Sequence[Any]) -> worker.Recipe:
-    return worker.Recipe(function, args)

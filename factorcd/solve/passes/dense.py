@@ -59,9 +59,8 @@ class DensePass(Pass):
             linear = self.runner.submit(
                 _mode_product, node, [factors[each] for each in group], group.index(mode)
             )
-        return list(self.runner.map(partial(_update_rows, task), [(linear, *each) for each in arguments])), {
-            group: node
-        }
+        tasks = [(linear, *each) for each in arguments]
+        return list(self.runner.map(partial(_update_rows, task), tasks)), {group: node}
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         sides, lead = self._sides(factors), factors[self._tree.lead]

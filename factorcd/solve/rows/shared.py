@@ -16,10 +16,6 @@ from .solver import Method, RowSolver, Structure
 
 
 class SharedSolver(RowSolver):
-    @property
-    def passes(self) -> int:
-        return 1
-
     def solve(self, shard: ShardRows) -> tuple[np.ndarray, None]:
         assert shard.linear is not None
         sides, rng = shard.linear, self.generator(shard)

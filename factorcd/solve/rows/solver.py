@@ -57,7 +57,7 @@ class RowSolver(ABC):
 
     @property
     def passes(self) -> int | None:
-        """Over the entries, each for one vector a row; None if it needs each row's H written out."""
+        """Over the entries, where each row has its own H; None if it needs that written out."""
         return None
 
     def default_inner(self, structure: Structure) -> int:
