@@ -19,10 +19,10 @@ from .data.sorting import complete
 from .errors import InputError
 from .measures import components, matching
 from .measures.matching import Match
-from .models import folding
 from .models.estimator import Estimator, fitted_of
 from .models.fitted import Fitted
 from .models.initial import Init, as_start
+from .models.matching import match
 from .models.residuals import error_sums
 from .runtime.workspace import Workspace, workspace
 from .solve.starts import begin
@@ -79,9 +79,8 @@ def residuals(
     client: Any = None,
 ) -> pd.Series:
     """By id, the root mean square residual of each row of `mode`; NaN if it has no observed cell."""
-    fitted = fitted_of(model)
-    mode = fitted.mode(mode)
-    with _reading(model, X, weights, memory, client) as (cells, work):
+    mode = fitted_of(model).mode(mode)
+    with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         loss = model._formulation.loss(cells, fitted.facts.chosen)
         squares, _, counts = error_sums(fitted.scorer._replace(clip=None), cells, loss, work, mode)
     return _by_id(fitted, mode, np.sqrt(squares / np.where(counts > 0, counts, np.nan)), "residual")
@@ -102,7 +101,7 @@ def core_consistency(
             f"The core of rank {rank} in {modes} modes has over {core.MOST_CORE:,} cells. "
             "Judge this model by its held-out error, with select_rank."
         )
-    with _reading(model, X, weights, memory, client) as (cells, work):
+    with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         return core.core_consistency(fitted.scorer, cells, model._formulation.loss(cells), work)
 
 
@@ -113,12 +112,13 @@ def stationarity(
 
     g is the least subgradient of the objective in the factor F, given the penalties and bounds.
     """
-    fitted, formulation = fitted_of(model), model._formulation
-    with _reading(model, X, weights, memory, client) as (cells, work):
-        cells = formulation.arranged(complete(cells, work) if X is None else cells, work)  # type: ignore[arg-type]
+    chosen, formulation = fitted_of(model).facts.chosen, model._formulation
+    with _reading(model, X, weights, memory, client) as (fitted, cells, work):
+        cells = complete(cells, work) if X is None else cells  # type: ignore[arg-type]
+        cells = formulation.prepared(cells, work, chosen)[0]
         named = np.ravel(formulation.stored_parameters()["fixed_modes"] or [])
         fixed = tuple(int(mode) % len(cells.ids) for mode in named)
-        problem = formulation.applied(cells, fitted.facts.chosen, fixed, work)
+        problem = formulation.applied(cells, chosen, fixed, work)
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
         norms = [math.sqrt(factor.sums.gram.trace()) for factor in state.factors]
         distances = (problem.violation(state, mode) * norms[mode] for mode in problem.blocks.tolist())
@@ -157,14 +157,14 @@ def _factors(model: Any) -> list[Any]:
 @contextlib.contextmanager
 def _reading(
     model: Estimator, X: Any, weights: Any, memory: Any, client: Any
-) -> Iterator[tuple[Cells, Workspace]]:
-    """X on the model's ids, or the entries that the model has kept."""
+) -> Iterator[tuple[Fitted, Cells, Workspace]]:
+    """The model and X on the same ids; or the model with the entries that it has kept."""
     fitted = model._fitted
     if X is None and fitted.entries is None:
         raise InputError("This model does not hold its data. Give X, the data that it was fitted to.")
     with workspace(model.n_jobs, memory, client) as work:
         if X is None and fitted.entries:
-            yield fitted.entries, work
+            yield fitted, fitted.entries, work
         else:
             cells = model._formulation.read(X, work, weights, fitted.facts.chosen.dtype)
-            yield folding.match(model._formulation, fitted, cells, work), work
+            yield *match(model._formulation, fitted, cells, work), work

@@ -10,16 +10,18 @@ import numpy as np
 from ..checks import whole
 from ..data.cells import Cells, Dense, Part, Sparse
 from ..data.ingestion import as_cells
-from ..data.reshaping import in_order_of, observed_entries
+from ..data.reshaping import observed_entries
 from ..errors import InputError
 from ..measures.metrics import ranking_means
 from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
+from ..models.matching import relabelled
 from ..models.residuals import error_sums, parts
 from ..runtime.workspace import Workspace, workspace
 from ..serving.lists import Server
 from ..serving.quality import ABOVE_ZERO, Judge, Link
 from ..serving.ranker import PICKS, ItemRuns
+from ..solve.objective.losses import Loss, SquaredLoss
 from .baselines import baseline, entry_counts
 
 
@@ -59,11 +61,17 @@ def evaluate(
             "ImplicitMF is judged by its top k unseen items. Give k, and a model saved with its entries."
         )
     fitted.server.read_ids()
+    wide = np.float64 if fitted.facts.chosen.dtype == "float64" else None
     with workspace(model.n_jobs, memory, client) as work:
-        cells = in_order_of(fitted.ids, as_cells(test, work, layout=formulation.layout), work)
+        cells = as_cells(test, work, layout=formulation.layout, dtype=wide)
+        cells = relabelled(formulation, fitted.ids, cells, work)
         counts = entry_counts(fitted, lists_only, work) if fitted.entries else None
         links = _link(cells, fitted, counts)
-        metrics = {} if lists_only else _errors(fitted, cells, links, work)
+        metrics = (
+            {}
+            if lists_only
+            else _errors(fitted, cells, SquaredLoss(0.0, formulation.repeat_rule), links, work)
+        )
         if k and ranks and counts:
             least = threshold if threshold is not None else ABOVE_ZERO if lists_only else -np.inf
             sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
@@ -77,7 +85,7 @@ def evaluate(
 def _link(cells: Cells, fitted: Fitted, counts: Sequence[np.ndarray] | None) -> list[Link]:
     links = []
     for mode, (theirs, ours) in enumerate(zip(cells.ids, fitted.ids, strict=True)):
-        positions = (np.arange(len(ours)) if theirs == ours else ours.positions(theirs)).astype(np.int32)
+        positions = ours.rows_for(theirs).astype(np.int32)
         if (unknown := positions < 0).all():
             raise InputError(
                 f"The model knows none of the test data's ids in mode {mode}, such as "
@@ -91,17 +99,17 @@ def _beside(metrics: dict[str, float], theirs: dict[str, float]) -> dict[str, fl
     return metrics | {f"baseline_{name}": value for name, value in theirs.items()}
 
 
-def _errors(fitted: Fitted, cells: Cells, links: list[Link], work: Workspace) -> dict[str, float]:
+def _errors(fitted: Fitted, cells: Cells, loss: Loss, links: list[Link], work: Workspace) -> dict[str, float]:
     if isinstance(cells, Sparse) and not cells.valued:
         raise InputError("The test data has no values to compare with. Name their column with value=.")
     positions = None if cells.ids == fitted.ids else [link.positions for link in links]
     sides, cold = [], 0
     for scorer in (fitted.scorer, baseline(fitted, work)):
-        squared, absolute, count = error_sums(scorer, cells, None, work, positions=positions).tolist()
+        squared, absolute, count = error_sums(scorer, cells, loss, work, positions=positions).tolist()
         sides.append({"rmse": math.sqrt(squared / max(count, 1)), "mae": absolute / max(count, 1)})
     if any(link.cold.any() for link in links):
         marks = work.runner.share(tuple, [link.cold for link in links])
-        cold = sum(work.runner.map(_cold_cells, ((part, marks) for part in parts(cells))))
+        cold = sum(work.runner.map(_cold_cells, ((part, marks) for part in parts(cells, loss))))
     return _beside(*sides) | {"cells": int(count), "cold_cells": cold}
 
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from ..data.alignment import align
 from ..data.cells import Cells, Sparse
 from ..data.ids import Ids
-from ..data.reshaping import align
 from ..data.splits import split_cells
 from ..errors import FactorCDWarning, InputError, log
 from ..measures.matching import sketch

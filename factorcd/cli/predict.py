@@ -63,8 +63,8 @@ def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
     import numpy as np
     import pandas as pd
 
+    from ..data.alignment import mode_order
     from ..data.ids import Ids
-    from ..data.reshaping import mode_order
 
     order = mode_order([ids.name for ids in model._fitted.ids], source.names)
     names = [source.names[mode] for mode in order]

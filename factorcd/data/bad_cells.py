@@ -12,6 +12,7 @@ from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
 from .cells import Cells, Dense, LoadEntries, Loose, Part, Sparse, load_column
 from .ids import Ids
+from .precision import cast
 
 Test = Callable[[np.ndarray], np.ndarray]  # which values are bad; it must pickle
 
@@ -97,14 +98,6 @@ def _find_in_shard(shard: LoadEntries, test: Test) -> Found | None:
 
 def _is_negative(values: np.ndarray) -> np.ndarray:
     return values < 0
-
-
-def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """What overflows becomes infinite without a warning, since it is then refused by name."""
-    if values.dtype == dtype:
-        return values
-    with np.errstate(over="ignore"):
-        return values.astype(dtype)
 
 
 def screen(

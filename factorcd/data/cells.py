@@ -1,7 +1,7 @@
 """The two forms that data takes inside the package: sorted entries, and slabs of a dense array."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -80,6 +80,7 @@ class Layout:
     shards: tuple[LoadEntries, ...]  # each pickles with its own data or address alone
     resident: bool = False  # the shards are in this process's memory, so keeping them here costs nothing
     on_workers: bool = False  # and so gone when the call ends
+    borrowed: bool = False  # the shards read the caller's arrays, which may change once the call ends
 
     def parts(self, mode: int) -> list[Part]:
         return [partial(_loose, shard, mode) for shard in self.shards]
@@ -128,6 +129,7 @@ class Dense:
     negative: int = 0  # cells below zero
     thinnest: float = 1.0  # the least observed share of any row of any mode
     on_workers: bool = False  # and so gone when the call ends
+    extent: Sequence[float] | None = None  # the least and the greatest of 0 and the cells, if they are known
 
     @property
     def shape(self) -> tuple[int, ...]:

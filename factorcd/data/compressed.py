@@ -11,9 +11,10 @@ from ..errors import InputError
 from ..kernels.jit import frozen
 from ..kernels.sorting import count_repeats
 from ..runtime.workspace import Workspace
-from .bad_cells import cast, check_positions
+from .bad_cells import check_positions
 from .cells import Entries, Layout, LoadEntries, Loose, Part, Sparse
 from .moving import sent
+from .precision import cast
 from .sorting import SHARD_COST, cut_rows, reserve_sorting, transpose
 
 _COMPRESSED = ("csr", "csc")  # by the mode that they compress
@@ -59,7 +60,7 @@ def _runs(array: Any, dtype: np.dtype) -> Layout:
         run = starts[low : high + 1], array.indices[span], array.data[span]
         shards.append(partial(_run, low, *run, dtype))
     views = array.indices.dtype == np.int32 and array.dtype == dtype
-    return Layout(cuts, np.diff(starts[cuts]).astype(np.int64), tuple(shards), resident=views)
+    return Layout(cuts, np.diff(starts[cuts]).astype(np.int64), tuple(shards), views, borrowed=True)
 
 
 def _run(first: int, starts: np.ndarray, indices: np.ndarray, values: np.ndarray, dtype: np.dtype) -> Entries:

@@ -15,10 +15,11 @@ from ..readers.sources import Box, DenseSource
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
-from .bad_cells import cast, find_in_slabs, refuse_infinite
+from .bad_cells import find_in_slabs, refuse_infinite
 from .cells import Dense
 from .ids import Ids
 from .moving import sent
+from .precision import cast
 
 _SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
 _CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
@@ -136,6 +137,8 @@ class _Statistics(NamedTuple):
     total: float
     squares: float
     negative: int
+    low: float
+    high: float
     gaps: list[np.ndarray] | None  # the missing cells in each row of each of the slab's axes, if any
 
 
@@ -143,9 +146,10 @@ def with_statistics(cells: Dense, work: Workspace) -> Dense:
     """`cells` with the sums and counts that the engine needs. Infinite values are refused."""
     work.reserve(slab_cells(cells) * (2 * cells.dtype.itemsize + 2))
     total, squares, negative, missing, thinnest = 0.0, 0.0, 0, 0, 1.0
-    size, across = math.prod(cells.shape), None
+    size, across, extent = math.prod(cells.shape), None, (0.0, 0.0)
     for found in work.runner.map(_slab_statistics, ((slab,) for slab in cells.slabs)):
         total, squares, negative = total + found.total, squares + found.squares, negative + found.negative
+        extent = min(extent[0], found.low), max(extent[1], found.high)
         if found.gaps:
             missing += int(found.gaps[0].sum())
             thinnest = min(thinnest, 1 - int(found.gaps[0].max()) * cells.shape[cells.lead] / size)
@@ -154,24 +158,29 @@ def with_statistics(cells: Dense, work: Workspace) -> Dense:
         refuse_infinite(find_in_slabs(cells, np.isinf, work), cells)
         raise InputError("The values are so large that their squares overflow. Divide them by a constant.")
     thinnest = min([thinnest, *(1 - int(gaps.max()) * len(gaps) / size for gaps in across or ())])
-    return replace(cells, total=total, squares=squares, negative=negative, missing=missing, thinnest=thinnest)
+    cells = replace(cells, total=total, squares=squares, negative=negative, extent=extent)
+    return replace(cells, missing=missing, thinnest=thinnest)
 
 
 def _slab_statistics(load: Loader) -> _Statistics:
     slab = load()
     flat = slab.ravel("K")
     total, squares, negative, gapped = 0.0, 0.0, 0, False
-    for low in range(0, flat.size, _CACHED_CELLS):
-        block = flat[low : low + _CACHED_CELLS]
+    low = high = 0.0
+    for first in range(0, flat.size, _CACHED_CELLS):
+        block = flat[first : first + _CACHED_CELLS]
         least = block.min()
         if not least >= 0:
             negative += int(np.count_nonzero(block < 0))
         if math.isnan(least):
             block, gapped = np.fmax(block, 0) + np.fmin(block, 0), True  # NaN becomes 0, with no branch
+            least = block.min()
+        low, high = min(low, float(least)), max(high, float(block.max()))
         wide = block.astype(np.float64, copy=False)
         with np.errstate(invalid="ignore", over="ignore"):  # infinite values are refused by name
             total, squares = total + float(wide @ _ONES[: len(wide)]), squares + float(wide @ wide)
     if not gapped:
-        return _Statistics(total, squares, negative, None)
+        return _Statistics(total, squares, negative, low, high, None)
     gaps, axes = np.isnan(slab), set(range(slab.ndim))
-    return _Statistics(total, squares, negative, [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)])
+    counts = [gaps.sum(tuple(axes - {axis})) for axis in sorted(axes)]
+    return _Statistics(total, squares, negative, low, high, counts)

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
+from ..readers.columns import are_missing
 from ..storage.arrays import LazyArray, StoredArray
 from .keys import (
     PLAIN,
@@ -23,6 +24,7 @@ from .keys import (
     is_increasing,
     is_text,
     joined,
+    other_spelling,
     search,
     text_buffers,
     to_keys,
@@ -31,6 +33,8 @@ from .keys import (
 )
 
 _BLOCK = 1 << 18  # stored text ids that become Python strings at one time
+# Where ids come from: an axis with no labels, the labels of an axis, or a column of a long table.
+POSITIONS, FROM_AXIS, FROM_TABLE = "positions", "axis", "table"
 
 
 class Ids:
@@ -39,18 +43,31 @@ class Ids:
     `Ids(labels, name)` takes any sequence. A label that stands twice is found at its first place.
     """
 
-    def __init__(self, labels: Any, name: str | None = None, kind: str | None = None) -> None:
+    origin = FROM_AXIS  # for those in pickles, which may lack it
+
+    def __init__(
+        self, labels: Any, name: str | None = None, kind: str | None = None, origin: str = FROM_AXIS
+    ) -> None:
         """With `kind`, the labels are keys of that kind already."""
         if isinstance(labels, range) and labels == range(len(labels)):
             kind = PLAIN
         keys, self.kind = to_keys(labels) if kind is None else (labels, kind)
         self._source: Any = range(len(keys)) if _counts_from_zero(keys) else keys
-        self.name = name
+        self.name, self.origin = name, origin
 
     @classmethod
     def range(cls, size: int, name: str | None = None) -> Ids:
         """Ids that are their own positions, as an array's are."""
-        return cls(range(size), name)
+        return cls(range(size), name, origin=POSITIONS)
+
+    @classmethod
+    def of_axis(cls, size: int, labels: Any, name: str | None) -> Ids:
+        """Those of an array's axis, which share no memory with the caller's labels."""
+        if labels is None:
+            return cls.range(size, name)
+        if isinstance(labels, Ids):
+            return labels
+        return cls(labels.copy() if isinstance(labels, np.ndarray) else labels, name)
 
     def __len__(self) -> int:
         return len(self._source)
@@ -73,6 +90,15 @@ class Ids:
     @property
     def positional(self) -> bool:
         return isinstance(self._source, range)
+
+    @property
+    def only_count(self) -> bool:
+        """Whether they may be no labels at all. The ids of a table are meant, even if they count from 0."""
+        return self.positional and self.origin != FROM_TABLE
+
+    @property
+    def are_integers(self) -> bool:
+        return self.positional or (not is_text(self.keys) and self.keys.dtype.kind in "iu")
 
     @property
     def nbytes(self) -> int:
@@ -114,7 +140,47 @@ class Ids:
             labels = labels.reshape(1) if isinstance(labels, np.ndarray) else [labels]
         if getattr(labels, "ndim", 1) != 1:
             raise InputError(f"The ids have shape {labels.shape}. Give a flat sequence of ids for each mode.")
-        wanted = labels.keys if isinstance(labels, Ids) else to_keys(labels)[0]
+        wanted, kind = (labels.keys, labels.kind) if isinstance(labels, Ids) else to_keys(labels)
+        places = self._search(wanted)
+        if (other := other_spelling(labels, wanted, kind, self.kind)) is not None:
+            places = np.where(places < 0, self._search(other), places)
+        if is_text(wanted) and not isinstance(labels, Ids):  # a missing id is not the text "nan" or "None"
+            places[are_missing(labels)] = -1
+        return places
+
+    def rows_for(self, other: Ids) -> np.ndarray:
+        """The position of each of the other's rows, or −1. No two get the same.
+
+        Rows that share a label pair off in their order, which needs as many of them on both sides.
+        """
+        if self == other:
+            return np.arange(len(self))
+        places = self.positions(other)
+        if not (other.repeats or (self.repeats and other.origin != FROM_TABLE)):
+            return places
+        firsts, known = self.positions(self), np.flatnonzero(places >= 0)
+        ours, theirs = (np.bincount(each, minlength=len(self)) for each in (firsts, places[known]))
+        if len(unequal := np.flatnonzero((theirs > 0) & (theirs != ours))):
+            row = unequal[0]
+            raise InputError(
+                f"The label {self.take([row]).tolist()[0]!r} names {theirs[row]} of the data's rows in "
+                f"{other.name or 'a mode'}, and {ours[row]} of the model's. Make the labels distinct."
+            )
+        named = np.flatnonzero(theirs[firsts])
+        places[known[np.argsort(places[known], kind="stable")]] = named[
+            np.argsort(firsts[named], kind="stable")
+        ]
+        return places
+
+    def subset(self, positions: np.ndarray) -> Ids:
+        """The ids at these ascending positions."""
+        if len(positions) == len(self):
+            return self
+        return Ids(
+            self.keys.take(positions), self.name, self.kind, FROM_TABLE if self.positional else self.origin
+        )
+
+    def _search(self, wanted: Keys) -> np.ndarray:
         if self.positional:
             places, valid = conform(wanted, np.dtype(np.int64))
             return np.where(valid & (places >= 0) & (places < len(self)), places, -1)
@@ -129,11 +195,12 @@ class Ids:
         if not len(new):
             return self
         if self.positional and other.positional:
-            return Ids.range(len(other), self.name)
+            return Ids(range(len(other)), self.name, origin=self.origin)
         mine, added = self.keys, other.keys.take(new)
         if not is_text(mine) and np.all((conformed := conform(added, mine.dtype))[1]):
-            return Ids(joined(unify([mine, conformed[0]])), self.name, self.kind)
-        return Ids(joined(unify([mine, added])), self.name, self.kind if self.kind == other.kind else PLAIN)
+            return Ids(joined(unify([mine, conformed[0]])), self.name, self.kind, self.origin)
+        kind = self.kind if self.kind == other.kind else PLAIN
+        return Ids(joined(unify([mine, added])), self.name, kind, self.origin)
 
     @cached_property
     def _index(self) -> tuple[Keys, np.ndarray | None]:
@@ -146,7 +213,7 @@ class Ids:
 
     def stored(self) -> tuple[dict[str, Any], Any]:
         """Plain JSON and an array for `Writer.commit`, from which `from_stored` makes these ids again."""
-        meta = {"name": self.name, "kind": self.kind, "positional": self.positional}
+        meta = {"name": self.name, "kind": self.kind, "positional": self.positional, "origin": self.origin}
         if isinstance(self._source, StoredArray):
             return meta, self._source
         if len(self) <= _BLOCK or not (self.positional or is_text(self.keys)):
@@ -165,8 +232,9 @@ class Ids:
     @classmethod
     def from_stored(cls, meta: Mapping[str, Any], array: Any) -> Ids:
         if meta["positional"]:
-            return cls.range(len(array), meta["name"])
-        return cls(array if isinstance(array, StoredArray) else to_keys(array)[0], meta["name"], meta["kind"])
+            return cls(range(len(array)), meta["name"], origin=meta.get("origin", POSITIONS))
+        keys = array if isinstance(array, StoredArray) else to_keys(array)[0]
+        return cls(keys, meta["name"], meta["kind"], meta.get("origin", FROM_AXIS))
 
 
 def _counts_from_zero(keys: Keys) -> bool:

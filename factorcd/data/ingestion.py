@@ -23,6 +23,7 @@ from .dense import freeze, slab_cells, with_statistics
 from .ids import Ids
 from .keys import is_text
 from .moving import entry_bytes, fetched, sent, sent_parts
+from .precision import refuse_vanishing
 from .reshaping import RULES, converted, without_repeats
 from .sorting import reserve_sorting, sort
 from .tables import read_table
@@ -155,6 +156,13 @@ def _open(source: Any, options: ReadOptions, layout: str, work: Workspace | None
 
 
 def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset:
+    data = _read(source, wanted, work)
+    if not (isinstance(source, Dataset) and source._cells.dtype == data._cells.dtype):
+        refuse_vanishing(data._cells, work.runner)
+    return data
+
+
+def _read(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset:
     if isinstance(source, Dataset):
         if source._store:
             work.require_visible(source._store)
@@ -174,7 +182,7 @@ def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Data
 
 def _mode_ids(size: int, labels: np.ndarray | None, name: str | None) -> Ids:
     check_length(size)
-    ids = Ids(range(size) if labels is None else labels, name)
+    ids = Ids.of_axis(size, labels, name)
     if ids.repeats:
         warn(
             f"{ids.repeats:,} labels of {name or 'a mode'} repeat an earlier one. Their rows stay apart, "

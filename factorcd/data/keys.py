@@ -7,8 +7,10 @@ import datetime
 import decimal
 import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,19 +20,34 @@ import pyarrow.compute as pc
 
 from ..kernels.jit import frozen
 from ..kernels.sorting import search_text
+from ..readers.columns import arrow_column, spelled
+from ..readers.tables import plain
 
 Keys = Any  # np.ndarray, or pa.LargeStringArray
 TEXT = pa.large_string()
-PLAIN = "plain"  # the keys are the labels. Other kinds are those of _REVIVERS, and "zone:" with a time zone
+PLAIN = "plain"  # the keys are the labels. Other kinds are those of _REVIVERS, "zone:Z" and "period:F"
 
 _CACHED_KEYS, _RUN = 1 << 16, 1 << 9
 _INTEGER = "0|-?[1-9][0-9]{0,19}"
+
+
+def _interval(text: str) -> pd.Interval:
+    ends = (int(end) if re.fullmatch(_INTEGER, end) else float(end) for end in text[1:-1].split(", "))
+    closed = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}[text[0] + text[-1]]
+    return pd.Interval(*ends, closed=closed)
+
+
+def _period(frequency: str, text: str) -> pd.Period:
+    return pd.Period(text.partition("/")[0], frequency)  # a week is written as its first and last days
+
+
 _REVIVERS: dict[str, Callable[[Any], Any]] = {
     "uuid": uuid.UUID,
     "bytes": bytes.fromhex,
     "decimal": decimal.Decimal,
     "date": lambda day: day,
     "clock": datetime.time.fromisoformat,
+    "interval": _interval,
 }
 _KINDS = {uuid.UUID: "uuid", bytes: "bytes", decimal.Decimal: "decimal", datetime.time: "clock"}
 
@@ -43,12 +60,10 @@ def to_keys(labels: Any) -> tuple[Keys, str]:
     """The keys and kind of any sequence of labels. Labels of mixed or unknown types become their text."""
     if isinstance(labels, pa.Array | pa.ChunkedArray):
         return _from_arrow(labels)
-    if isinstance(labels, pd.MultiIndex):
+    if isinstance(labels, pd.MultiIndex) or not hasattr(labels, "__array__"):
         return _from_objects(list(labels))
-    if isinstance(labels, pd.Index | pd.Series) and not isinstance(labels.dtype, np.dtype):
-        return _from_objects(list(labels)) if labels.hasnans else _from_arrow(pa.array(labels))
-    if not hasattr(labels, "__array__"):
-        return _from_objects(list(labels))
+    if not isinstance(getattr(labels, "dtype", None), np.dtype | None):  # NumPy would make floats of some
+        return _from_arrow(arrow_column(labels))
     array = np.asarray(labels)
     if array.dtype.kind in "iu":
         signed = array.dtype != np.uint64 or not array.size or array.max() < 2**63
@@ -57,11 +72,14 @@ def to_keys(labels: Any) -> tuple[Keys, str]:
 
 
 def _from_arrow(labels: Any) -> tuple[Keys, str]:
+    labels = plain(labels) if pa.types.is_dictionary(labels.type) else labels
     if isinstance(labels, pa.ChunkedArray):
         labels = labels.combine_chunks()
-    if pa.types.is_dictionary(labels.type):
-        labels = labels.dictionary_decode()
     kind = labels.type
+    if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
+        codes, distinct = pd.factorize(kind.to_pandas_dtype().__from_arrow__(labels), use_na_sentinel=False)
+        keys, name = _from_objects(list(distinct))
+        return keys.take(codes), name
     if labels.null_count:
         return _from_objects(labels.to_pylist())
     if kind in (pa.string(), TEXT, pa.string_view()):
@@ -77,36 +95,45 @@ def _from_arrow(labels: Any) -> tuple[Keys, str]:
 
 def _from_objects(labels: list[Any]) -> tuple[Keys, str]:
     types = set(map(type, labels))
-    if all(issubclass(each, int | np.integer) and each is not bool for each in types):
+    if all(issubclass(each, int | np.integer) and each not in (bool, np.timedelta64) for each in types):
         whole = list(map(int, labels))
         for dtype in (np.int64, np.uint64):
             if np.iinfo(dtype).min <= min(whole, default=0) and max(whole, default=0) <= np.iinfo(dtype).max:
                 return np.array(whole, dtype), PLAIN
-    if len(types) == 1 and isinstance(labels[0], float | bool | np.number | np.bool_ | np.datetime64):
+    first = labels[0] if len(types) == 1 else None
+    if isinstance(first, float | bool | np.number | np.bool_ | np.datetime64):
         return np.array(labels), PLAIN
-    if (
-        len(types) == 1
-        and isinstance(labels[0], datetime.date | datetime.timedelta)
-        and labels[0] is not pd.NaT
-    ):
-        return _from_arrow(pa.array(labels))
-    kind = _KINDS.get(types.pop(), PLAIN) if len(types) == 1 else PLAIN
-    return pa.array([_spelled(label) for label in labels], TEXT), kind
+    if isinstance(first, datetime.date | datetime.timedelta) and first is not pd.NaT:
+        return _from_arrow(arrow_column(labels))
+    kind = _KINDS.get(type(first), PLAIN)
+    if isinstance(first, pd.Period) and len({label.freqstr for label in labels}) == 1:
+        kind = f"period:{first.freqstr}"
+    if isinstance(first, pd.Interval) and isinstance(first.left, Real):
+        kind = "interval"
+    return pa.array([spelled(label) for label in labels], TEXT), kind
 
 
-def _spelled(label: Any) -> str:
-    if isinstance(label, float | np.floating) and label.is_integer():
-        return str(int(label))
-    return label.hex() if isinstance(label, bytes) else str(label)
+def other_spelling(labels: Any, keys: Keys, kind: str, own_kind: str) -> Keys | None:
+    """Further keys under which ids of `own_kind` may hold these labels."""
+    if kind.startswith("period:") and own_kind == PLAIN:  # format 1 kept a table's periods as their ordinals
+        return pd.PeriodIndex(to_labels(keys, kind)).asi8
+    if kind == "interval" and own_kind == PLAIN:  # and an axis's intervals as pandas writes those of floats
+        ends = ((float(each.left), float(each.right), each.closed) for each in to_labels(keys, kind))
+        return pa.array([str(pd.Interval(*each)) for each in ends], TEXT)
+    may_be_tuples = is_text(keys) and len(keys) and keys[0].as_py().startswith("(")
+    if may_be_tuples and isinstance(labels, Iterable) and all(isinstance(each, tuple) for each in labels):
+        return pa.array(["/".join(map(str, levels)) for levels in labels], TEXT)  # as a MultiIndex is read
+    return None
 
 
 def to_labels(keys: Keys, kind: str) -> np.ndarray:
-    if kind in _REVIVERS:
-        plain = keys.to_pylist() if is_text(keys) else keys.tolist()
-        return np.fromiter(map(_REVIVERS[kind], plain), object, len(plain))
-    if kind != PLAIN:
-        return pd.DatetimeIndex(keys, tz="UTC").tz_convert(kind.removeprefix("zone:")).to_numpy(object)
-    return keys.to_numpy(zero_copy_only=False) if is_text(keys) else keys
+    name, _, detail = kind.partition(":")
+    if name == "zone":
+        return pd.DatetimeIndex(keys, tz="UTC").tz_convert(detail).to_numpy(object)
+    if name == PLAIN:
+        return keys.to_numpy(zero_copy_only=False) if is_text(keys) else keys
+    revive = partial(_period, detail) if name == "period" else _REVIVERS[name]
+    return np.fromiter(map(revive, keys.to_pylist() if is_text(keys) else keys.tolist()), object, len(keys))
 
 
 def as_text(keys: Keys) -> Keys:
@@ -114,7 +141,7 @@ def as_text(keys: Keys) -> Keys:
         return keys
     if keys.dtype.kind in "iu":
         return pa.array(keys).cast(TEXT)
-    return pa.array(map(_spelled, keys), TEXT, size=len(keys))
+    return pa.array(map(spelled, keys), TEXT, size=len(keys))
 
 
 def as_integers(text: Keys) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""The same cells in another form: a dense array's entries, repeats resolved, ids renumbered or merged."""
+"""The same cells in another form: a dense array's entries, repeats resolved, another precision."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,15 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import InputError, log, warn
+from ..errors import InputError
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
-from .bad_cells import Found, cast, find, gather, screen
-from .cells import Cells, Dense, Entries, Form, LoadEntries, Loose, Part, Sparse
+from .bad_cells import Found, find, gather, screen
+from .cells import Cells, Dense, Entries, LoadEntries, Loose, Part, Sparse
 from .dense import slab_cells, with_statistics
-from .ids import Ids
-from .keys import is_text
-from .sorting import complete, lay_out, reserve_sorting, sort
+from .precision import cast
+from .sorting import lay_out, reserve_sorting, sort
 
 RULES = ("sum", "mean", "first", "last", "min", "max")
 
@@ -79,8 +78,7 @@ def new_cells(entries: Entries) -> np.ndarray:
 def resolve_repeats(entries: Entries, rule: str) -> Entries:
     """A shard with one entry for each cell, by one of `RULES`.
 
-    "first" and "last" go by input order. "mean" is weighted and adds the weights up, which leaves a
-    weighted least-squares fit as it was; "sum", "min" and "max" keep the last entry's weight.
+    "first" and "last" go by input order. No other rule depends on it: the cell has its entries' latest time.
     """
     first = new_cells(entries)
     if not len(later := np.flatnonzero(~first)):
@@ -92,21 +90,47 @@ def resolve_repeats(entries: Entries, rule: str) -> Entries:
     if rule not in ("first", "last"):  # only the cells with several entries are reduced, as most have one
         among = np.flatnonzero(~(first & last))
         heads = np.flatnonzero(first[among])
-        places, given = among[heads] - later.searchsorted(among[heads]), entries.values[among]
-        total = partial(np.add.reduceat, indices=heads, dtype=np.float64)
-        if rule in ("min", "max"):
-            reduced = (np.minimum if rule == "min" else np.maximum).reduceat(given, heads)
-        elif rule == "mean" and weights is not None and entries.weights is not None:
-            sums = total(entries.weights[among])
-            reduced = total(given * entries.weights[among]) / np.where(sums > 0, sums, 1)
-            weights[places] = cast(sums, weights.dtype)
-            values[weights == 0] = 0
-        else:
-            reduced = total(given) / (np.diff(heads, append=len(among)) if rule == "mean" else 1)
+        places, given = among[heads] - later.searchsorted(among[heads]), entries.values[among].astype(float)
+        own = np.ones(len(among)) if entries.weights is None else entries.weights[among].astype(float)
+        reduced, joint = _reduced(rule, given, own, heads)
         values[places] = cast(reduced, values.dtype)
+        if weights is not None:
+            weights[places] = cast(joint, weights.dtype)
+        if times is not None and entries.times is not None:
+            times[places] = np.fmax.reduceat(entries.times[among], heads)
     starts = entries.starts - later.searchsorted(entries.starts)
     others = [row[kept] for row in entries.others]
     return Entries(entries.first, starts, np.array(others), values, weights, times)
+
+
+def _reduced(
+    rule: str, values: np.ndarray, weights: np.ndarray, heads: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A value and a weight for each run of entries r, with weights w, that begins at one of `heads`.
+
+    A sum weighs Σ w|r| / Σ|r|, so that events of any weights add up. A mean is weighted and weighs Σ w,
+    which leaves a least-squares fit as it was.
+    """
+    total = partial(np.add.reduceat, indices=heads)
+    if rule == "mean":
+        joint = total(weights)
+        return total(values * weights) / np.where(joint > 0, joint, 1), joint
+    heaviest = np.maximum.reduceat(weights, heads)
+    if rule == "sum":
+        sizes = total(np.abs(values))
+        return total(values), np.divide(total(np.abs(values) * weights), sizes, out=heaviest, where=sizes > 0)
+    return (np.minimum if rule == "min" else np.maximum).reduceat(values, heads), heaviest
+
+
+def without_zeros(cells: Sparse, work: Workspace) -> Sparse:
+    """Only the cells whose entries do not add up to zero."""
+    parts = [partial(_nonzero, shard) for shard in cells.layouts[0].shards]
+    return sorted_again(parts, cells, work, cells)
+
+
+def _nonzero(shard: LoadEntries) -> Loose:
+    loose = _resolved(shard, "sum")
+    return loose.select(np.flatnonzero(loose.values))
 
 
 def without_repeats(cells: Sparse, rule: str, work: Workspace) -> Sparse:
@@ -119,7 +143,7 @@ def without_repeats(cells: Sparse, rule: str, work: Workspace) -> Sparse:
             f"{found.describe(cells.ids, 'value for a cell that has one already')}. "
             f"Remove the repeats, or give duplicates= one of {', '.join(map(repr, RULES))}."
         )
-    return _sorted_again([partial(_resolved, shard, rule) for shard in shards], cells, work, cells)
+    return sorted_again([partial(_resolved, shard, rule) for shard in shards], cells, work, cells)
 
 
 def _resolved(shard: LoadEntries, rule: str) -> Loose:
@@ -131,7 +155,7 @@ def _find_repeats(shard: LoadEntries) -> Found | None:
     return find(entries.loose(0).coords, entries.values, ~new_cells(entries))
 
 
-def _sorted_again(parts: list[Part], blank: Sparse, work: Workspace, *sources: Sparse) -> Sparse:
+def sorted_again(parts: Sequence[Part], blank: Sparse, work: Workspace, *sources: Sparse) -> Sparse:
     """Parts of `sources` were screened once, but new values or a narrower dtype may have overflowed."""
     largest = max(int(cells.layouts[0].sizes.max()) for cells in sources)
     reserve_sorting(blank, largest, work)
@@ -145,86 +169,8 @@ def converted(cells: Cells, dtype: np.dtype, work: Workspace) -> Cells:
     if isinstance(cells, Dense):
         slabs = tuple(partial(_cast_slab, slab, dtype) for slab in cells.slabs)
         return with_statistics(replace(cells, dtype=dtype, slabs=slabs, resident=False), work)
-    return _sorted_again(cells.layouts[0].parts(0), replace(cells, dtype=dtype), work, cells)
+    return sorted_again(cells.layouts[0].parts(0), replace(cells, dtype=dtype), work, cells)
 
 
 def _cast_slab(load: Loader, dtype: np.dtype) -> np.ndarray:
     return cast(load(), dtype)
-
-
-def mode_order(own: Sequence[str | None], given: Sequence[str | None]) -> list[int]:
-    """For each of `own` modes, the given one: by name if both have the same names, else by place."""
-    ours, theirs = ([str(name).casefold() for name in names] for names in (own, given))
-    same = len(set(ours)) == len(ours) and sorted(ours) == sorted(theirs)
-    return list(map(theirs.index, ours)) if same else list(range(len(given)))
-
-
-def in_order_of(ids: Sequence[Ids], cells: Form, work: Workspace) -> Form:
-    """The cells with their modes in the order of those that have the same names."""
-    if len(cells.ids) != len(ids):
-        raise InputError(
-            f"The data has {len(cells.ids)} modes, and the model has {len(ids)}. "
-            "Read it as the training data was read, with the same ids and layout."
-        )
-    names = [each.name for each in ids]
-    order = mode_order(names, [each.name for each in cells.ids])
-    if order == sorted(order):
-        return cells
-    if isinstance(cells, Dense):
-        raise InputError(
-            f"The data has the modes {[each.name for each in cells.ids]}, and the model {names}. "
-            "Transpose it to that order."
-        )
-    log.info("The data's modes are taken by their names, in the order %s.", names)
-    parts = [partial(_permuted, part, order) for part in cells.layouts[0].parts(0)]
-    blank = replace(cells, ids=tuple(cells.ids[mode] for mode in order))
-    return sort(list(parts), blank, work, int(cells.layouts[0].sizes.max()))  # type: ignore[return-value]
-
-
-def _permuted(part: Part, order: Sequence[int]) -> Loose:
-    loose = part()
-    return loose._replace(coords=tuple(loose.coords[mode] for mode in order))
-
-
-def align(cells: Sparse, ids: Sequence[Ids | None], work: Workspace) -> tuple[Sparse, int]:
-    """The cells renumbered onto `ids`, where None keeps a mode's own, and how many had unknown ids."""
-    onto = tuple(own if new is None else new for own, new in zip(cells.ids, ids, strict=True))
-    blank = replace(cells, ids=onto)
-    if blank.ids == cells.ids:
-        return complete(blank, work), 0
-    aligned = sort(_renumbered(cells, blank, work), blank, work, int(cells.layouts[0].sizes.max()))
-    return aligned, cells.nnz - aligned.nnz
-
-
-def merge(old: Sparse, new: Sparse, work: Workspace) -> Sparse:
-    """The entries of both. Old ids keep their positions, and new entries follow old ones of their cell."""
-    blank = replace(
-        old,
-        ids=tuple(mine.union(theirs) for mine, theirs in zip(old.ids, new.ids, strict=True)),
-        left_out=old.left_out + new.left_out,
-        valued=old.valued or new.valued,
-        weighted=old.weighted or new.weighted,
-        timed=old.timed and new.timed,
-    )
-    for before, after in zip(old.ids, blank.ids, strict=True):
-        if len(after) > len(before) and is_text(after.keys) and not is_text(before.keys):
-            warn(f"New ids of {after.name or 'a mode'} are text, so all of its ids now come back as text.")
-    parts = [*old.layouts[0].parts(0), *_renumbered(new, blank, work)]
-    return _sorted_again(parts, blank, work, old, new)
-
-
-def _renumbered(cells: Sparse, onto: Sparse, work: Workspace) -> list[Part]:
-    scratch = work.scratch(4 * sum(cells.shape))
-    maps = [
-        None if own == new else scratch.put(new.positions(own).astype(np.int32))
-        for own, new in zip(cells.ids, onto.ids, strict=True)
-    ]
-    return [partial(_renumber, part, maps) for part in cells.layouts[0].parts(0)]
-
-
-def _renumber(part: Part, maps: Sequence[Loader | None]) -> Loose:
-    loose = part()
-    pairs = zip(loose.coords, maps, strict=True)
-    loose = loose._replace(coords=tuple(index if load is None else load()[index] for index, load in pairs))
-    known = np.logical_and.reduce([index >= 0 for index in loose.coords])
-    return loose if known.all() else loose.select(known)

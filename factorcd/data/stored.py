@@ -14,7 +14,7 @@ from .cells import Cells, Dense, Entries, Layout, LoadEntries, Shard, Sparse, lo
 from .ids import Ids
 from .keys import is_text, text_buffers
 
-_DENSE_FACTS = ("lead", "total", "squares", "missing", "negative", "thinnest")
+_DENSE_FACTS = ("lead", "total", "squares", "missing", "negative", "thinnest", "extent")
 _SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed")
 
 
@@ -80,7 +80,7 @@ def from_stored(
     dtype = np.dtype(meta["dtype"])
     if meta["form"] == "dense":
         slabs = tuple(arrays[f"{prefix}/values"].loader(*span) for span in pairwise(meta["cuts"]))
-        facts = {name: meta[name] for name in _DENSE_FACTS}
+        facts = {name: meta[name] for name in _DENSE_FACTS if name in meta}
         return Dense(tuple(ids), dtype, cuts=np.array(meta["cuts"]), slabs=slabs, **facts)
     layouts = tuple(_layout(each, arrays, f"{prefix}/by_{mode}") for mode, each in enumerate(meta["layouts"]))
     return Sparse(tuple(ids), dtype, layouts, **{name: meta[name] for name in _SPARSE_FACTS})

@@ -15,9 +15,9 @@ from ..kernels.sorting import gather, tally
 from ..readers.sources import Batch, TableSource
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
-from .bad_cells import cast, check_length
+from .bad_cells import check_length
 from .cells import Loose, Part, Sparse
-from .ids import Ids
+from .ids import FROM_TABLE, Ids
 from .keys import (
     PLAIN,
     Keys,
@@ -31,6 +31,7 @@ from .keys import (
     unify,
 )
 from .merging import SortedKeys
+from .precision import cast
 from .sorting import SHARD_COST
 
 _ROW_BYTES = 32  # that a column of a run needs while it is read and coded
@@ -174,7 +175,7 @@ def _sorted_ids(columns: Sequence[_Coded], name: str, text_ids: bool, work: Work
     if text_ids and is_text(keys) and (whole := as_integers(keys)) is not None:
         keys = np.sort(whole)
     check_length(len(keys))
-    return Ids(keys, name, _one_kind([column.kind for column in columns]))
+    return Ids(keys, name, _one_kind([column.kind for column in columns]), FROM_TABLE)
 
 
 def _keys_of(columns: Sequence[_Coded]) -> Keys:

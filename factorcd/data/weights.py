@@ -14,8 +14,10 @@ from ..readers.options import ReadOptions
 from ..readers.sources import DenseSource, show_shape
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
+from .alignment import mode_order
 from .cells import Dense, Loose, Part
 from .dense import freeze
+from .ids import POSITIONS, Ids
 from .keys import search
 from .reshaping import chosen_cells, slab_parts
 
@@ -33,9 +35,30 @@ def weigh_slabs(dense: Dense, weights: Any, work: Workspace) -> list[Part]:
     source = open_source(weights, ReadOptions(layout="wide"), "wide", work)
     if not isinstance(source, DenseSource) or source.shape != dense.shape:
         raise _mismatch(weights.shape, dense.shape, None)
+    _check_labels(source, dense.ids)
     beside = freeze(source, dense.ids, dense.dtype, work)
     pairs = zip(dense.slabs, beside.slabs, dense.cuts.tolist(), strict=False)
     return [partial(_weighted_cells, slab, beside, dense.lead, low) for slab, beside, low in pairs]
+
+
+def _check_labels(weights: DenseSource, ids: Sequence[Ids]) -> None:
+    """Weights go by place, so their labels must not say that they belong elsewhere."""
+    order = mode_order([each.name for each in ids], weights.names)
+    if order != sorted(order):
+        raise InputError(
+            f"The weights have the modes {list(weights.names)}, which the data has in another order. "
+            "Give them in its order, as transpose does."
+        )
+    for size, labels, own in zip(weights.shape, weights.labels, ids, strict=True):
+        theirs = Ids.of_axis(size, labels, None)
+        if (
+            not (theirs.only_count or own.origin == POSITIONS or theirs == own)
+            and own.positions(theirs).min() >= 0
+        ):
+            raise InputError(
+                f"The weights have the labels of {own.name or 'a mode'} in another order than the data. "
+                "Give them in its order, as reindex_like does."
+            )
 
 
 def _weighted_cells(load: Loader, load_weights: Loader, lead: int, low: int) -> Loose:

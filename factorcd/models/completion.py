@@ -5,16 +5,16 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..checks import flag, is_auto
 from ..data.cells import Cells, Sparse
 from ..errors import InputError, log
 from ..parameters import CompletionParameters, documented
+from ..readers.frames import with_values
 from ..runtime.workspace import Workspace, workspace
 from ..solve.objective.statistics import DataStatistics
 from .fitted import Chosen, Fitted
-from .folding import match
+from .matching import match
 from .predicting import predict
 from .recommender import Recommender, UsersAndItems
 from .residuals import explained
@@ -37,7 +37,7 @@ class Ratings(UsersAndItems[CompletionParameters]):
             )
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
-        cells = super().read(X if y is None else _with_values(X, y), work, weights, dtype)
+        cells = super().read(X if y is None else with_values(X, y), work, weights, dtype)
         if not cells.valued:
             raise InputError(
                 "The table has ids but no column of values, so there is nothing to complete. "
@@ -60,22 +60,12 @@ class Ratings(UsersAndItems[CompletionParameters]):
             cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
             learned = "full" if cheap and numbers > 1 else "diagonal"
         offset, pin = found.mean * given.biases, scale ** (1 / modes)
-        dtype, biases = cells.dtype.name, bool(given.biases)
-        return Chosen(dtype=dtype, biases=biases, offset=offset, pin=pin, learned=learned)
+        weight = found.mean_weight if learned else 1.0
+        return Chosen(biases=bool(given.biases), offset=offset, pin=pin, learned=learned, weight=weight)
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         clip = (found.low, found.high) if self.parameters.clip else None
         return replace(super().complete(fitted, cells, found, work), clip=clip)
-
-
-def _with_values(X: Any, y: Any) -> Any:
-    table = pd.DataFrame(X)
-    if len(table) != len(y):
-        raise InputError(
-            f"X has {len(table):,} rows and y has {len(y):,}. Give one value for each row of ids."
-        )
-    table = table.rename(columns=lambda name: name if isinstance(name, str) else f"id_{name}")
-    return table.assign(value=np.asarray(y))
 
 
 @documented
@@ -112,7 +102,8 @@ class Completion(Recommender, CompletionParameters):
         """R² on the entries of X whose ids are known."""
         fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
-            cells = match(formulation, fitted, formulation.read(X, work, y=y), work)
+            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
+            fitted, cells = match(formulation, fitted, cells, work)
             return explained(fitted.scorer, cells, formulation.loss(cells), work, about_mean=True)
 
     @property

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..data.alignment import in_order_of
 from ..data.cells import Dense
-from ..data.reshaping import in_order_of
 from ..parameters import DecompositionParameters, documented
 from ..runtime.workspace import workspace
 from .decomposition import Decomposition, expand
 from .estimator import Estimator
-from .folding import match
+from .folding import fold_in
+from .matching import known_rows, match
 from .predicting import predict
 
 
@@ -65,10 +66,8 @@ class CP(Estimator, DecompositionParameters):
         """
         fitted, formulation = self._fitted, Tensor(self)
         with workspace(self.n_jobs) as work:
-            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype)
+            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
             cells = in_order_of(fitted.ids, cells, work)
-            other_rows = isinstance(cells, Dense) or cells.shape[0] != len(fitted.ids[0])
-            unlabelled = cells.ids[0].positional and other_rows
-            if unlabelled or fitted.ids[0].positions(cells.ids[0]).min() < 0:
-                return formulation.score(*self._folded(X))
-            return formulation.score(fitted, match(formulation, fitted, cells, work))
+            if known_rows(formulation, fitted.ids[0], cells.ids[0], isinstance(cells, Dense)).min() < 0:
+                return formulation.score(*fold_in(formulation, fitted, cells, 0, work))
+            return formulation.score(*match(formulation, fitted, cells, work))

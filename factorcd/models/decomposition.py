@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..checks import one_of
 from ..data.cells import Cells, Dense, Sparse
+from ..data.ids import FROM_TABLE
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
 from ..errors import InputError
@@ -31,6 +33,8 @@ class Decomposition(Formulation[DecompositionParameters]):
                 "The weights cover all cells, but those absent from sparse data are zeros of weight 1. "
                 'Give a flat array with a weight for each entry, absent="missing", or dense data.'
             )
+        if self.layout == "long" and cells.ids[0].origin == FROM_TABLE:  # beside an array, y is a pipeline's
+            self.warn_if_given(y)
         return cells
 
     def arranged(self, cells: Cells, work: Workspace) -> Cells:
@@ -57,7 +61,7 @@ class Decomposition(Formulation[DecompositionParameters]):
 def expand(fitted: Fitted, rows: Any, mode: int) -> np.ndarray:
     """The dense array that these rows of `mode` make with the other factors."""
     factors = [np.asarray(factor) for factor in fitted.factors]
-    rows = np.asarray(rows)
+    rows = rows.toarray() if sp.issparse(rows) else np.asarray(rows)
     if rows.ndim != 2 or rows.shape[1] != factors[0].shape[1]:
         raise InputError(
             f"X has shape {rows.shape}. Give (rows, {factors[0].shape[1]}), as transform returns."

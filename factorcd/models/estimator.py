@@ -24,7 +24,7 @@ from .finishing import own_entries
 from .fitted import Fitted
 from .folding import fold_in
 from .formulation import Formulation
-from .imputing import impute
+from .imputing import Imputer
 from .storing import commit_model
 from .summary import summary
 from .training import Training
@@ -54,7 +54,7 @@ class Estimator(Parameters, BaseEstimator):
         Parameters
         ----------
         X : an array, dense or sparse; a table; a path, URL or glob; a `Dataset`
-        y : for `Completion`, the values of a table of ids; otherwise ignored
+        y : for `Completion`, the values of a table of ids. The others have no use for it
         weights : one for each cell or entry; 0 leaves it out
         validation : held-out data, or a share to hold out. The fit stops when its metric stalls.
         memory : a bound on each process's peak resident memory, such as "2GB"
@@ -76,7 +76,7 @@ class Estimator(Parameters, BaseEstimator):
 
     def impute(self, X: Any) -> Any:
         """A copy of X, an array or a pandas table, with its missing cells filled and the rest untouched."""
-        return impute(self._formulation, self._fitted, lambda rows: self._folded(rows)[0], X)
+        return Imputer(self._formulation, self._fitted, lambda rows: self._folded(rows)[0]).impute(X)
 
     def save(self, path: Path, overwrite: bool = False, *, entries: bool = True) -> None:
         """Write the model to Zarr, for `factorcd.load`.
@@ -204,13 +204,6 @@ class Estimator(Parameters, BaseEstimator):
     ) -> tuple[Fitted, Cells]:
         """Cells that were on workers are gone afterwards, unless they are to be kept."""
         fitted, formulation = self._fitted, self._formulation
-        if (
-            formulation.layout == "wide"
-            and isinstance(X, pd.DataFrame)
-            and isinstance(X.columns, pd.RangeIndex)
-        ):
-            labels = self.ids_[1].tolist()  # once read, columns 0…n would pass for having none
-            X = X[labels] if set(labels) == set(X.columns) and len(labels) == X.shape[1] else X
         with workspace(self.n_jobs, memory, client) as work:
             cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
             folded, cells = fold_in(formulation, fitted, cells, mode, work)

@@ -16,7 +16,6 @@ from ..solve.factorization import Factorization
 from ..solve.factors import Factor, in_bases, stacked
 from ..solve.loop.descent import Progress
 from ..solve.objective.columns import Columns
-from ..solve.restarts import has_run_away
 from ..solve.state import State
 from ..storage.arrays import LazyArray, Loader
 from .fitted import Chosen, Facts, Fitted, Learned
@@ -28,7 +27,9 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
     bases, shift = canonical_bases(state, problem.data.runner)
     model = state.model if prior.pins_basis else in_bases(state.model, bases)
-    factors, biases = zip(*(split_columns(columns, *pair) for pair in enumerate(model)), strict=True)
+    factors, biases = zip(
+        *(split_columns(columns, *pair, chosen.dtype) for pair in enumerate(model)), strict=True
+    )
     learned = None
     if prior.covariance_form and prior.hyperparameters:
         covariances = tuple(stacked(each.cuts, each.covariances) for each in model)
@@ -49,6 +50,7 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
         converged=progress.converged,
         chosen=chosen,
         warnings=[],
+        extent=None if loss.is_ranking else found.extent,
     )
     biases = biases if columns.biases else ()
     cold = tuple(cold_rows(problem, mode) for mode in range(len(model)))
@@ -68,33 +70,32 @@ def cold_rows(problem: Factorization, mode: int) -> np.ndarray:
     return problem.data.unobserved(mode)
 
 
-def model_warnings(problem: Factorization, state: State, fitted: Fitted) -> list[str]:
-    if has_run_away(problem, state):
-        return [
-            "The model is far larger in the missing cells than in the others, so do not trust it there. "
-            "Add some l2 or bounds, try more starts with n_init, or lower the rank."
-        ]
+def model_warnings(problem: Factorization, fitted: Fitted) -> list[str]:
     # Made afresh, since a Gram matrix that was carried through a change of basis loses small components.
     grams = [gram(factor, problem.data.runner, problem.prior.dtype) for factor in fitted.factors]
     return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.prior.penalties))
 
 
-def split_columns(columns: Columns, mode: int, factor: Factor) -> tuple[LazyArray, LazyArray | None]:
+def split_columns(
+    columns: Columns, mode: int, factor: Factor, dtype: str
+) -> tuple[LazyArray, LazyArray | None]:
     """A factor's components and its biases."""
     whole = factor.lazy()
-    if not columns.biases:
+    if not columns.biases and whole.dtype == dtype:
         return whole, None
 
     def taken(chosen: slice | int, scale: float, shape: tuple[int, ...]) -> LazyArray:
-        parts = [partial(_take, part, chosen, scale) for part in whole.parts]
-        return replace(whole, parts=parts, shape=shape)
+        parts = [partial(_take, part, chosen, scale, dtype) for part in whole.parts]
+        return replace(whole, parts=parts, shape=shape, dtype=np.dtype(dtype))
 
     components = taken(slice(columns.rank), 1.0, (len(factor), columns.rank))
-    return components, taken(columns.rank + mode, columns.bias_unit, (len(factor),))
+    return components, taken(
+        columns.rank + mode, columns.bias_unit, (len(factor),)
+    ) if columns.biases else None
 
 
-def _take(part: Loader, columns: slice | int, scale: float) -> np.ndarray:
-    return part()[:, columns] * scale
+def _take(part: Loader, columns: slice | int, scale: float, dtype: str) -> np.ndarray:
+    return (part()[:, columns] * scale).astype(dtype, copy=False)
 
 
 def _copied(shard: LoadEntries) -> list[Any]:
@@ -105,4 +106,4 @@ def own_entries(cells: Sparse, runner: Runner) -> Sparse:
     """Mode 0's shards in memory of their own, where no later change to the caller's array reaches them."""
     layout = cells.layouts[0]
     shards = tuple(partial(Entries._make, each) for each in runner.map(_copied, zip(layout.shards)))
-    return replace(cells, layouts=(replace(layout, shards=shards, resident=True),))
+    return replace(cells, layouts=(replace(layout, shards=shards, resident=True, borrowed=False),))

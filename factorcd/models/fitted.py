@@ -29,9 +29,15 @@ class Chosen:
     confidence: str | None = None
     alpha: float = 1.0
     l2: float | list[float] = 0.0
+    unit: float = 1.0  # see `ConfidenceLoss`
+    weight: float = 1.0  # of an entry that is given none: the mean one, where no setting is in their units
+    working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`
 
     def __init__(self, **values: Any) -> None:
         vars(self).update(values)
+
+    def changed(self, **values: Any) -> "Chosen":
+        return Chosen(**vars(self) | values)
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,7 @@ class Facts:
     chosen: Chosen
     warnings: list[str]
     average: list[float] | None = None  # see `Scorer`
+    extent: list[float] | None = None  # the least and the greatest of 0 and the values that were fitted
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Facts":
@@ -117,6 +124,25 @@ class Fitted:
         factors, biases = (tuple(map(change, arrays)) for arrays in (self.factors, self.biases))
         return replace(self, factors=factors, biases=biases, learned=learned)
 
+    def with_mode(self, mode: int, ids: Ids, factor: Rows, bias: Rows = None, cold: Any = ()) -> "Fitted":
+        """The model with other rows in one mode, as far as scores need it."""
+
+        def put(own: tuple, new: object) -> tuple:
+            return (*own[:mode], new, *own[mode + 1 :]) if own else ()
+
+        changed = replace(self, ids=put(self.ids, ids), factors=put(self.factors, factor), entries=None)
+        cold = put(self.cold, np.asarray(cold, np.int32))
+        return replace(changed, biases=put(self.biases, bias), cold=cold, learned=None)
+
+    def is_unobserved(self, mode: int, rows: np.ndarray) -> np.ndarray:
+        """Whether each of these rows had no observed cell in the fit. −1 is no row, and so is not."""
+        if self.entries is None or len(self.cold[mode]):
+            return np.isin(rows, self.cold[mode])
+        has_entry = np.append(np.zeros(len(self.ids[mode]), bool), True)
+        for part in self.entries.layouts[0].parts(0):
+            has_entry[part().coords[mode]] = True
+        return ~has_entry[rows]
+
     def deviations(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """The standard deviation of a new observation: the noise, and the doubt about each of its rows."""
         assert self.learned is not None
@@ -127,7 +153,8 @@ class Fitted:
             outers = [mean[:, :, None] * mean[:, None] for mean in means]
             excess = math.prod(map(np.add, outers, covariances)) - math.prod(outers)
             variances[low : low + step] = np.sum(excess, axis=(1, 2)).clip(0)
-        return np.sqrt(variances + self.learned.hyperparameters.noise).astype(self.factors[0].dtype)
+        noise = self.learned.hyperparameters.noise / self.facts.chosen.weight
+        return np.sqrt(variances + noise).astype(self.factors[0].dtype)
 
     def _posterior(self, mode: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and covariances in the columns of the fit. An unknown id has its mode's prior."""

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from .. import checks
-from ..data.cells import Cells, Dense
-from ..data.ingestion import as_cells
-from ..errors import InputError
+from ..data.cells import Cells, Dense, Sparse
+from ..data.precision import working_dtype
+from ..data.reshaping import converted, without_zeros
+from ..errors import InputError, log, warn
 from ..orders import Importance, parse_order
 from ..parameters import STARTS, Parameters
 from ..penalties import Penalty, parse_penalties
@@ -106,10 +107,30 @@ class Formulation(Generic[P]):
         return fixed
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Cells:
-        return as_cells(X, work, layout=self.layout, dtype=dtype, weights=weights)
+        raise NotImplementedError
+
+    def warn_if_given(self, y: Any) -> None:
+        if y is not None:
+            warn(f"{type(self.parameters).__name__} makes no use of y. Put the values in a column of X.")
+
+    def prepared(
+        self, cells: Cells, work: Workspace, chosen: Chosen | None = None
+    ) -> tuple[Cells, DataStatistics]:
+        """The cells in the form and the precision that a fit passes over, and their values' statistics."""
+        cells = self.arranged(cells, work)
+        found = self.statistics(cells, work)
+        if found.zeros and isinstance(cells, Sparse) and self.loss(cells).ignores_stored_zeros(cells):
+            cells = without_zeros(cells, work)
+            found = self.statistics(cells, work)
+        dtype = working_dtype(cells.dtype, found.size, found.mean_weight or 1.0)
+        if chosen and chosen.working_dtype:
+            dtype = np.dtype(chosen.working_dtype)
+        if dtype != cells.dtype:
+            log.info("Numbers of this size are fitted in %s, and the factors kept in %s.", dtype, cells.dtype)
+        return converted(cells, dtype, work), found
 
     def arranged(self, cells: Cells, work: Workspace) -> Cells:
-        """The cells in the form that a fit passes over."""
+        """As slabs or as entries, whichever the model passes over."""
         return cells
 
     def background(self, cells: Cells) -> float:
@@ -124,10 +145,15 @@ class Formulation(Generic[P]):
         """Refuse, or warn of, values that the model is not meant for."""
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
-        return Chosen(dtype=cells.dtype.name)
+        return Chosen()
+
+    def revise(self, chosen: Chosen, old: Sparse, found: DataStatistics, work: Workspace) -> Chosen:
+        """What was chosen from the `old` entries, for data that has these and more."""
+        return chosen
 
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
-        return SquaredLoss(self.background(cells), self.repeat_rule, chosen.offset if chosen else 0.0)
+        chosen = chosen or Chosen()
+        return SquaredLoss(self.background(cells), self.repeat_rule, chosen.offset, chosen.weight)
 
     def prior(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...]) -> Prior:
         modes, by_count = len(cells.shape), self.parameters.l2_scale == "count"
@@ -137,7 +163,9 @@ class Formulation(Generic[P]):
         )
         columns = Columns(self.parameters.rank, modes, chosen.biases, chosen.pin)
         kind = LearnedPrior if chosen.learned else Prior
-        return kind(columns, penalties, cells.dtype, by_count, fixed, chosen.learned)
+        return kind(
+            columns, penalties, cells.dtype, by_count, fixed, chosen.learned, usual_weight=chosen.weight
+        )
 
     def applied(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...], work: Workspace) -> Factorization:
         """The problem of a finished fit on these cells, to be solved exactly and with nothing learned."""

@@ -1,5 +1,6 @@
 """Clicks, plays and purchases."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -15,12 +16,13 @@ from ..serving.quality import ndcg
 from ..solve.objective.losses import ConfidenceLoss, Loss
 from ..solve.objective.statistics import DataStatistics
 from .fitted import Chosen
-from .folding import match
+from .matching import match
 from .predicting import predict
 from .recommender import Recommender, UsersAndItems
 
 _EXTRA_WEIGHT = 4.0  # the mean of alpha × f(r): an entry counts as five empty cells
 _WEIGHT_POWER = 0.6  # how l2 grows with the mean weight of an entry
+_ALIKE = 1e-6  # counts that differ by less do so by the rounding of their sums
 
 
 class Clicks(UsersAndItems[ImplicitParameters]):
@@ -32,6 +34,10 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         if not is_auto(self.parameters.alpha):
             nonnegative("alpha", self.parameters.alpha)
         super().check(modes)
+
+    def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
+        self.warn_if_given(y)
+        return super().read(X, work, weights, dtype)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         if found.negative:
@@ -46,7 +52,12 @@ class Clicks(UsersAndItems[ImplicitParameters]):
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
         if chosen is None:
             return ConfidenceLoss()
-        return ConfidenceLoss(confidence=str(chosen.confidence), alpha=chosen.alpha)
+        return ConfidenceLoss(
+            confidence=str(chosen.confidence),
+            alpha=chosen.alpha,
+            unit=chosen.unit,
+            usual_weight=chosen.weight,
+        )
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         """The given confidence, alpha and l2, and by rule those that are "auto".
@@ -61,11 +72,13 @@ class Clicks(UsersAndItems[ImplicitParameters]):
             )
         given = self.parameters
         confidence, alpha, l2 = given.confidence, given.alpha, self.stored_parameters()["l2"]
+        weight = found.mean_weight if is_auto(alpha) else 1.0
+        unit = found.low if is_auto(confidence) and is_auto(alpha) else 1.0
         if is_auto(confidence):
-            confidence = "binary" if found.low == found.high else "log"
+            confidence = "binary" if _all_alike(found) else "log"
         if is_auto(alpha) or is_auto(l2):
-            unit = ConfidenceLoss(confidence=confidence).statistics(cells, work.runner)
-            strength = (unit.weight - unit.count) / unit.count
+            loss = ConfidenceLoss(confidence=confidence, unit=unit)
+            strength = loss.total_strength(cells, work.runner) / found.count
             alpha = _EXTRA_WEIGHT / strength if is_auto(alpha) else alpha
         if is_auto(l2):
             counts = np.array([found.count / _occupied(layout, work) for layout in cells.layouts])
@@ -73,7 +86,18 @@ class Clicks(UsersAndItems[ImplicitParameters]):
             l2 = (l2 / counts).tolist() if given.l2_scale == "count" else l2
         if any(map(is_auto, (given.confidence, given.alpha, given.l2))):
             log.info("Chose confidence=%r, alpha=%.4g and l2=%s.", confidence, alpha, np.round(l2, 4))
-        return Chosen(dtype=cells.dtype.name, confidence=confidence, alpha=float(alpha), l2=l2)
+        return Chosen(confidence=confidence, alpha=float(alpha), l2=l2, unit=unit, weight=weight)
+
+    def revise(self, chosen: Chosen, old: Sparse, found: DataStatistics, work: Workspace) -> Chosen:
+        """Counts that were all alike may now differ. An automatic alpha keeps the old ones' confidence."""
+        given = self.parameters
+        if not is_auto(given.confidence) or chosen.confidence != "binary" or _all_alike(found):
+            return chosen
+        log.info("The counts now differ, so confidence becomes 'log'.")
+        if not is_auto(given.alpha):
+            return chosen.changed(confidence="log")
+        unit = self.statistics(old, work).high
+        return chosen.changed(confidence="log", alpha=chosen.alpha / math.log(2), unit=unit)
 
 
 @documented
@@ -111,7 +135,8 @@ class ImplicitMF(Recommender, ImplicitParameters):
         """NDCG@10 on the held-out entries X, with training entries left out of the lists."""
         fitted, formulation = self._fitted, Clicks(self)
         with workspace(self.n_jobs) as work:
-            test = formulation.arranged(match(formulation, fitted, formulation.read(X, work), work), work)
+            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
+            test = formulation.arranged(match(formulation, fitted, cells, work)[1], work)
             return ndcg(fitted.server, test, work.runner)
 
     @property
@@ -125,6 +150,10 @@ class ImplicitMF(Recommender, ImplicitParameters):
     @property
     def l2_(self) -> Any:
         return self._fitted.facts.chosen.l2
+
+
+def _all_alike(found: DataStatistics) -> bool:
+    return math.isclose(found.low, found.high, rel_tol=_ALIKE)
 
 
 def _occupied(layout: Layout, work: Workspace) -> int:

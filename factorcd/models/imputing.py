@@ -1,85 +1,139 @@
 """Filling the gaps of an array or a table."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.alignment import mode_order
 from ..data.ids import Ids
-from ..data.reshaping import mode_order
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..readers import arrays
+from ..readers.frames import frame_labels
 from ..readers.names import meaning
+from ..readers.sources import DenseSource
 from .fitted import Fitted
 from .formulation import Formulation
+from .matching import axis_rows, known_rows
 from .predicting import id_columns, predict
+from .runaway import warn_of_wild_fills
 
-FoldIn = Callable[[np.ndarray], Fitted]  # gives the model with the rows of an array in place of its own
 
+@dataclass(frozen=True)
+class Imputer:
+    """From the fitted rows for the users and labelled slices that the model knows. Others are folded in."""
 
-def impute(formulation: Formulation[Any], fitted: Fitted, fold_in: FoldIn, X: Any) -> Any:
-    """From the fitted factors for users, and for labelled slices that they know. Other rows are folded in."""
-    names, fill = [ids.name for ids in fitted.ids], partial(_filled, formulation, fitted, fold_in)
-    if isinstance(X, pd.DataFrame):
-        if set(names) <= set(X.columns):
-            return _impute_long(fitted, X)
-        numeric, filled = np.flatnonzero(list(map(pd.api.types.is_numeric_dtype, X.dtypes))), X.copy()
-        numbers = X.iloc[:, numeric]
-        dtype = np.float32 if (numbers.dtypes == np.float32).all() else float
-        filled.isetitem(numeric, fill(numbers.to_numpy(dtype, na_value=np.nan), numbers.axes))
+    formulation: Formulation[Any]
+    fitted: Fitted
+    fold_in: Callable[[DenseSource], Fitted]  # gives the model with an array's rows in place of its own
+
+    def impute(self, X: Any) -> Any:
+        names = [ids.name for ids in self.fitted.ids]
+        if isinstance(X, pd.DataFrame) and set(names) <= set(X.columns):
+            return self._impute_long(X)
+        if isinstance(X, pd.DataFrame):
+            numeric, filled = np.flatnonzero(list(map(pd.api.types.is_numeric_dtype, X.dtypes))), X.copy()
+            numbers = X.iloc[:, numeric]
+            dtype = np.float32 if (numbers.dtypes == np.float32).all() else float
+            filled.isetitem(
+                numeric, self._filled(numbers.to_numpy(dtype, na_value=np.nan), *frame_labels(numbers))
+            )
+            return filled
+        if hasattr(X, "dims"):
+            return X.copy(data=self._filled(np.asarray(X), *arrays.coordinates(X)))
+        given = X if np.ma.isMaskedArray(X) else np.asarray(X)
+        return self._filled(given, (None,) * given.ndim, (None,) * given.ndim)
+
+    def _filled(self, given: np.ndarray, labels: Sequence[Any], names: Sequence[str | None]) -> np.ndarray:
+        own = self.fitted.ids
+        if given.dtype.kind not in "fiub" or given.ndim != len(own):
+            raise InputError(
+                f"impute needs a pandas table, or a dense array of numbers with {len(own)} modes. "
+                "For other cells, such as those of a sparse array, use predict or inverse_transform."
+            )
+        filled = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
+        order = mode_order([ids.name for ids in own], names)
+        ids = [Ids.of_axis(given.shape[axis], labels[axis], names[axis]) for axis in order]
+        self._fill(filled.transpose(order), ids)
         return filled
-    if hasattr(X, "dims"):
-        ordered = X.transpose(*(X.dims[mode] for mode in mode_order(names, X.dims)))
-        labels = [ordered.indexes.get(dim) for dim in ordered.dims]
-        return ordered.copy(data=fill(np.asarray(ordered), labels)).transpose(*X.dims)
-    given = X if np.ma.isMaskedArray(X) else np.asarray(X)
-    return fill(given, [None] * given.ndim)
+
+    def _fill(self, array: np.ndarray, ids: Sequence[Ids]) -> None:
+        """In place. The axes are in the model's order."""
+        own, gaps = self.fitted.ids, np.isnan(array)
+        places = [known_rows(self.formulation, own[0], ids[0], is_dense=True)]
+        places += [axis_rows(self.formulation, own, ids[mode], mode) for mode in range(1, len(own))]
+        for mode in range(1, len(own)):
+            unknown = np.flatnonzero(places[mode] < 0)
+            if len(unknown) == len(ids[mode]) or gaps.take(unknown, mode).any():
+                raise InputError(
+                    f"X has other ids in mode {mode} than the model, such as "
+                    f"{ids[mode].take(unknown[:1]).tolist()[0]!r}. Give it only ids of the fit."
+                )
+        is_new, cells = places[0] < 0, np.nonzero(gaps)
+        new, known = np.flatnonzero(is_new), ~is_new[cells[0]]
+        positions = [rows[index] for rows, index in zip(places, cells, strict=True)]
+        values = np.empty(len(known), array.dtype)
+        values[known] = self.fitted.scorer.scores([each[known] for each in positions])
+        if not known.all():
+            folded = self._folded(array[new], places)
+            rows = new.searchsorted(cells[0][~known])
+            values[~known] = folded.scorer.scores([rows, *(each[~known] for each in positions[1:])])
+        self._warn_of_empty_slices(gaps, ids, places)
+        warn_of_wild_fills(self.fitted, values, array)
+        array[cells] = values
+
+    def _folded(self, rows: np.ndarray, places: Sequence[np.ndarray]) -> Fitted:
+        """With the model's ids as the labels of every axis but the first."""
+        labels: list[Any] = [None]
+        for axis, ids in enumerate(self.fitted.ids[1:], 1):
+            found = np.flatnonzero(places[axis] >= 0)
+            found = found[np.argsort(places[axis][found])]
+            if not np.array_equal(found, np.arange(rows.shape[axis])):
+                rows = rows.take(found, axis)
+            labels.append(ids.subset(places[axis][found]))
+        return self.fold_in(arrays.labelled(arrays.from_numpy(rows), tuple(labels)))
+
+    def _warn_of_empty_slices(
+        self, gaps: np.ndarray, ids: Sequence[Ids], places: Sequence[np.ndarray]
+    ) -> None:
+        for mode, rows in enumerate(places):
+            others = tuple(axis for axis in range(gaps.ndim) if axis != mode)
+            unseen = self.fitted.is_unobserved(mode, rows) & gaps.any(others)
+            _warn_of_guesses(ids[mode], mode, np.flatnonzero(unseen | ((rows < 0) & gaps.all(others))))
+
+    def _impute_long(self, table: pd.DataFrame) -> pd.DataFrame:
+        fitted, filled = self.fitted, table.copy()
+        numbers = table.drop(columns=[ids.name for ids in fitted.ids]).infer_objects()
+        name = _value_column(numbers)
+        values = numbers[name].to_numpy(float, copy=True, na_value=np.nan)
+        if (gaps := np.isnan(values)).any():
+            columns = id_columns(fitted, table[gaps])
+            fills = predict(fitted, columns, "baseline")
+            for mode, (own, labels) in enumerate(zip(fitted.ids, columns, strict=True)):
+                rows = np.unique(own.positions(labels))
+                _warn_of_guesses(own, mode, rows[fitted.is_unobserved(mode, rows)])
+            warn_of_wild_fills(fitted, fills, values)
+            values[gaps] = fills
+            filled[name] = values
+        return filled
 
 
-def _filled(
-    formulation: Formulation[Any], fitted: Fitted, fold_in: FoldIn, given: np.ndarray, labels: list[Any]
-) -> np.ndarray:
-    if given.dtype.kind not in "fiub" or given.ndim != len(fitted.ids):
-        raise InputError(
-            f"impute needs a pandas table, or a dense array of numbers with {len(fitted.ids)} modes. "
-            "For other cells, such as those of a sparse array, use predict or inverse_transform."
+def _warn_of_guesses(ids: Ids, mode: int, rows: np.ndarray) -> None:
+    if len(rows):
+        named = ", ".join(repr(each) if isinstance(each, str) else str(each) for each in ids.take(rows[:5]))
+        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        warn(
+            f"In {ids.name or f'mode {mode}'}, {named}{more} had no observed cell, so the gaps there "
+            "hold only the baseline. Fill those another way, such as by interpolation, or leave them out."
         )
-    filled = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
-    places: list[Any] = list(map(_places, fitted.ids, labels, given.shape))
-    if lacking := [mode for mode, each in enumerate(places) if mode and each is None]:
-        raise InputError(f"X has other ids in mode {lacking[0]} than the model. Give it those of the fit.")
-    known = formulation.has_users or (labels[0] is not None and not fitted.ids[0].positional)
-    if places[0] is None or formulation.layout == "wide" or not known:
-        fitted, places[0] = fold_in(_ordered(filled, places)), np.arange(len(filled))
-    gaps = np.nonzero(np.isnan(filled))
-    filled[gaps] = fitted.scorer.scores([each[index] for each, index in zip(places, gaps, strict=True)])
-    return filled
 
 
-def _places(ids: Ids, labels: Any, size: int) -> np.ndarray | None:
-    """Where the model has each row: by its label, or by its place if either side has none. Else None."""
-    if size != len(ids):
-        return None
-    if labels is not None and (places := ids.positions(labels)).min() >= 0:
-        return places
-    return np.arange(size) if labels is None or ids.positional or Ids(labels).positional else None
-
-
-def _ordered(array: np.ndarray, places: list[Any]) -> np.ndarray:
-    """With every axis but the first in the model's order."""
-    for axis, each in enumerate(places):
-        if axis and (np.diff(each) < 0).any():
-            array = array.take(np.argsort(each), axis)
-    return array
-
-
-def _impute_long(fitted: Fitted, table: pd.DataFrame) -> pd.DataFrame:
-    filled = table.copy()
-    numbers = table.drop(columns=[ids.name for ids in fitted.ids]).infer_objects()
+def _value_column(columns: pd.DataFrame) -> Any:
     roles = {
         name: meaning(str(name))[0]
-        for name, column in numbers.items()
+        for name, column in columns.items()
         if pd.api.types.is_numeric_dtype(column) or column.isna().all()
     }
     for role in ("rating", "value", None):
@@ -91,8 +145,4 @@ def _impute_long(fitted: Fitted, table: pd.DataFrame) -> pd.DataFrame:
             if names
             else "The table has no column of numbers to fill. Give one, or use predict."
         )
-    values = numbers[names[0]].to_numpy(float, copy=True, na_value=np.nan)
-    if (gaps := np.isnan(values)).any():
-        values[gaps] = predict(fitted, id_columns(fitted, table[gaps]), "baseline")
-        filled[names[0]] = values
-    return filled
+    return names[0]

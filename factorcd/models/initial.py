@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..data.ids import Ids
+from ..data.ids import FROM_TABLE, POSITIONS, Ids
 from ..errors import InputError
 from ..measures.scorer import Rows
+from ..readers.arrays import axis_labels
 from ..solve.objective.columns import Columns
 from ..solve.objective.priors import Prior
 from ..solve.starts import Given, Start
@@ -20,7 +22,7 @@ class Init(NamedTuple):
     """Given factors, to be matched to the data by id."""
 
     ids: tuple[Ids, ...]
-    factors: tuple[Rows, ...]
+    factors: tuple[Rows | None, ...]  # None for a mode that is to be drawn
     model: Fitted | None = None  # that they are from
 
     @classmethod
@@ -30,6 +32,9 @@ class Init(NamedTuple):
     def digest(self) -> str:
         found = hashlib.sha256()
         for array in (*self.factors, *(self.model.biases if self.model else ())):
+            if array is None:
+                found.update(b"drawn")
+                continue
             for rows in LazyArray.of(array).map(partial(np.ascontiguousarray, dtype=float)):
                 found.update(rows.data)
         return found.hexdigest()[:32]
@@ -38,7 +43,12 @@ class Init(NamedTuple):
         """What their model has learned, if it holds under this prior too."""
         if not (self.model and self.model.columns == prior.columns):
             return None
-        return self.model.learned if self.model.facts.chosen.learned == prior.covariance_form else None
+        chosen = self.model.facts.chosen
+        return (
+            self.model.learned
+            if (chosen.learned, chosen.weight) == (prior.covariance_form, prior.usual_weight)
+            else None
+        )
 
 
 def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]) -> Init | str:
@@ -51,7 +61,7 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
                 f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, "
                 f"and this fit has {len(ids)} modes and rank {rank}. Give a model of the same kind."
             )
-        return Init.of(fitted)
+        return Init(tuple(map(_as_labelled, fitted.ids, ids)), fitted.factors, fitted)
     weights, factors = (init.weights, init.factors) if hasattr(init, "factors") else (None, init)
     if not isinstance(factors, list | tuple) or len(factors) != len(ids):
         listed = isinstance(factors, list | tuple)
@@ -60,14 +70,33 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
             f'init {found}, and the data has {len(ids)} modes. Give "auto", "random", "svd", a list with a '
             "(size, rank) array for each mode, a CPTensor or a fitted model."
         )
-    arrays = [_checked(mode, factor, (len(ids[mode]), rank)) for mode, factor in enumerate(factors)]
+    if drawn := [mode for mode in fixed if factors[mode] is None]:
+        raise InputError(f"init[{drawn[0]}] is None, and that mode is in fixed_modes. Give its factor.")
+    own = tuple(map(_own_ids, factors, ids))
+    arrays = [_checked(mode, factor, (len(own[mode]), rank)) for mode, factor in enumerate(factors)]
     if weights is not None:
         moving = min(set(range(len(ids))) - set(fixed))
         arrays[moving] = arrays[moving] * np.asarray(weights)
-    return Init(ids, tuple(arrays))
+    return Init(own, tuple(arrays))
+
+
+def _as_labelled(own: Ids, data: Ids) -> Ids:
+    """A model's ids; or the data's, if the rows go by place because one of the two has no labels."""
+    unlabelled = (own.only_count and data.origin != FROM_TABLE) or data.only_count
+    return data if unlabelled and len(own) == len(data) and own.positions(data).min() < 0 else own
+
+
+def _own_ids(factor: Any, data: Ids) -> Ids:
+    """Those of a table's index, where it names any of the data's; else the data's, by place."""
+    if not isinstance(factor, pd.DataFrame) or data.origin == POSITIONS:
+        return data
+    own = Ids.of_axis(len(factor), axis_labels(factor.index), None)
+    return data if own.only_count or own.positions(data).max() < 0 else _as_labelled(own, data)
 
 
 def _checked(mode: int, factor: Any, shape: tuple[int, int]) -> Rows:
+    if factor is None:
+        return None
     array = factor if isinstance(factor, StoredArray) else np.asarray(factor)
     if array.shape != shape:
         raise InputError(
@@ -85,9 +114,11 @@ def as_start(init: Init | str, ids: tuple[Ids, ...], prior: Prior) -> Start:
     return Start(given=given, hyperparameters=learned.hyperparameters if learned else None)
 
 
-def given_rows(init: Init, mode: int, ids: Ids, prior: Prior) -> Given:
+def given_rows(init: Init, mode: int, ids: Ids, prior: Prior) -> Given | None:
     """The rows for these ids. Those of new ids are NaN, and so will be drawn."""
-    places = None if ids == init.ids[mode] else init.ids[mode].positions(ids)
+    if init.factors[mode] is None:
+        return None
+    places = None if ids == init.ids[mode] else init.ids[mode].rows_for(ids)
     unknown = 0 if places is None else int((places < 0).sum())
     if places is not None and unknown and (mode in prior.fixed_modes or unknown == len(ids)):
         raise InputError(

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..checks import flag, one_of, whole
+from ..data.alignment import merge
 from ..data.cells import Cells, Dense, Sparse
-from ..data.reshaping import in_order_of, merge, observed_entries
-from ..errors import InputError, warn
+from ..data.ingestion import as_cells
+from ..data.reshaping import observed_entries
+from ..errors import InputError, log, warn
+from ..readers.failures import EmptyError
 from ..runtime.workspace import Resources, Workspace, workspace
 from ..serving.lists import Out, Request, Server
 from ..solve.objective.statistics import DataStatistics
@@ -19,6 +22,7 @@ from ..storage.arrays import LazyArray
 from .estimator import Estimator
 from .fitted import Fitted
 from .formulation import Formulation, P
+from .matching import relabelled
 from .training import Training
 
 _UPDATE_SWEEPS = 4
@@ -33,7 +37,7 @@ class UsersAndItems(Formulation[P]):
                 "X is an array, so it is read as the matrix itself, but its first columns look like ids. "
                 'If it has a row for each entry, give ingest(X, layout="long").'
             )
-        return self.arranged(super().read(X, work, weights, dtype), work)
+        return self.arranged(as_cells(X, work, layout=self.layout, dtype=dtype, weights=weights), work)
 
     def arranged(self, cells: Cells, work: Workspace) -> Sparse:
         return observed_entries(cells, work) if isinstance(cells, Dense) else cells
@@ -81,9 +85,12 @@ class Recommender(Estimator):
         unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))
         request = Request(n, unknown, out, Resources(self.n_jobs, memory, client))
         if history is not None:
-            folded, entries = self._folded(history, memory=memory, client=client, keep_cells=True)
-            assert isinstance(entries, Sparse)
-            guests = replace(folded, entries=entries).server
+            try:
+                folded, entries = self._folded(history, memory=memory, client=client, keep_cells=True)
+                assert isinstance(entries, Sparse)
+                guests = replace(folded, entries=entries).server
+            except EmptyError:
+                users = [] if users is None else users
         return server.recommend(users, items, guests, flag("exclude_seen", exclude_seen), request)
 
     def similar_items(
@@ -117,7 +124,7 @@ class Recommender(Estimator):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, y, weights=weights, memory=memory, client=client)
-        fitted, warm = self._fitted, copy.copy(self)
+        fitted, formulation, warm = self._fitted, self._formulation, copy.copy(self)
         if fitted.entries is None:
             raise InputError(
                 "This model was saved without its entries, which partial_fit builds on. "
@@ -125,10 +132,15 @@ class Recommender(Estimator):
             )
         warm.set_params(init=self, n_init=1, max_iter=_UPDATE_SWEEPS, tol=0.0)
         with workspace(self.n_jobs, memory, client) as work:
-            new = self._formulation.read(X, work, weights, fitted.entries.dtype, y)
+            try:
+                new = formulation.read(X, work, weights, fitted.entries.dtype, y)
+            except EmptyError:
+                log.info("X has no entries, so the model stays as it is.")
+                return self
+            new = relabelled(formulation, fitted.ids, new, work)
             assert isinstance(new, Sparse)
-            cells = merge(fitted.entries, in_order_of(fitted.ids, new, work), work)
-            updated = Training(warm._formulation, cells, work, chosen=fitted.facts.chosen).run()
+            cells = merge(fitted.entries, new, work, fitted.facts.chosen.weight)
+            updated = Training(warm._formulation, cells, work, earlier=fitted).run()
         more = ({**row, "sweep": row["sweep"] + len(fitted.history)} for row in updated.history)
         facts = replace(updated.facts, converged=fitted.facts.converged)
         self._result = replace(updated, history=(*fitted.history, *more), facts=facts)

@@ -24,20 +24,20 @@ _SORTED_FROM = 2**23  # bytes of a stored factor from which cells are scored in 
 def error_sums(
     scorer: Scorer,
     cells: Cells,
-    loss: Loss | None,
+    loss: Loss,
     work: Workspace,
     mode: int | None = None,
     positions: Sequence[np.ndarray] | None = None,
 ) -> np.ndarray:
     """Σ w e², Σ w |e| and Σ w for the residuals e: in all, or for each row of `mode`.
 
-    `loss` says which cells count and what they weigh; Σ w |e| covers the entries alone. With no loss, each
-    entry counts once, as given. `positions` has the model's row for each id, if the cells are not on its ids.
+    `loss` says which cells count and what they weigh; Σ w |e| covers the entries alone.
+    `positions` has the model's row for each id, if the cells are not on its ids.
     """
     size = 1 if mode is None else cells.shape[mode]
     reserve_pass(scorer, cells, 48 * size, work)
     sums, common = np.zeros((3, size)), work.runner.share(tuple, (scorer, positions))
-    background = loss.background if loss and isinstance(cells, Sparse) else 0.0
+    background = loss.background if isinstance(cells, Sparse) else 0.0
     is_product = not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))  # but for the offset
     if isinstance(cells, Dense) and is_product and not positions:
         results = work.runner.map(_slab_sums, ((common, *each, mode) for each in cells.placed()))
@@ -72,16 +72,14 @@ def reserve_pass(scorer: Scorer, cells: Cells, result_bytes: int, work: Workspac
     work.reserve(task + result_bytes, result_bytes + 5 * sum(cells.shape) + held * work.runner.remote)
 
 
-def parts(cells: Cells, loss: Loss | None = None) -> list[Part]:
+def parts(cells: Cells, loss: Loss) -> list[Part]:
     """The observed cells, with the targets and weights that `loss` gives them."""
     if isinstance(cells, Dense):
         return slab_parts(cells)
     return [partial(_targets, shard, loss, cells.repeats > 0) for shard in cells.layouts[0].shards]
 
 
-def _targets(shard: LoadEntries, loss: Loss | None, has_repeats: bool) -> Loose:
-    if loss is None:
-        return Loose(*shard().loose(0)[:2])
+def _targets(shard: LoadEntries, loss: Loss, has_repeats: bool) -> Loose:
     entries = loss.entries(shard, has_repeats)
     terms = replace(loss, offset=0.0).read(entries, np.dtype(float))
     return Loose(entries.loose(0).coords, *(np.broadcast_to(each, entries.values.shape) for each in terms))

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -32,6 +31,7 @@ from .fitted import Chosen, Fitted
 from .formulation import Formulation
 from .initial import Init, as_start, read_init
 from .progress import Watch
+from .runaway import describe_runaway
 
 _SMALL = 2**25  # bytes: with less room than this, the budget itself is what a refusal should name
 _FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
@@ -45,7 +45,7 @@ class Training:
     validation: Any = None
     writer: Writer | None = None
     callback: Callable[[dict[str, float]], object] | None = None
-    chosen: Chosen | None = None  # what the model derived from its data, if it has done so before
+    earlier: Fitted | None = None  # the model that this fit updates, whose choices it keeps
 
     def run(self) -> Fitted:
         formulation, given, modes = self.formulation, self.formulation.parameters, len(self.cells.shape)
@@ -53,7 +53,10 @@ class Training:
         init = read_init(given.init, self.cells.ids, given.rank, formulation.fixed_modes(modes))
         if not (self.validation is None or isinstance(self.validation, Real)):
             self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
-        seed, chosen = checks.draw_seed(given.random_state), self.chosen
+        seed, chosen = (
+            checks.draw_seed(given.random_state),
+            self.earlier.facts.chosen if self.earlier else None,
+        )
         checkpointer = self._checkpointer(init)
         if checkpointer:
             if done := checkpointer.finished():
@@ -71,8 +74,8 @@ class Training:
             fitted = _with_fixed_as_given(
                 finish(problem, ended.leader, chosen), init, problem.prior.fixed_modes
             )
-            fitted = self._with_warnings(fitted, problem, ended.leader, watch.stopped)
             fitted = formulation.complete(fitted, self.cells, problem.statistics, self.work)
+            fitted = self._with_warnings(fitted, problem, ended.leader, watch.stopped)
             return checkpointer.close(fitted, ended) if checkpointer else self._in_memory(fitted)
 
     def _checkpointer(self, init: Init | str) -> Checkpointer | None:
@@ -89,15 +92,19 @@ class Training:
     def _problem(self, seed: int, chosen: Chosen | None) -> tuple[Factorization, Chosen]:
         formulation, work, cells, test = self.formulation, self.work, self.cells, None
         if self.validation is not None:
-            cells, test = validation.hold_out(cells, self.validation, formulation.loss(cells), seed, work)
-        cells = formulation.arranged(cells, work)
-        found = formulation.statistics(cells, work)
+            cells, test = validation.hold_out(formulation, cells, self.validation, seed, work)
+        cells, found = formulation.prepared(cells, work, chosen)
         if not found.weight and not (isinstance(cells, Sparse) and formulation.background(cells)):
             raise InputError(
                 "The data has no observed cell: all are NaN, masked or of weight 0. Give some values."
             )
         formulation.check_values(cells, found, work)
-        chosen = chosen or formulation.choose(cells, found, work)
+        if chosen is None:
+            chosen = formulation.choose(cells, found, work).changed(dtype=self.cells.dtype.name)
+        elif self.earlier and self.earlier.entries:
+            chosen = formulation.revise(chosen, self.earlier.entries, found, work)
+        if cells.dtype != self.cells.dtype:
+            chosen = chosen.changed(working_dtype=cells.dtype.name)
         loss = formulation.loss(cells, chosen)
         prior = formulation.prior(cells, chosen, formulation.fixed_modes(len(cells.shape)))
         if not loss.is_plain:
@@ -106,7 +113,7 @@ class Training:
         _warn_of_escape(prior)
         method = formulation.method()
         data = open_pass(cells, loss, prior, method, work)
-        validate = partial(validation.metric, loss, test) if test else None
+        validate = validation.Metric.of(loss, test, work) if test else None
         tol = formulation.parameters.tol
         return Factorization(data, loss, prior, method, found, seed, tol, validate), chosen
 
@@ -123,11 +130,14 @@ class Training:
     ) -> Fitted:
         """An automatic l2 is meant to empty the components that the data does not support, unwarned."""
         given = self.formulation.parameters
-        messages = [] if checks.is_auto(given.l2) else model_warnings(problem, end.best, fitted)
+        runaway = describe_runaway(problem, end.best, fitted)
+        messages = (
+            [runaway] if runaway else [] if checks.is_auto(given.l2) else model_warnings(problem, fitted)
+        )
         _note_unobserved(problem)
         for message in messages:
             warn(message)
-        if given.tol and not (end.converged or stopped):
+        if given.tol and not (end.converged or stopped or runaway):  # more sweeps take a runaway further
             more = "" if fitted.learned else describe_swamp(fitted.history)
             if problem.prior.dtype == np.float32 and fitted.facts.error < _FLOAT32_FLOOR:
                 more = "It is near the limit of float32: give dtype=float64."
@@ -140,7 +150,7 @@ class Training:
 
     def _in_memory(self, fitted: Fitted) -> Fitted:
         entries, runner = fitted.entries, self.work.runner
-        if entries and entries.layouts[0].resident:
+        if entries and (entries.layouts[0].resident or entries.layouts[0].borrowed):
             entries = own_entries(entries, Threads(runner.width))
         entries = entries and fetched(entries, self.work)
         fitted = fitted.with_arrays(lambda each: each.gather(runner) if isinstance(each, LazyArray) else each)
@@ -152,8 +162,8 @@ def _with_fixed_as_given(fitted: Fitted, init: Init | str, fixed: tuple[int, ...
     factors = list(fitted.factors)
     for mode in fixed:
         assert isinstance(init, Init)
-        if init.ids[mode] == fitted.ids[mode] and isinstance(init.factors[mode], np.ndarray):
-            factors[mode] = init.factors[mode].copy()
+        if init.ids[mode] == fitted.ids[mode] and isinstance(given := init.factors[mode], np.ndarray):
+            factors[mode] = given.copy()
     return replace(fitted, factors=tuple(factors))
 
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Real
 from typing import Any
 
+from ..data.alignment import align
 from ..data.cells import Cells, Dense, LoadEntries, Sparse
-from ..data.reshaping import align, in_order_of, observed_entries
+from ..data.reshaping import observed_entries
 from ..data.splits import split_cells
 from ..errors import InputError, log
 from ..measures.scorer import Scorer
@@ -21,23 +22,27 @@ from ..solve.passes.base import Pass
 from ..solve.passes.tables import FixedFactors
 from ..solve.rows.problem import ShardRows, Tables
 from ..storage.arrays import Loader
+from .formulation import Formulation
+from .matching import relabelled
 
 PATIENCE = 5  # sweeps without a better metric
 
 
-def hold_out(cells: Cells, validation: Any, loss: Loss, seed: int, work: Workspace) -> tuple[Cells, Sparse]:
+def hold_out(
+    formulation: Formulation[Any], cells: Cells, validation: Any, seed: int, work: Workspace
+) -> tuple[Cells, Sparse]:
     """The training cells, and the validation cells on their ids. A share is taken out of `cells`."""
     if isinstance(validation, Real):
         if not 0 < float(validation) < 1:
             raise InputError(f"validation is {validation!r}. Give held-out data, or a share such as 0.1.")
-        if loss.absent_is_zero and isinstance(cells, Sparse):
+        if formulation.loss(cells).absent_is_zero and isinstance(cells, Sparse):
             raise InputError(
                 "validation is a share, but a cell taken out of sparse data would count as zero. "
                 'Give absent="missing", or a dense array.'
             )
         cells, test = split_cells(cells, float(validation), "entry", seed, work)
     else:
-        read = in_order_of(cells.ids, validation, work)
+        read = relabelled(formulation, cells.ids, validation, work)
         read = observed_entries(read, work) if isinstance(read, Dense) else read
         test, unknown = align(read, cells.ids, work)
         if unknown:
@@ -49,20 +54,36 @@ def hold_out(cells: Cells, validation: Any, loss: Loss, seed: int, work: Workspa
     return cells, test
 
 
-def metric(loss: Loss, test: Sparse, data: Pass, model: Sequence[Factor]) -> tuple[str, float, float]:
-    """The metric's name, its value, and the same with the sign under which lower is better."""
-    if loss.is_ranking:
-        assert isinstance(data.cells, Sparse)
-        server = Server((), Scorer(tuple(each.lazy() for each in model)), data.cells, positive_only=True)
-        return "validation_ndcg", (score := ndcg(server, test, data.runner)), -score
-    layout, rows, fixed = test.layouts[data.tall], model[data.tall].lazy(), data.fixed(data.tall, model)
-    spans = zip(layout.shards, pairwise(layout.cuts), strict=True)
-    tasks = ((replace(loss, background=0.0), shard, rows.loader(*span), fixed) for shard, span in spans)
-    rmse = math.sqrt(2 * sum(data.runner.map(_shard_loss, tasks)) / test.nnz)
-    return "validation_rmse", rmse, rmse
+@dataclass(frozen=True)
+class Metric:
+    """Gives the metric's name, its value, and the same with the sign under which lower is better."""
+
+    loss: Loss  # the fit's own, but of the entries alone unless it ranks
+    test: Sparse
+    weight: float  # of all the test cells
+
+    @classmethod
+    def of(cls, loss: Loss, test: Sparse, work: Workspace) -> "Metric":
+        if loss.is_ranking:
+            return cls(loss, test, math.nan)
+        return cls(replace(loss, background=0.0), test, loss.statistics(test, work.runner).weight)
+
+    def __call__(self, data: Pass, model: Sequence[Factor]) -> tuple[str, float, float]:
+        loss, test = self.loss, self.test
+        if loss.is_ranking:
+            assert isinstance(data.cells, Sparse)
+            server = Server((), Scorer(tuple(each.lazy() for each in model)), data.cells, positive_only=True)
+            return "validation_ndcg", (score := ndcg(server, test, data.runner)), -score
+        layout, rows, fixed = test.layouts[data.tall], model[data.tall].lazy(), data.fixed(data.tall, model)
+        spans = zip(layout.shards, pairwise(layout.cuts), strict=True)
+        tasks = ((loss, shard, test.repeats > 0, rows.loader(*span), fixed) for shard, span in spans)
+        rmse = math.sqrt(2 * sum(data.runner.map(_shard_loss, tasks)) / (self.weight or 1))
+        return "validation_rmse", rmse, rmse
 
 
-def _shard_loss(loss: Loss, shard: LoadEntries, load: Loader, fixed: Tables | FixedFactors) -> float:
+def _shard_loss(
+    loss: Loss, shard: LoadEntries, has_repeats: bool, load: Loader, fixed: Tables | FixedFactors
+) -> float:
     """The fit's own loss, on held-out entries in place of its own."""
-    tables, terms = fixed.for_shard(loss.terms(shard, False, (rows := load()).dtype))
+    tables, terms = fixed.for_shard(loss.terms(shard, has_repeats, (rows := load()).dtype))
     return loss.of_rows(ShardRows(0, 0, rows, terms.counts, terms, tables), rows, None)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from . import limits
-from .failures import reading
+from .failures import EmptyError, reading
 from .limits import check_filled, check_shape
 from .sources import Box, DenseSource, Labels, Names, SparseSource
 
@@ -39,9 +39,7 @@ def check_array(shape: Sequence[int], dtype: np.dtype, name: str, dense: bool = 
         )
     if 0 in shape:
         lacking = "sample(s)" if shape[0] == 0 else "feature(s)"
-        raise InputError(
-            f"{name} is empty: it has 0 {lacking} (shape={tuple(shape)}) while a minimum of 1 is required."
-        )
+        raise EmptyError(name, f"it has 0 {lacking} (shape={tuple(shape)}) while a minimum of 1 is required.")
     check_shape(shape, name, dense)
 
 
@@ -111,9 +109,20 @@ def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
 
 def with_coordinates(source: DenseSource, array: Any) -> DenseSource:
     """The source with an xarray array's dimensions as names, and its coordinates as labels."""
+    return labelled(source, *coordinates(array))
+
+
+def coordinates(array: Any) -> tuple[Labels, Names]:
     indexes = [array.indexes.get(dim) for dim in array.dims]
-    labels = tuple(None if index is None else index_labels(index) for index in indexes)
-    return labelled(source, labels, tuple(map(str, array.dims)))
+    return tuple(None if index is None else axis_labels(index) for index in indexes), tuple(
+        map(str, array.dims)
+    )
+
+
+def axis_labels(index: Any) -> Any:
+    """A pandas index as labels, even where it only counts: a model may have them in another order."""
+    labels = index_labels(index)
+    return range(len(index)) if labels is None else labels
 
 
 def index_labels(index: Any) -> np.ndarray | None:
@@ -122,7 +131,7 @@ def index_labels(index: Any) -> np.ndarray | None:
         return None
     if index.nlevels > 1:
         return np.array(["/".join(map(str, levels)) for levels in index], dtype=object)
-    labels = np.asarray(index)
+    labels = index.to_numpy(object) if index.hasnans and index.dtype.kind in "iu" else np.asarray(index)
     if labels.dtype.kind == "S":
         return np.char.decode(labels, "utf-8", "replace").astype(object)
     return labels

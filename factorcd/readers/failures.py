@@ -10,13 +10,14 @@ from .options import spell
 
 
 class EmptyError(InputError):
-    """A file without rows: an error alone, but usual among the parts that a job wrote."""
+    """Data without rows: an error alone, but usual among the parts that a job wrote."""
 
-    def __init__(self, name: str) -> None:
-        super().__init__(name)
+    def __init__(self, name: str, detail: str = "") -> None:
+        super().__init__(name, detail)
 
     def __str__(self) -> str:
-        return f"{self.args[0]} is empty: it has no rows of data. Check the path, or export it again."
+        name, detail = self.args
+        return f"{name} is empty: {detail or 'it has no rows of data. Check the path, or export it again.'}"
 
 
 @contextmanager

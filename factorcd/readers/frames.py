@@ -1,5 +1,6 @@
 """Tables in memory or in a Dask graph: pandas, Polars, Arrow, Dask, dictionaries and record arrays."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -13,11 +14,12 @@ from ..errors import InputError
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace, workspace
 from . import arrays
+from .columns import arrow_column
 from .failures import EmptyError, reading
 from .long import open_long
-from .names import names_pair
+from .names import meaning, names_pair
 from .options import ReadOptions
-from .sources import Source
+from .sources import Labels, Names, Source
 from .tables import Rows, Table, counted_from
 from .wide import looks_long, open_wide
 
@@ -45,6 +47,27 @@ def open_frame(
     )
 
 
+def with_values(frame: Any, values: Any) -> Source:
+    """A table of ids as a long table with these values, which take the place of any of its own."""
+    if isinstance(frame, str | os.PathLike) or hasattr(frame, "nnz") or hasattr(frame, "npartitions"):
+        raise InputError(
+            f"y goes with a table of ids in memory, and X is a {type(frame).__name__}. "
+            "Leave y out, and put the values in X."
+        )
+    names, columns, _ = _columns(frame, False)
+    names = [f"id_{name}" if name.isdigit() else name for name in names or map(str, range(len(columns)))]
+    is_value = [meaning(name)[0] in ("rating", "value") and len(names) > 2 for name in names]
+    kept = [(name, column) for name, column, drop in zip(names, columns, is_value, strict=True) if not drop]
+    given = np.asarray(values)
+    given = given[:, 0] if given.shape[1:] == (1,) else given
+    if columns and given.shape != (len(columns[0]),):
+        raise InputError(
+            f"X has {len(columns[0]):,} rows and y has the shape {given.shape}. "
+            "Give one value for each row of ids."
+        )
+    return open_frame(dict(kept, value=given), ReadOptions(), "long")
+
+
 def _is_pandas(frame: Any) -> bool:
     return "pandas" in sys.modules and isinstance(frame, sys.modules["pandas"].DataFrame)
 
@@ -63,11 +86,16 @@ def _pandas_matrix(frame: Any, options: ReadOptions) -> Source | None:
         source = arrays.from_numpy(frame.to_numpy(np.result_type(bool, *dtypes)), _NAME)
     else:
         source = arrays.from_numpy(frame.to_numpy(np.float64, na_value=np.nan), _NAME)
+    return arrays.labelled(source, *frame_labels(frame))
+
+
+def frame_labels(frame: Any) -> tuple[Labels, Names]:
     names = tuple(None if axis.name is None else str(axis.name) for axis in frame.axes)
-    return arrays.labelled(source, tuple(map(arrays.index_labels, frame.axes)), names)
+    return tuple(map(arrays.axis_labels, frame.axes)), names
 
 
-def _memory_table(frame: Any, wide: bool) -> Table:
+def _columns(frame: Any, wide: bool) -> tuple[list[str], list[pa.Array], int | None]:
+    """Their names if they have any, their cells, and which of them is the index."""
     index = None
     with reading(_NAME):
         if _is_pandas(frame):
@@ -75,9 +103,12 @@ def _memory_table(frame: Any, wide: bool) -> Table:
             names, columns = _from_pandas(frame, labelled)
             index = 0 if labelled else None
         elif isinstance(frame, dict):
-            names, columns = [str(name) for name in frame], [_column(cells) for cells in frame.values()]
+            names, columns = [str(name) for name in frame], [arrow_column(cells) for cells in frame.values()]
         elif isinstance(frame, np.ndarray) and frame.dtype.names:
-            names, columns = list(frame.dtype.names), [_column(frame[name]) for name in frame.dtype.names]
+            names, columns = (
+                list(frame.dtype.names),
+                [arrow_column(frame[name]) for name in frame.dtype.names],
+            )
         elif isinstance(frame, np.ndarray | list | tuple):
             names, columns = [], _from_rows(frame)
         else:
@@ -85,6 +116,11 @@ def _memory_table(frame: Any, wide: bool) -> Table:
             names, columns = whole.column_names, whole.columns
     if len({len(column) for column in columns}) > 1:
         raise InputError("The table's columns differ in length. Give columns of one length.")
+    return names, columns, index
+
+
+def _memory_table(frame: Any, wide: bool) -> Table:
+    names, columns, index = _columns(frame, wide)
     height = len(columns[0]) if columns else 0
     step = max(1, 4 * _PART_ROWS // max(len(columns), 4))
     parts = [_Slice([column[low : low + step] for column in columns], low) for low in range(0, height, step)]
@@ -103,29 +139,23 @@ def _from_library(frame: Any) -> pa.Table:
 def _from_rows(rows: Any) -> list[pa.Array]:
     if isinstance(rows, np.ndarray) and rows.ndim != 2:
         raise InputError(f"An array of shape {rows.shape} is not a long table. Give one with a row per cell.")
-    return [_column(cells) for cells in (rows.T if isinstance(rows, np.ndarray) else zip(*rows, strict=True))]
+    return [
+        arrow_column(cells) for cells in (rows.T if isinstance(rows, np.ndarray) else zip(*rows, strict=True))
+    ]
 
 
 def _from_pandas(frame: Any, labelled: bool) -> tuple[list[str], list[pa.Array]]:
     """The columns, after the index where that holds row labels or has names of its own."""
-    names, columns = [str(name) for name in frame.columns], [_column(cells) for _, cells in frame.items()]
+    names, columns = (
+        [str(name) for name in frame.columns],
+        [arrow_column(cells) for _, cells in frame.items()],
+    )
     index = frame.index
     if labelled:
         labels = arrays.index_labels(index)
-        return [str(index.name or ""), *names], [_column(index if labels is None else labels), *columns]
+        return [str(index.name or ""), *names], [arrow_column(index if labels is None else labels), *columns]
     levels = [name for name in index.names if name is not None and str(name) not in names]
-    return [*map(str, levels), *names], [*(_column(index.get_level_values(n)) for n in levels), *columns]
-
-
-def _column(cells: Any) -> pa.Array:
-    if getattr(getattr(cells, "dtype", None), "kind", "") == "c":
-        raise InputError("Complex data not supported: the table is complex. Take its real part or magnitude.")
-    try:
-        return pa.array(cells, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):  # mixed or unusual objects stand for their text
-        import pandas as pd
-
-        return pa.array([None if pd.isna(cell) is True else str(cell) for cell in cells], pa.string())
+    return [*map(str, levels), *names], [*(arrow_column(index.get_level_values(n)) for n in levels), *columns]
 
 
 class _Slice:

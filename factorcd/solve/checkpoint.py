@@ -21,7 +21,7 @@ from .state import State
 
 _PREFIX = "descent"
 # The format has keys and orders of its own, so that fields may be added, moved or renamed.
-_SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy"
+_SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy", "unobserved"
 _HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated"
 _MOMENTUM, _PROGRESS = ("beta", "gain"), ("history", "merit", "stalled", "converged")
 
@@ -91,7 +91,7 @@ def anchor(now: RestartState, runner: Runner, stored: Mapping[str, StoredArray] 
 def unpack(
     meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], problem: Factorization
 ) -> RestartState:
-    small, dtype = np.asarray(arrays[f"{_PREFIX}/small"]), arrays[f"{_PREFIX}/rows_0"].dtype
+    small, dtype = np.asarray(arrays[f"{_PREFIX}/small"]), problem.prior.dtype
     made: dict[int, Factor] = {}
     runner = problem.data.runner
 
@@ -101,14 +101,17 @@ def unpack(
         return small[kept["at"] : kept["at"] + np.prod(kept["shape"])].reshape(kept["shape"])
 
     def named(kept: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
-        return dict(zip(names, map(find, kept), strict=True))
+        """Names are only ever added at the end, and an older commit leaves those at their defaults."""
+        return dict(zip(names, map(find, kept), strict=False))
 
     def factor(mode: int, number: int) -> Factor:
         if number not in made:
             data, about = problem.data, meta["factors"][number]
             stored = [arrays.get(f"{_PREFIX}/{part}_{number}") for part in ("rows", "spread")]
             loaders = ([each.loader(*span) for each in stored if each] for span in pairwise(data.cuts[mode]))
-            pieces = runner.map(partial(_put_in_scratch, data.scratch), map(tuple, loaders), evenly=True)
+            pieces = runner.map(
+                partial(_put_in_scratch, data.scratch, dtype), map(tuple, loaders), evenly=True
+            )
             sums = Sums(**named(about["sums"], _SUMS))
             made[number] = replace(data.assemble(mode, list(pieces)), sums=sums, basis=find(about["basis"]))
         return made[number]
@@ -135,5 +138,7 @@ def unpack(
     return RestartState(meta["restart"], current, meta["champion"] and progress(meta["champion"]))
 
 
-def _put_in_scratch(scratch: Scratch, rows: Loader, covariances: Loader | None = None) -> Piece:
-    return Piece(scratch.put(rows()), Sums(np.zeros(0)), scratch.put(covariances()) if covariances else None)
+def _put_in_scratch(scratch: Scratch, dtype: np.dtype, *loaders: Loader) -> Piece:
+    """The rows, and any covariances."""
+    rows, *covariances = (scratch.put(load().astype(dtype, copy=False)) for load in loaders)
+    return Piece(rows, Sums(np.zeros(0)), *covariances)

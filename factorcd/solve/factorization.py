@@ -96,6 +96,13 @@ class Factorization(Problem[State]):
         job = Violation(self.loss, self._row_problem(state, block))
         return math.sqrt(sum(self.data.map(job, block, state.factors, state.nodes)[0]))
 
+    @property
+    def has_missing_cells(self) -> bool:
+        cells = self.data.cells
+        if isinstance(cells, Sparse) and self.loss.background:
+            return cells.weighted and self.loss.absent_is_zero
+        return self.statistics.count < math.prod(cells.shape)
+
     def error(self, state: State) -> float:
         """The norm of the residuals, as a share of the data's."""
         return math.sqrt(2 * state.loss / self.statistics.squares) if self.statistics.squares else 0.0
@@ -108,6 +115,9 @@ class Factorization(Problem[State]):
         problem, prox = self._row_problem(state, mode), self.method.prox
         if prox is None:
             prox = self.scales.prox(problem, state, mode, step.sweep)
+            cells = self.data.cells
+            if isinstance(cells, Sparse) and cells.weighted and not problem.background:
+                problem = problem._replace(prox_weight=self.statistics.mean_weight)
         problem, count, typical = problem._replace(prox=prox), self.statistics.count, None
         if self.data.matrix_entries:
             fixed = state.factors[1 - mode]

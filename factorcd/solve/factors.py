@@ -22,6 +22,7 @@ class Sums(NamedTuple):
     total: Any = 0.0  # Σ a
     covariance: Any = 0.0  # Σ of the rows' covariances
     entropy: Any = 0.0  # Σ of their log determinants
+    unobserved: int = 0  # rows with no entry that are left out of `gram` and the last three
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*map(operator.add, self, other))

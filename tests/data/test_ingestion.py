@@ -8,10 +8,11 @@ import pytest
 import scipy.sparse as sp
 
 import factorcd as fcd
+from factorcd.data.alignment import align, merge
 from factorcd.data.cells import Entries
 from factorcd.data.ids import Ids
 from factorcd.data.ingestion import as_cells
-from factorcd.data.reshaping import RULES, align, merge, resolve_repeats
+from factorcd.data.reshaping import RULES, resolve_repeats
 from factorcd.data.sorting import complete
 from factorcd.data.stored import fingerprint, from_stored, stored_form
 from factorcd.errors import InputError, StoreError
@@ -116,9 +117,9 @@ def test_duplicates_agree_with_pandas(table, rule):
 
 def test_weighted_repeats():
     shard = Entries(
-        0, np.array([0, 0, 3]), np.array([[4, 4, 5]]), np.array([1.0, 5, 7]), np.array([3.0, 1, 0])
+        0, np.array([0, 0, 3]), np.array([[4, 4, 5]]), np.array([1.0, 3, 7]), np.array([3.0, 1, 2])
     )
-    for rule, values, weights in (("mean", [2, 0], [4, 0]), ("sum", [6, 7], [1, 0])):
+    for rule, values, weights in (("mean", [1.5, 7], [4, 2]), ("sum", [4, 7], [1.5, 2])):
         resolved = resolve_repeats(shard, rule)
         assert [part.tolist() for part in resolved[1:5]] == [[0, 0, 2], [[4, 5]], values, weights]
 

@@ -79,8 +79,7 @@ def test_id_columns_go_by_their_names(tmp_path, capsys):
 def test_named_axes_in_another_order():
     named = xr.DataArray(TENSOR, dims=["sample", "em", "ex"])
     model, turned = fcd.CP(3, random_state=0).fit(named), named.transpose("sample", "ex", "em")
-    with pytest.raises(fcd.FactorCDError, match="Transpose"):
-        model.score(turned)
+    assert model.score(turned) == pytest.approx(1)
     xr.testing.assert_allclose(
         model.impute(turned.where(turned < np.quantile(TENSOR, 0.9))), turned, atol=1e-3
     )

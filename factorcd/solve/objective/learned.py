@@ -56,7 +56,7 @@ class LearnedPrior(Prior):
         variance = columns.pin**2 * _COMPONENT_SHARE ** (1 / columns.modes)
         free = np.array([columns.free(mode) for mode in range(columns.modes)])
         covariances = variance * free[:, :, None] * np.eye(columns.width)
-        noise, trust = _NOISE_SHARE[self._order] * self._variance, TRUST[str(self.covariance_form)]
+        noise, trust = _NOISE_SHARE[self._order] * self._weighted_variance, TRUST[str(self.covariance_form)]
         return Hyperparameters(columns.pin * ~free, covariances, noise, trust, updated=False)
 
     def of_mode(self, mode: int) -> RowPrior:
@@ -72,16 +72,16 @@ class LearnedPrior(Prior):
         """The free energy, up to a constant that makes it independent of the data's units."""
         now, guess = self.hyperparameters, self.guess.covariances
         energy = super().objective(model, loss, count) / self._temperature
-        energy += now.trust * count / 2 * np.log(now.noise / self._variance)
+        energy += now.trust * count / 2 * np.log(now.noise / self._weighted_variance)
         for mode, factor in enumerate(model):
             if mode not in self.fixed_modes:
                 free, precision = self.columns.free(mode), self._precision(mode)
                 volume = np.linalg.slogdet(now.covariances[mode][np.ix_(free, free)])[1]
                 guessed = np.linalg.slogdet(guess[mode][np.ix_(free, free)])[1]
                 distance = np.sum(precision * _scatter(factor, now.means[mode]))
-                energy += (distance + len(factor) * (volume - free.sum()) - factor.sums.entropy) / 2
+                energy += (distance + _observed(factor) * (volume - free.sum()) - factor.sums.entropy) / 2
                 departure = np.sum(precision * guess[mode]) + volume - guessed - free.sum()
-                energy += GUESS_SHARE * len(factor) * departure / 2
+                energy += GUESS_SHARE * _observed(factor) * departure / 2
         return float(energy)
 
     def learn(self, model: Sequence[Factor], loss: float, count: int, sweep: int) -> Self:
@@ -93,12 +93,12 @@ class LearnedPrior(Prior):
         for mode, factor in enumerate(model):
             if mode not in self.fixed_modes and np.ndim(factor.sums.covariance):
                 free = self.columns.free(mode)
-                means[mode] = np.where(free, factor.sums.total / len(factor), self.columns.pin)
+                means[mode] = np.where(free, factor.sums.total / _observed(factor), self.columns.pin)
                 kept = np.outer(free, free) if self.covariance_form == "full" else np.diag(free)
-                observed = kept * _scatter(factor, means[mode]) / len(factor)
+                observed = kept * _scatter(factor, means[mode]) / _observed(factor)
                 guessed = GUESS_SHARE * self.guess.covariances[mode]
                 covariances[mode] = (observed + guessed) / (1 + GUESS_SHARE)
-        least = _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._variance
+        least = _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance
         noise = max(2 * super().objective(model, loss, count) / count, least)
         return replace(self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust))
 
@@ -140,8 +140,8 @@ class LearnedPrior(Prior):
         return self.hyperparameters.noise / self.hyperparameters.trust
 
     @property
-    def _variance(self) -> float:
-        return self.columns.pin ** (2 * self.columns.modes)
+    def _weighted_variance(self) -> float:
+        return self.usual_weight * self.columns.pin ** (2 * self.columns.modes)
 
     @property
     def _order(self) -> str:
@@ -153,7 +153,13 @@ def _padded(factor: Factor, rank: int) -> Factor:
     return replace(factor, sums=Sums(gram + _PADDING * gram.diagonal()[:rank].mean() * np.eye(len(gram))))
 
 
+def _observed(factor: Factor) -> int:
+    return len(factor) - factor.sums.unobserved
+
+
 def _scatter(factor: Factor, mean: np.ndarray) -> np.ndarray:
     """Σ E[(a − mean)(a − mean)ᵀ]."""
     cross = np.outer(factor.sums.total, mean)
-    return factor.sums.gram + factor.sums.covariance - cross - cross.T + len(factor) * np.outer(mean, mean)
+    return (
+        factor.sums.gram + factor.sums.covariance - cross - cross.T + _observed(factor) * np.outer(mean, mean)
+    )

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...data.cells import Cells, Dense, Entries, LoadEntries
+from ...data.cells import Cells, Dense, Entries, LoadEntries, Sparse
 from ...data.reshaping import resolve_repeats
 from ...kernels.entries import MIN_ENTRIES
 from ...kernels.jit import frozen
@@ -29,6 +29,7 @@ class Loss(ABC):
     background: float
     repeat_rule: str = "sum"  # what becomes of entries that name the same cell
     offset: float = 0.0  # the model's constant, which is taken off the targets
+    usual_weight: float = 1.0  # of entries that were given none
 
     is_ranking: ClassVar[bool] = False  # whether a model is judged by its top-N lists, and not its errors
 
@@ -53,6 +54,10 @@ class Loss(ABC):
     def absent_is_zero(self) -> bool:
         """Whether a cell with no entry is an observed zero, and so cannot stand for a held-out one."""
         return bool(self.background) and not self.is_ranking
+
+    def ignores_stored_zeros(self, cells: Sparse) -> bool:
+        """Whether an entry of 0 says no more than an absent cell."""
+        return self.is_ranking or (self.absent_is_zero and not cells.weighted)
 
     def entries(self, shard: LoadEntries, has_repeats: bool) -> Entries:
         return resolve_repeats(shard(), self.repeat_rule) if has_repeats else shard()
@@ -85,10 +90,17 @@ class Loss(ABC):
     def statistics(self, cells: Cells, runner: Runner) -> DataStatistics:
         """Of the targets, before any offset is taken off them."""
         if isinstance(cells, Dense):
-            return DataStatistics(cells.nnz, cells.nnz, cells.total, cells.squares, negative=cells.negative)
+            low, high = cells.extent or (math.inf, -math.inf)
+            return DataStatistics(
+                cells.nnz, cells.nnz, cells.total, cells.squares, 0.0, low, high, cells.negative
+            )
         tasks = ((shard, cells.repeats > 0, cells.dtype) for shard in cells.layouts[0].shards)
         parts = runner.map(replace(self, offset=0.0)._shard_statistics, tasks)
         return reduce(DataStatistics.joined, parts, DataStatistics())
+
+    def _values_and_weights(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+        weights = np.full(1, self.usual_weight) if entries.weights is None else entries.weights
+        return _squeezed(entries.values).astype(dtype, copy=False), weights.astype(dtype, copy=False)
 
     def _shard_statistics(self, shard: LoadEntries, repeats: bool, dtype: np.dtype) -> DataStatistics:
         entries = self.entries(shard, repeats)
@@ -99,7 +111,7 @@ class SquaredLoss(Loss):
     """The values are the targets."""
 
     def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        values, weights = _values_and_weights(entries, dtype)
+        values, weights = self._values_and_weights(entries, dtype)
         return values - dtype.type(self.offset) if self.offset else values, weights
 
 
@@ -110,16 +122,34 @@ class ConfidenceLoss(Loss):
     background: float = 1.0
     confidence: str = "linear"  # names f
     alpha: float = 1.0
+    unit: float = 1.0  # in which the logarithm counts r
 
     is_ranking = True
 
     def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-        values, weights = _values_and_weights(entries, dtype)
-        strengths = np.log1p(values) if self.confidence == "log" else values
-        if self.confidence == "binary":
-            strengths = (values > 0).astype(dtype)
-        extra = strengths * (dtype.type(self.alpha) * weights)
+        values, weights = self._values_and_weights(entries, dtype)
+        extra = self._strengths(values) * (dtype.type(self.alpha) * weights)
         return _squeezed(values > 0).astype(dtype), np.add(extra, 1, out=extra)
+
+    def total_strength(self, cells: Sparse, runner: Runner) -> float:
+        """Σ w f(r) over the cells."""
+        tasks = ((shard, cells.repeats > 0, cells.dtype) for shard in cells.layouts[0].shards)
+        return sum(runner.map(self._shard_strength, tasks))
+
+    def _shard_strength(self, shard: LoadEntries, repeats: bool, dtype: np.dtype) -> float:
+        entries = self.entries(shard, repeats)
+        values, weights = self._values_and_weights(entries, dtype)
+        weighted = self._strengths(values) * weights
+        return float(weighted.sum(dtype=float)) * len(entries.values) / max(len(weighted), 1)
+
+    def _strengths(self, values: np.ndarray) -> np.ndarray:
+        if self.confidence == "binary":
+            return (values > 0).astype(values.dtype)
+        if self.confidence == "linear":
+            return values
+        if self.unit == 1:
+            return np.log1p(values)
+        return np.log1p(np.divide(values, self.unit, dtype=float)).astype(values.dtype)
 
 
 def as_terms(entries: Entries, targets: np.ndarray, weights: np.ndarray) -> Terms:
@@ -130,11 +160,6 @@ def as_terms(entries: Entries, targets: np.ndarray, weights: np.ndarray) -> Term
     targets = np.resize(targets, MIN_ENTRIES) if len(targets) < MIN_ENTRIES else targets
     weights = np.resize(weights, MIN_ENTRIES) if len(weights) < MIN_ENTRIES else weights
     return Terms(*map(frozen, (entries.starts, others, targets, weights)))
-
-
-def _values_and_weights(entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    weights = np.ones(1, dtype) if entries.weights is None else entries.weights.astype(dtype, copy=False)
-    return _squeezed(entries.values).astype(dtype, copy=False), weights
 
 
 def _squeezed(values: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class Hyperparameters(NamedTuple):
 
     means: np.ndarray  # (modes, width)
     covariances: np.ndarray  # (modes, width, width), zero in pinned columns
-    noise: float  # the variance of a cell about the model
+    noise: float  # the variance about the model of a cell of weight 1
     trust: float  # the likelihood's power
     updated: bool = True  # false for the first guess
 
@@ -41,6 +41,7 @@ class Prior:
     fixed_modes: tuple[int, ...] = ()
     covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
     hyperparameters: Hyperparameters | None = None
+    usual_weight: float = 1.0  # of a cell, from which a prior that learns the noise makes its first guess
 
     def of_mode(self, mode: int) -> RowPrior:
         return self._given[mode]

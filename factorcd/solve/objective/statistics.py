@@ -18,6 +18,7 @@ class DataStatistics:
     low: float = math.inf
     high: float = -math.inf
     negative: int = 0
+    zeros: int = 0  # among the entries of sparse data
 
     @property
     def mean(self) -> float:
@@ -27,9 +28,24 @@ class DataStatistics:
     def standard_deviation(self) -> float:
         return math.sqrt(self.deviations / self.weight) if self.weight else 0.0
 
+    @property
+    def mean_weight(self) -> float:
+        return self.weight / self.count if self.count else 1.0
+
+    @property
+    def size(self) -> float:
+        """That of the largest value; or of a typical one, where that is not known."""
+        return max(-self.low, self.high) if self.extent else math.sqrt(self.squares / (self.weight or 1))
+
+    @property
+    def extent(self) -> list[float] | None:
+        """The least and the greatest of 0 and the values."""
+        return [min(self.low, 0.0), max(self.high, 0.0)] if self.low <= self.high else None
+
     def joined(self, other: "DataStatistics") -> "DataStatistics":
         weight = self.weight + other.weight
-        between = (self.mean - other.mean) ** 2 * self.weight * other.weight / (weight or 1)
+        apart = self.mean - other.mean
+        between = apart * apart * self.weight * (other.weight / (weight or 1))
         return DataStatistics(
             self.count + other.count,
             weight,
@@ -39,6 +55,7 @@ class DataStatistics:
             min(self.low, other.low),
             max(self.high, other.high),
             self.negative + other.negative,
+            self.zeros + other.zeros,
         )
 
 
@@ -48,12 +65,13 @@ def entry_statistics(count: int, targets: np.ndarray, weights: np.ndarray) -> Da
         return DataStatistics()
     low, high = float(targets.min()), float(targets.max())
     negative = int(np.count_nonzero(targets < 0) * count // len(targets)) if low < 0 else 0
-    weight = float(weights.sum(dtype=float)) * count / len(weights)
+    zeros = int(np.count_nonzero(targets == 0) * count // len(targets)) if low <= 0 <= high else 0
+    weight, rest = float(weights.sum(dtype=float)) * count / len(weights), (low, high, negative, zeros)
     if low == high or not weight:
-        return DataStatistics(count, weight, weight * low, weight * low * low, 0.0, low, high, negative)
-    shifted = np.subtract(targets, targets[0], dtype=float)  # so that a large mean does not hide the variance
-    weighted = shifted if len(weights) == 1 and weights[0] == 1 else shifted * weights
-    first, second = float(weighted.sum()), float(weighted @ shifted)
-    mean, deviations = float(targets[0]) + first / weight, max(second - first**2 / weight, 0.0)
-    squares = deviations + weight * mean**2
-    return DataStatistics(count, weight, mean * weight, squares, deviations, low, high, negative)
+        return DataStatistics(count, weight, weight * low, weight * low * low, 0.0, *rest)
+    with np.errstate(over="ignore", invalid="ignore"):  # such values are refused by their size
+        shifted = np.subtract(targets, targets[0], dtype=float)  # so that a large mean hides no variance
+        weighted = shifted if len(weights) == 1 and weights[0] == 1 else shifted * weights
+        first, second = float(weighted.sum()), float(weighted @ shifted)
+    mean, deviations = float(targets[0]) + first / weight, max(second - first * (first / weight), 0.0)
+    return DataStatistics(count, weight, mean * weight, deviations + weight * mean * mean, deviations, *rest)

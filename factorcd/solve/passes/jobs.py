@@ -11,7 +11,7 @@ from ...runtime.scratch import Scratch
 from ..factors import Piece, Sums
 from ..objective.losses import Loss
 from ..rows.exact import violations
-from ..rows.posterior import Posterior, solve_posterior, with_variances
+from ..rows.posterior import Posterior, observed, solve_posterior, with_variances
 from ..rows.problem import RowPrior, RowProblem, ShardRows, column_sums, quadratics
 from ..rows.solver import RowSolver
 
@@ -62,9 +62,9 @@ class Update:
         return with_variances(shard) if self.solver.problem.prior.covariance_form else shard
 
     def _placed(self, shard: ShardRows) -> ShardRows:
-        prior = self.solver.problem.prior
-        shard = prior.applied_to(shard)
-        return shard if self.loss.background or prior.covariance_form else _unobserved_at_zero(shard, prior)
+        problem, prior = self.solver.problem, self.solver.problem.prior
+        shard = prior.applied_to(shard)._replace(dampings=problem.dampings(shard))
+        return shard if prior.covariance_form else _unobserved_at_zero(shard, problem)
 
     def _extrapolated(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         prior, ahead, beta = self.solver.problem.prior, np.empty_like(new), new.dtype.type(self.beta)
@@ -73,11 +73,13 @@ class Update:
         return ahead
 
 
-def _unobserved_at_zero(shard: ShardRows, prior: RowPrior) -> ShardRows:
-    """A row with no observed cell falls back to zero, even with no penalty to draw it there."""
+def _unobserved_at_zero(shard: ShardRows, problem: RowProblem) -> ShardRows:
+    """A row with no entry is put at zero: exactly, and even with no penalty to draw it there."""
     if shard.counts.all():
         return shard
-    resting = np.zeros(1, shard.rows.dtype).clip(*prior.limits[1:])
+    resting = np.zeros(1, shard.rows.dtype).clip(*problem.prior.limits[1:])
+    if (problem.background and resting.any()) or (shard.rows[shard.counts == 0] == resting).all():
+        return shard  # in the first case its zeros are data, and the nearest bound need not fit them best
     return shard._replace(rows=np.where(shard.counts[:, None] > 0, shard.rows, resting))
 
 
@@ -86,19 +88,21 @@ def row_sums(
 ) -> Sums:
     """The Gram matrix, and those other sums that the prior reads."""
     wanted: dict[str, Any] = {}
+    seen = observed(rows, counts) if posterior else rows
     if posterior:
         wanted |= {
-            "total": column_sums(rows),
+            "total": column_sums(seen),
             "covariance": posterior.covariance,
             "entropy": posterior.entropy,
         }
+        wanted["unobserved"] = len(rows) - len(seen)
     if prior.by_count:
         scaled = rows * np.sqrt(counts.clip(1), dtype=rows.dtype)[:, None]
         wanted["counted"] = (scaled.T @ scaled).astype(float)
     if prior.penalty.sparse:
         wanted["absolute"] = column_sums(np.abs(rows))
         wanted["norms"] = np.linalg.norm(rows[:, : prior.rank], axis=1).sum(dtype=float)
-    return Sums((rows.T @ rows).astype(float), **wanted)
+    return Sums((seen.T @ seen).astype(float), **wanted)
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,25 @@ import numpy as np
 from ...kernels import covariances as packed
 from ...kernels.jit import frozen
 from ...kernels.vectors import aligned
-from .problem import Quadratics, ShardRows, batches, column_sums, entries_loss, product, some, times
+from .problem import (
+    Quadratics,
+    ShardRows,
+    batches,
+    column_sums,
+    diagonals,
+    entries_loss,
+    product,
+    some,
+    times,
+)
 from .solver import ExplicitSolver, RowSolver
 
 
 class Posterior(NamedTuple):
     rows: np.ndarray
     covariances: np.ndarray  # each row's: its diagonal, or its packed triangle
-    covariance: np.ndarray  # their sum
-    entropy: float  # Σ log det covariance
+    covariance: np.ndarray  # their sum, over the observed rows
+    entropy: float  # Σ log det covariance, over the same
     loss: float  # of the means
     variance_term: float  # what the covariances of all modes add to the expected loss
 
@@ -26,6 +36,11 @@ class Posterior(NamedTuple):
 def solve_posterior(solver: RowSolver, shard: ShardRows) -> Posterior:
     assert shard.ridges is None
     return (_full if solver.problem.prior.covariance_form == "full" else _diagonal)(solver, shard)
+
+
+def observed(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Those with an entry. The others only echo the prior, which must not learn from itself."""
+    return rows if counts.all() else rows[counts > 0]
 
 
 def with_variances(shard: ShardRows) -> ShardRows:
@@ -71,11 +86,12 @@ def _diagonal(solver: RowSolver, shard: ShardRows) -> Posterior:
     loss = entries_loss(0, shard, rows) if loss is None else loss
     curvatures = expected + np.where(prior.free, prior.precision.diagonal(), 1).astype(dtype)
     covariances = dtype.type(prior.temperature) / curvatures
-    entropy = float(column_sums(np.log(covariances)) @ prior.free)
+    entropy = float(column_sums(np.log(observed(covariances, shard.counts))) @ prior.free)
     covariances *= prior.free
     added = np.einsum("ik,ik,ik->i", variances, rows, rows) + np.einsum("ik,ik->i", expected, covariances)
     variance_term = float(added.sum(dtype=float)) / 2
-    return Posterior(rows, covariances, np.diag(column_sums(covariances)), entropy, loss, variance_term)
+    covariance = np.diag(column_sums(observed(covariances, shard.counts)))
+    return Posterior(rows, covariances, covariance, entropy, loss, variance_term)
 
 
 def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
@@ -92,11 +108,18 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
         expected, old = _moments(shard, span), shard.rows[span]
         packed.invert(expected, precision, free, scale, work, covariances[span], pivots[span])
         packed.unpack(expected, damped, hessians := np.empty((len(old), width, width), dtype))
-        sides = linear[span] + some(prior_sides, span) + dtype.type(problem.prox) * old
+        prox = dtype.type(problem.prox) if shard.dampings is None else shard.dampings[span]
+        if shard.dampings is not None:
+            diagonals(hessians)[:] += prox
+        sides = linear[span] + some(prior_sides, span) + prox * old
         rows[span] = solver.minimize(Quadratics(hessians, sides, np.zeros_like(old)).moved(old), rng)
         images[span] = times(hessians, rows[span])
-    covariance, freedoms = unpacked(column_sums(covariances), width), count * prior.free.sum()
-    entropy = freedoms * np.log(temperature) - np.log(pivots.clip(np.finfo(dtype).tiny)).sum(dtype=float)
+    if shard.dampings is not None:
+        images -= shard.dampings * rows
+    pivots = observed(pivots, shard.counts).clip(np.finfo(dtype).tiny)
+    covariance = unpacked(column_sums(observed(covariances, shard.counts)), width)
+    freedoms = len(pivots) * prior.free.sum()
+    entropy = freedoms * np.log(temperature) - np.log(pivots).sum(dtype=float)
     # Σ ⟨H − P, covariance⟩ needs no pass, since each covariance is the temperature times H⁻¹.
     expected_loss = (freedoms * temperature - np.sum(prior.precision * covariance)) / 2
     expected_loss += np.einsum("ik,ik->i", (images - rows @ damped) / 2 - linear, rows).sum(dtype=float)

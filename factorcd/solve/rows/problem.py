@@ -38,6 +38,13 @@ class Terms(NamedTuple):
     def counts(self) -> np.ndarray:
         return self.starts[1:] - self.starts[:-1]
 
+    @property
+    def masses(self) -> np.ndarray:
+        """Each row's sum of weights, where every entry has its own."""
+        masses, filled = np.zeros(len(self.starts) - 1), np.flatnonzero(self.counts)
+        masses[filled] = np.add.reduceat(self.weights[: self.starts[-1]], self.starts[filled], dtype=float)
+        return masses
+
     def rows(self, span: slice) -> "Terms":
         return self._replace(starts=self.starts[span.start : span.stop + 1])
 
@@ -90,6 +97,7 @@ class ShardRows(NamedTuple):
     means: np.ndarray | None = None  # μ for each row, or one for all; None if all are 0
     variances: np.ndarray | None = None  # of z under a learned prior, which add to the diagonal of H
     sums: EntrySums | None = None  # in the place of `terms`, if the entries are in other shards
+    dampings: np.ndarray | None = None  # λ for each row, as a column, if the problem has none for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,12 +125,25 @@ class RowProblem(NamedTuple):
     gram: np.ndarray  # G
     prior: RowPrior
     prox: float = 0.0  # λ
+    prox_weight: float | None = None  # if rows differ in weight: the mean weight for which λ is meant
+
+    @property
+    def common_prox(self) -> float:
+        return 0.0 if self.prox_weight else self.prox
+
+    def dampings(self, shard: ShardRows) -> np.ndarray | None:
+        """λ in proportion to each row's mean weight. One λ for all would keep light rows from moving."""
+        entries = shard.sums or shard.terms
+        if not (self.prox_weight and entries) or (masses := entries.masses) is None:
+            return None
+        shares = np.where(shard.counts > 0, masses / shard.counts.clip(1) / self.prox_weight, 1)
+        return (self.prox * shares).astype(shard.rows.dtype)[:, None]
 
     def hessian(self, ridge: float, damped: bool = False) -> np.ndarray:
         """w₀ G + r P, which is H without the entries; plus λ I if `damped`."""
         hessian = self.background * self.gram + ridge * self.prior.precision
         if damped:
-            hessian.flat[:: len(hessian) + 1] += self.prox
+            hessian.flat[:: len(hessian) + 1] += self.common_prox
         return hessian
 
     def prior_sides(self, shard: ShardRows) -> np.ndarray:
@@ -174,6 +195,8 @@ def quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple[slice, Q
         elif shard.sums is not None:
             negative_gradients += shard.sums.negative_gradients[span]
             hessians = hessians if shard.sums.hessians is None else shard.sums.whole_hessians(span, damped)
+        if shard.dampings is not None:
+            diagonals(hessians)[:] += shard.dampings[span]
         batch = Quadratics(hessians, negative_gradients, rows)
         if shard.ridges is not None:
             unit = precision.diagonal() if is_diagonal(precision) else precision

@@ -55,16 +55,13 @@ class WhitenedCG(ExplicitCG):
             own = int(prior.free.nonzero()[0][-1])
             biases = conjugate.Biases(frozen(shard.tables.biases), prior.limits[1, ~prior.free][0], own)
         ridges = frozen(np.zeros(1, dtype) if shard.ridges is None else shard.ridges.astype(dtype))
-        vectors = (
-            self._diagonal(shard),
-            prior.precision.diagonal(),
-            self._sides(shard),
-            self.typical,
-            prior.free,
-        )
+        diagonal, sides = self._diagonal(shard), self._sides(shard)
+        if shard.dampings is not None:
+            diagonal, sides = diagonal + shard.dampings, sides + shard.dampings * shard.rows
+        vectors = diagonal, prior.precision.diagonal(), sides, self.typical, prior.free
         diagonal, precision, sides, typical, free = (widened(each, dtype) for each in vectors)
         data = *shard.terms, dtype.type(problem.background), shard.tables.rows, biases
-        rest = diagonal, ridges, precision, sides, dtype.type(problem.prox), typical, free
+        rest = diagonal, ridges, precision, sides, dtype.type(problem.common_prox), typical, free
         work, rows = aligned((conjugate.WORK_ROWS, len(free)), dtype), shard.rows.copy()
         return rows, conjugate.conjugate_gradient(*data, *rest, self.inner, work, rows)
 
@@ -75,7 +72,7 @@ class WhitenedCG(ExplicitCG):
         if shard.ridges is not None:
             diagonal = diagonal + np.outer(shard.ridges, prior.precision.diagonal()).astype(dtype)
         residuals = sums.negative_gradients + self._sides(shard).astype(dtype) - diagonal * shard.rows
-        diagonal = diagonal + dtype.type(self.problem.prox)
+        diagonal = diagonal + (dtype.type(self.problem.prox) if shard.dampings is None else shard.dampings)
         guesses = diagonal + np.outer(sums.masses.astype(dtype), self.typical.astype(dtype))
         scaling = prior.free / guesses.clip(np.finfo(dtype).tiny)
         return Search.at(shard.rows, sums.losses, sums.negative_gradients, diagonal, scaling, residuals)
