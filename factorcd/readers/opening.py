@@ -2,13 +2,16 @@
 
 import os
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..runtime.workspace import Workspace
-from . import arrays
+from ..storage.addresses import locate
+from . import arrays, limits, objects
 from .failures import choose
+from .files import find_file
 from .options import ReadOptions
 from .sources import Source, show_shape
 
@@ -28,6 +31,10 @@ def open_source(
         from .formats import open_paths
 
         return open_paths([source] if _is_path(source) else source, options, default_layout)
+    if _is_instance(source, "anndata", "AnnData"):
+        from .single_cell import from_anndata_object
+
+        return from_anndata_object(source, options, _open_counts)
     if _is_instance(source, "scipy.sparse", "sparray", "spmatrix"):
         return arrays.from_sparse(source)
     if _is_instance(source, "dask.array", "Array"):
@@ -44,8 +51,28 @@ def open_source(
     if _is_table(source) or options.stated_layout == "long":
         from .frames import open_frame
 
+        plain = isinstance(source, dict | list | tuple | np.ndarray)
+        if not (plain or _is_instance(source, "pandas", "DataFrame")):
+            objects.check_table_like(source)
         return open_frame(source, options, default_layout, work)
-    return arrays.from_numpy(source)
+    objects.check_array_like(source)
+    try:
+        return arrays.from_numpy(source)
+    except RuntimeError as error:  # how sparse and GPU arrays of other libraries decline to be converted
+        raise objects.not_data(source, str(error).rstrip(".")) from error
+
+
+def _open_counts(counts: Any, name: str) -> Source:
+    """A matrix of an AnnData object. That of a backed object is still in its file."""
+    if _is_instance(counts, "h5py", "Dataset"):
+        from .containers import from_hdf5
+
+        path = counts.file.filename
+        return from_hdf5(find_file(locate(path), path), counts, name)
+    if hasattr(counts, "to_memory"):
+        limits.check_whole(sum(part.nbytes for part in counts.group.values()), name)
+        return arrays.from_stored_sparse(counts.to_memory(), name)
+    return replace(open_source(counts, ReadOptions(), "wide"), reading=name)
 
 
 def _is_path(source: object) -> bool:

@@ -62,11 +62,7 @@ def from_anndata(root: Any, name: str, options: ReadOptions, dense: Callable[[An
     keys = [key for key in ("X", "raw/X") if key in root]
     keys += [f"layers/{layer}" for layer in root.get("layers", ())]
     shapes = {key: getattr(root[key], "shape", None) or root[key].attrs.get("shape") for key in keys}
-    found = {key: show_shape(shape) for key, shape in shapes.items() if shape is not None}
-    wanted = f"layers/{options.array}" if f"layers/{options.array}" in found else options.array
-    key = choose(found, wanted, name, [key for key in found if key == "X"])
-    others = [other for other in found if other != key]
-    title = f"{name}: AnnData, {key}" + f" (it also has {listing(others)})" * bool(others)
+    key, title = _choose_matrix(shapes, name, options)
     node = root[key]
     if hasattr(node, "shape"):
         source = dense(node, title)
@@ -74,6 +70,31 @@ def from_anndata(root: Any, name: str, options: ReadOptions, dense: Callable[[An
         limits.check_whole(sum(node[part].nbytes for part in ("data", "indices", "indptr")), name)
         source = arrays.from_stored_sparse(read_elem(node), title)
     cells, genes = read_elem(root["obs"]), read_elem(root["raw/var" if key == "raw/X" else "var"])
+    return _with_names(source, cells, genes)
+
+
+def from_anndata_object(data: Any, options: ReadOptions, opened: Callable[[Any, str], Source]) -> Source:
+    """The same from an `AnnData`, which may be a view, or backed by its file."""
+    main = data.X  # a view makes it anew each time
+    shapes = {"X": getattr(main, "shape", None), "raw/X": getattr(data.raw, "shape", None)}
+    shapes |= {f"layers/{layer}": data.shape for layer in data.layers if layer is not None}
+    key, title = _choose_matrix(shapes, "the object", options)
+    if key == "raw/X":
+        return _with_names(opened(data.raw.X, title), data.obs, data.raw.var)
+    counts = main if key == "X" else data.layers[key.removeprefix("layers/")]
+    return _with_names(opened(counts, title), data.obs, data.var)
+
+
+def _choose_matrix(shapes: dict[str, Any], name: str, options: ReadOptions) -> tuple[str, str]:
+    """Its key, and the words that say how it was read. A matrix that is absent has the shape None."""
+    found = {key: show_shape(shape) for key, shape in shapes.items() if shape is not None}
+    wanted = f"layers/{options.array}" if f"layers/{options.array}" in found else options.array
+    key = choose(found, wanted, name, [key for key in found if key == "X"])
+    others = [other for other in found if other != key]
+    return key, f"{name}: AnnData, {key}" + f" (it also has {listing(others)})" * bool(others)
+
+
+def _with_names(source: Source, cells: Any, genes: Any) -> Source:
     # Gene symbols often repeat, and scanpy keeps the unique ids beside them.
     gene_ids = genes["gene_ids"] if not genes.index.is_unique and "gene_ids" in genes else genes.index
     return arrays.labelled(source, (np.asarray(cells.index, object), np.asarray(gene_ids, object)), _MODES)
