@@ -1,5 +1,6 @@
 """Which columns of a long table are its ids, its value and its time: by name, else by what they hold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,14 +38,15 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         raise InputError(f"ids names {len(ids)} columns, and the limit is {limits.MODES} modes.")
     free = _Free(table, [column for column in range(table.width) if column not in {*ids, value, time}])
     ids = ids or free.take_pair()
+    free.holds_ids = not ids
     if not ids and table.width > limits.MODES + 2:
         raise _looks_wide(table, f"has {table.width:,} columns")
     if value is None and options.value is None:
-        value = free.take_named("rating", "value")
-        value = free.take_named("value", "value") if value is None else value
+        value = free.take_value(free.named("rating"))
+        value = free.take_value(free.named("value")) if value is None else value
     if time is None:
-        found = free.take_time(spare=0 if ids else 2, value_known=value is not None)
-        time = found if options.time is None else None
+        times = free.take_times(value_known=value is not None)
+        time = free.only(times, "time") if options.time is None else None
     wants_value = value is None and options.value is None
     if wants_value:
         value = free.take_lone_number() if ids else free.take_last_number()
@@ -64,6 +66,7 @@ class _Free:
     def __init__(self, table: Table, columns: list[int]) -> None:
         self.table = table
         self.columns = [column for column in columns if not self._is_row_number(column)]
+        self.holds_ids = True  # whether the ids are still among them
 
     def role(self, column: int) -> str | None:
         return meaning(self.table.columns[column])[0] if self.table.columns else None
@@ -77,11 +80,14 @@ class _Free:
         self.columns.remove(column)
         return column
 
-    def take_named(self, role: str, option: str) -> int | None:
-        found = self.named(role)
+    def only(self, found: list[int], option: str) -> int | None:
         if len(found) > 1:
             raise self._unclear(found, option)
-        return self.take(found[0]) if found else None
+        return found[0] if found else None
+
+    def take_value(self, found: list[int]) -> int | None:
+        value = self.only(found, "value")
+        return None if value is None else self.take(value)
 
     def take_pair(self) -> list[int]:
         """The user and the item, if both are named, and any tag or context."""
@@ -98,30 +104,24 @@ class _Free:
             )
         return [self.take(column) for column in (users[0], items[0], *self.named("context"))]
 
-    def take_time(self, spare: int, value_known: bool) -> int | None:
-        """The time column: a named one, else dates, else epoch numbers to the right of `spare` columns."""
-        table = self.table
+    def take_times(self, value_known: bool) -> list[int]:
+        """The columns that may be the time: named ones, else dates, else epoch numbers after the ids."""
+        table, spare = self.table, 2 if self.holds_ids else 0
         if found := self.named("time"):
             exact = [column for column in found if "stamp" in table.columns[column].lower()]
             usable = [at for at in exact or found if table.kind(at) in ("number", "date")]
-            if len(usable) > 1:
-                raise self._unclear(usable, "time")
             self.columns = [column for column in self.columns if self.role(column) != "time"]
-            return usable[0] if usable else None
+            return usable
         unknown = [each for each in self.columns[: limits.MODES] if self.role(each) in (None, "calendar")]
         found = [column for column in unknown if table.kind(column) == "date"]
         if not (found or (value_known and not spare)):
             later = self.columns[spare:]
             found = [column for column in unknown if column in later and _time_like(table, column) == "yes"]
-        if len(found) > 1:
-            raise self._unclear(found, "time")
-        return self.take(found[0]) if found else None
+        return [self.take(column) for column in found]
 
     def take_lone_number(self) -> int | None:
         found = [at for at in self.columns if self.role(at) is None and self.table.kind(at) == "number"]
-        if len(found) > 1:
-            raise self._unclear(found, "value")
-        return self.take(found[0]) if found else None
+        return self.take_value(found)
 
     def take_last_number(self) -> int | None:
         """The value that follows the ids."""
@@ -186,12 +186,16 @@ class _Free:
 
     def _unclear(self, found: list[int], option: str) -> InputError:
         table = self.table
-        example = table.columns[found[0]] if table.columns else found[0]
-        return InputError(
+        names: Sequence[Column] = table.columns or range(table.width)
+        message = (
             f"{table.name} has several columns that may be the {option}: "
-            f"{', '.join(map(table.label, found[:20]))}. Choose one, as in {spell(option, example)}, or none "
-            f"of them with {spell(option, 'none')}."
+            f"{', '.join(map(table.label, found[:20]))}. Choose one, as in {spell(option, names[found[0]])}, "
+            f"or none of them with {spell(option, 'none')}."
         )
+        others = [names[column] for column in self.columns if column not in found]
+        if self.holds_ids and len(others) > 1:
+            message += f" So that the rest are not taken for ids, also give {spell('ids', others[:2])}."
+        return InputError(message)
 
 
 def _numbers(table: Table, column: int) -> np.ndarray:

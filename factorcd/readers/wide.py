@@ -29,6 +29,10 @@ from .tables import SKIP_HINT, Part, Rows, Table, is_numeric, plain, title
 
 _TOTALS = ("total", "totals", "grand total", "sum")
 _KEPT_BYTES = 2**26
+_NAMELESS_HINT = (
+    f"Give it one, or ignore the names with {spell('header', False)} and {spell('skip_rows', 1)}, "
+    "or as many lines as stand above the numbers."
+)
 
 
 class _Run(NamedTuple):
@@ -75,7 +79,7 @@ class _Piece:
             row, column = divmod(int(bad.argmax()), len(cells))
             raise InputError(
                 f"{rows.locate(row)}: '{excerpt(str(cells[column][row]))}' in column {self.columns[column]} "
-                f"is not a number. {SKIP_HINT} If it marks a missing cell, name it with missing= (--missing)."
+                f"is not a number. {SKIP_HINT} If it marks a missing cell, name it with missing=."
             )
         return numbers, np.asarray(bad.any(axis=1))
 
@@ -116,7 +120,10 @@ def open_wide(
     return replace(
         source,
         names=(None if is_unnamed(side_name) else side_name, None),
-        labels=(_labels(row_labels, first.text, first.name), _labels(top, from_file, first.name)),
+        labels=(
+            _labels(row_labels, first.text, f"{first.name} has a row without a label. Give it one."),
+            _labels(top, from_file, f"{first.name} has a column without a name. {_NAMELESS_HINT}"),
+        ),
         reading="; ".join(filter(None, [*said, show_left_out(left_out)])),
         from_file=from_file,
     )
@@ -182,9 +189,7 @@ def _remarks(table: Table, columns: list[int], from_file: bool) -> list[int]:
             f"{spell('row_labels', texts[0])}; otherwise remove the column."
         )
     if not columns:
-        raise InputError(
-            f"{table.name} has no columns of numbers. Check its separator, or give sep= (--sep)."
-        )
+        raise InputError(f"{table.name} has no columns of numbers. Check its separator, or give sep=.")
     *rest, end = (at for at in columns if at not in texts)
     if len(rest) > 1 and table.text and table.label(end).lower() in _TOTALS:
         numerals = Numerals(table.name, "," if table.comma_likely else ".", False, ())
@@ -300,13 +305,10 @@ def _columns(load: Loader, box: Box) -> np.ndarray:
     return load()[:, *box]
 
 
-def _labels(labels: pa.Array | None, text: bool, name: str) -> np.ndarray | None:
+def _labels(labels: pa.Array | None, text: bool, if_blank: str) -> np.ndarray | None:
     if labels is None:
         return None
     if labels.null_count or (text and "" in labels.unique().to_pylist()):
-        raise InputError(
-            f"{name} has a row or column without a label. Give it one, or ignore the labels with "
-            f"{spell('row_labels', 'none')} or {spell('skip_rows', 1)}."
-        )
+        raise InputError(if_blank)
     integers = plain_integers(labels) if text else None
     return (labels if integers is None else integers).to_numpy(zero_copy_only=False)
