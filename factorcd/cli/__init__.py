@@ -11,13 +11,16 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
 from ..errors import FactorCDError, InputError
+from ..jobs.wording import for_job
 from ..runners.signals import unwinding_on_sigterm
 from .console import print_result, speaking
+from .wording import for_command
 
 COMMANDS = {
     "demo": "fit a model to sample data, with no download",
@@ -65,8 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return CLOSED_PIPE
     except KeyboardInterrupt:
         return _fail("Interrupted. A fit resumes from its last commit if you run it again.", INTERRUPTED)
-    except FactorCDError as error:
-        return _fail(str(error), getattr(error, "status", MISTAKE))
+    except InputError as error:  # in the command line itself
+        return _fail(str(error))
     except MemoryError:
         return _fail("The machine ran out of memory. Give a lower --memory, so that more stays on disk.")
     except OSError as error:
@@ -85,9 +88,13 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     if args.command is None:
         parser.print_help()
         return 0
-    with speaking(args.quiet), unwinding_on_sigterm():
-        result = args.run(args)
-    print_result(result, args.json)
+    respell = for_job if args.command == "run" else partial(for_command, commands[args.command])
+    try:
+        with speaking(args.quiet, respell), unwinding_on_sigterm():
+            result = args.run(args)
+        print_result(result, args.json)
+    except FactorCDError as error:
+        return _fail(respell(str(error)), getattr(error, "status", MISTAKE))
     sys.stdout.flush()
     return 0
 

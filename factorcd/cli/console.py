@@ -7,18 +7,28 @@ import logging
 import math
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ..errors import FactorCDWarning, log, spelled_out
 
 
+class _Respelling(logging.Formatter):
+    def __init__(self, respell: Callable[[str], str]) -> None:
+        super().__init__()
+        self._respell = respell
+
+    def format(self, record: logging.LogRecord) -> str:
+        return self._respell(super().format(record))
+
+
 @contextlib.contextmanager
-def speaking(quiet: bool) -> Iterator[None]:
+def speaking(quiet: bool, respell: Callable[[str], str]) -> Iterator[None]:
     """Show notes and warnings as plain lines."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # ids may hold any letter, whatever the locale
     handler, level = logging.StreamHandler(sys.stderr), log.level
+    handler.setFormatter(_Respelling(respell))
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     said: set[str] = set()

@@ -41,7 +41,7 @@ def run(args: Namespace) -> dict[str, Any]:
     model = build(args.model, settings)
     _check_out(args.out)
     with flags.compute(args) as compute:
-        data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
+        data = read(flags.source(args), args.model, _reading(args), dtype=args.dtype, **compute)
         keywords = {"validation": _validation(args, compute), **compute}
         if args.holdout is None:
             return {**describe_model(_fit(model, data, args, keywords)), "out": args.out}
@@ -103,9 +103,26 @@ def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
     return locate(f"{locate(args.out)}.{hashlib.sha256(repr(inputs).encode()).hexdigest()[:8]}.part")
 
 
-def _validation(args: Namespace, compute: dict[str, Any]) -> Any:
+def _reading(args: Namespace) -> dict[str, Any]:
+    """The reading flags of the input. Beside a data set, they are meant for a file in --validation."""
+    from ..storage.stores import is_store
+
+    given = flags.reading(args)
+    has_file = args.validation and _validation_share(args) is None and not is_store(args.validation)
+    if has_file and is_store(args.input[0]):
+        return {name: value for name, value in given.items() if name == "duplicates"}
+    return given
+
+
+def _validation_share(args: Namespace) -> float | None:
     with contextlib.suppress(TypeError, ValueError):
         return float(args.validation)
+    return None
+
+
+def _validation(args: Namespace, compute: dict[str, Any]) -> Any:
+    if (share := _validation_share(args)) is not None:
+        return share
     return flags.read_beside(args, args.validation, args.model, compute)
 
 

@@ -75,7 +75,7 @@ def split(
         if not (sides[0].nnz and sides[1].nnz):
             raise InputError(
                 f"A split by {by} with test={test:g} leaves {sides[0].nnz:,} entries to train on and "
-                f"{sides[1].nnz:,} to test on. Give more data, another share or another `by`."
+                f"{sides[1].nnz:,} to test on. Give more data, another share or another by=."
             )
         if writers:
             both = [save_dataset(side, writer, work) for side, writer in zip(both, writers, strict=True)]
@@ -87,8 +87,8 @@ def split_cells(cells: Cells, share: float, by: str, seed: int, work: Workspace)
     """The training side, which is dense if the data is, and the test side. Either may be empty."""
     if by == "time" and not (isinstance(cells, Sparse) and cells.timed):
         raise InputError(
-            "The data has no times to split by. Ingest a table with time= naming its column, "
-            "or split by 'entry' or 'user'."
+            "The data has no times to split by. Name their column with time= in ingest, "
+            "or give by='entry' or by='user'."
         )
     keys = np.random.SeedSequence(seed).generate_state(len(cells.ids) + 1, np.uint64) | np.uint64(1)
     if isinstance(cells, Dense):

@@ -42,7 +42,7 @@ def hold_out_and_refit(
     if isinstance(data._cells, Sparse) and model._formulation.loss(data._cells).absent_is_zero:
         warn(
             "This model takes the held-out cells for zeros, so its held-out error overstates the true one. "
-            'If absent cells are unknown rather than zero, give absent="missing" (--absent missing).'
+            'If absent cells are unknown rather than zero, give absent="missing".'
         )
     train, test = sides
     trial = fit_trial(train)

@@ -4,6 +4,9 @@
 
 import codecs
 import operator
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -76,10 +79,23 @@ class ReadOptions:
 
 
 def spell(option: str, value: object) -> str:
-    """An option as both Python and the command line take it, for messages."""
-    text = {"True": "yes", "False": "no"}.get(str(value), str(value))
-    text = ",".join(map(str, value)) if isinstance(value, list) else text
-    return f"{option}={value!r} (--{option.replace('_', '-')} {text if ' ' not in text else repr(text)})"
+    """An option in a message, in the form that commands and jobs know how to respell."""
+    return f"{option}={value!r}"
+
+
+@contextmanager
+def pointing_to_ingest(layout: str) -> Iterator[None]:
+    """Round the reading of data by a call that has no reading options, and expects that `layout`."""
+    try:
+        yield
+    except InputError as error:
+        names = "|".join([*(option.name for option in _FIELDS), "dtype"])
+        if advised := re.findall(rf" ({names})=", str(error)):
+            advice = f"Such options go to ingest: pass factorcd.ingest(data, {advised[0]}=...) as the data"
+            if layout == "wide" and "layout" not in advised:
+                advice += f", with {spell('layout', 'wide')} if it is a table that is the matrix itself"
+            error.args = (f"{error} {advice}.",)
+        raise
 
 
 def _text(given: object) -> str:

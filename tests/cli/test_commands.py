@@ -27,7 +27,7 @@ def test_another_model_in_out_is_refused_before_the_trial(factorcd, monkeypatch)
     factorcd(FIT)
     monkeypatch.setattr("factorcd.jobs.steps.hold_out_and_refit", lambda *steps: pytest.fail("A trial ran."))
     refused = factorcd(f"{FIT} --holdout 0.2 --l1 0.5")
-    assert refused.status == 2 and "holds a fit with l1=0.0" in refused.err
+    assert refused.status == 2 and "holds a fit with --l1 0.0" in refused.err
 
 
 def test_the_single_steps_give_what_a_holdout_does(factorcd):
