@@ -51,9 +51,10 @@ def describe_negative(cells: Cells, work: Workspace) -> str | None:
 def refuse_infinite(found: Found | None, cells: Cells) -> None:
     if found:
         narrow = cells.dtype == np.float32
+        wider = ', or give dtype="float64"' * narrow
         raise InputError(
             f"{found.describe(cells.ids, 'value infinite' + ' in float32' * narrow)}. "
-            f"Replace such values, with NaN where a cell is missing{', or give dtype=float64' * narrow}."
+            f"Replace such values, with NaN where a cell is missing{wider}."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import flag, one_of
 from ..errors import InputError, log, warn
 from ..readers.opening import open_source
-from ..readers.options import ReadOptions
+from ..readers.options import ReadOptions, pointing_to_ingest
 from ..readers.sources import Source, SparseSource, TableSource, show_left_out
 from ..runtime.workspace import Workspace, workspace
 from ..storage.stores import Path, is_store
@@ -107,8 +107,9 @@ def as_cells(
     With `keep_missing`, sparse entries that are NaN or weigh 0 stay, with a value and a weight of 0.
     Those that a reader or an earlier `ingest` dropped cannot, and are counted in `left_out`.
     """
-    opened = _open(X, _NO_OPTIONS, layout, work)
-    data = _dataset(opened, _Wanted(_precision(dtype), _is_file(X), weights, keep_missing), work)
+    with pointing_to_ingest(layout):
+        opened = _open(X, _NO_OPTIONS, layout, work)
+        data = _dataset(opened, _Wanted(_precision(dtype), _is_file(X), weights, keep_missing), work)
     if not isinstance(opened, Dataset) and (_is_file(X) or isinstance(opened, TableSource)):
         log.info("Read %s", data._reading)
     return data._cells

@@ -41,7 +41,7 @@ class Ratings(UsersAndItems[CompletionParameters]):
         if not cells.valued:
             raise InputError(
                 "The table has ids but no column of values, so there is nothing to complete. "
-                "Name the column with value=, or use ImplicitMF (--model implicit) for clicks."
+                "Name the column with value= in ingest, or use ImplicitMF for clicks."
             )
         return cells
 

@@ -140,7 +140,7 @@ class Training:
         if given.tol and not (end.converged or stopped or runaway):  # more sweeps take a runaway further
             more = "" if fitted.learned else describe_swamp(fitted.history)
             if problem.prior.dtype == np.float32 and fitted.facts.error < _FLOAT32_FLOOR:
-                more = "It is near the limit of float32: give dtype=float64."
+                more = 'It is near the limit of float32: give dtype="float64".'
             messages.append(
                 f"The fit was still improving after max_iter={given.max_iter} sweeps. "
                 f"Raise max_iter, or tol if it is good enough. {more}".strip()

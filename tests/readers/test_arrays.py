@@ -127,7 +127,7 @@ def test_several_arrays_are_listed(tmp_path, ending):
     save(X=CUBE, axis=np.arange(3))
     assert_cube(source_of(path))
     save(X=CUBE, Y=np.eye(2))
-    with pytest.raises(InputError, match=r"'X' \(3 × 4 × 5\), 'Y' \(2 × 2\).*--array X"):
+    with pytest.raises(InputError, match=r"'X' \(3 × 4 × 5\), 'Y' \(2 × 2\).*array='X'"):
         source_of(path)
     assert_cube(source_of(path, array="X"))
 
