@@ -11,7 +11,7 @@ from ..checks import whole
 from ..data.cells import Cells, Dense, Part, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..measures.metrics import ranking_means
 from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
@@ -60,6 +60,8 @@ def evaluate(
         raise InputError(
             "ImplicitMF is judged by its top k unseen items. Give k, and a model saved with its entries."
         )
+    if threshold is not None and not ranks:
+        warn("threshold says which items are relevant to lists, and no lists are judged here. Leave it out.")
     fitted.server.read_ids()
     wide = np.float64 if fitted.facts.chosen.dtype == "float64" else None
     with workspace(model.n_jobs, memory, client) as work:
@@ -101,7 +103,9 @@ def _beside(metrics: dict[str, float], theirs: dict[str, float]) -> dict[str, fl
 
 def _errors(fitted: Fitted, cells: Cells, loss: Loss, links: list[Link], work: Workspace) -> dict[str, float]:
     if isinstance(cells, Sparse) and not cells.valued:
-        raise InputError("The test data has no values to compare with. Name their column with value=.")
+        raise InputError(
+            "The test data has no values to compare with. Name their column with value= in ingest."
+        )
     positions = None if cells.ids == fitted.ids else [link.positions for link in links]
     sides, cold = [], 0
     for scorer in (fitted.scorer, baseline(fitted, work)):

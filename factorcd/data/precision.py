@@ -42,7 +42,7 @@ def refuse_vanishing(cells: Cells, runner: Runner) -> None:
     if 0 < size < LEAST_FLOAT32:
         raise InputError(
             f"All values are below {LEAST_FLOAT32:.0e}, which is too small for float32. "
-            "Give dtype=float64, or multiply them by a constant."
+            'Give dtype="float64", or multiply them by a constant.'
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..readers.objects import as_array
 from ..readers.opening import open_source
 from ..readers.options import ReadOptions
 from ..readers.sources import DenseSource, show_shape
@@ -93,7 +94,7 @@ def _weighted(part: Part, weights: Loader) -> Loose:
 def _numbers(weights: Any) -> np.ndarray:
     """A masked weight is 0."""
     try:
-        array = np.asarray(weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
+        array = as_array(weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
         if array.dtype.kind in "biufO":
             return array.astype(np.float64) if array.dtype == object else array
     except (TypeError, ValueError):

@@ -12,6 +12,7 @@ from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
 from ..errors import InputError
 from ..parameters import DecompositionParameters
+from ..readers.objects import as_array
 from ..runtime.workspace import Workspace, workspace
 from ..solve.objective.statistics import DataStatistics
 from ..solve.passes.contraction import khatri_rao
@@ -61,7 +62,7 @@ class Decomposition(Formulation[DecompositionParameters]):
 def expand(fitted: Fitted, rows: Any, mode: int) -> np.ndarray:
     """The dense array that these rows of `mode` make with the other factors."""
     factors = [np.asarray(factor) for factor in fitted.factors]
-    rows = rows.toarray() if sp.issparse(rows) else np.asarray(rows)
+    rows = rows.toarray() if sp.issparse(rows) else as_array(rows)
     if rows.ndim != 2 or rows.shape[1] != factors[0].shape[1]:
         raise InputError(
             f"X has shape {rows.shape}. Give (rows, {factors[0].shape[1]}), as transform returns."

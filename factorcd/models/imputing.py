@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from ..data.alignment import mode_order
 from ..data.ids import Ids
@@ -13,11 +14,12 @@ from ..errors import InputError, warn
 from ..readers import arrays
 from ..readers.frames import frame_labels
 from ..readers.names import meaning
+from ..readers.objects import as_array
 from ..readers.sources import DenseSource
 from .fitted import Fitted
 from .formulation import Formulation
 from .matching import axis_rows, known_rows
-from .predicting import id_columns, predict
+from .predicting import id_names, predict
 from .runaway import warn_of_wild_fills
 
 
@@ -30,25 +32,34 @@ class Imputer:
     fold_in: Callable[[DenseSource], Fitted]  # gives the model with an array's rows in place of its own
 
     def impute(self, X: Any) -> Any:
-        names = [ids.name for ids in self.fitted.ids]
-        if isinstance(X, pd.DataFrame) and set(names) <= set(X.columns):
-            return self._impute_long(X)
-        if isinstance(X, pd.DataFrame):
-            numeric, filled = np.flatnonzero(list(map(pd.api.types.is_numeric_dtype, X.dtypes))), X.copy()
-            numbers = X.iloc[:, numeric]
-            dtype = np.float32 if (numbers.dtypes == np.float32).all() else float
-            filled.isetitem(
-                numeric, self._filled(numbers.to_numpy(dtype, na_value=np.nan), *frame_labels(numbers))
-            )
-            return filled
         if hasattr(X, "dims"):
             return X.copy(data=self._filled(np.asarray(X), *arrays.coordinates(X)))
-        given = X if np.ma.isMaskedArray(X) else np.asarray(X)
+        if isinstance(X, pd.DataFrame):
+            return self._impute_table(X)
+        if hasattr(X, "columns") and (to_pandas := getattr(X, "to_pandas", getattr(X, "compute", None))):
+            filled = self._impute_table(to_pandas())
+            return filled if self._id_names(filled) else filled.to_numpy()
+        given = X if np.ma.isMaskedArray(X) or sp.issparse(X) else as_array(X)
         return self._filled(given, (None,) * given.ndim, (None,) * given.ndim)
+
+    def _id_names(self, table: pd.DataFrame) -> list[Any] | None:
+        """None for a wide table, which may have columns of any name if they are the model's own."""
+        names = id_names(self.fitted, list(table.columns))
+        return None if names and self.fitted.ids[-1].positions(names).min() >= 0 else names
+
+    def _impute_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        if names := self._id_names(table):
+            return self._impute_long(table, names)
+        numeric, filled = np.flatnonzero(list(map(pd.api.types.is_numeric_dtype, table.dtypes))), table.copy()
+        numbers = table.iloc[:, numeric]
+        dtype = np.float32 if (numbers.dtypes == np.float32).all() else float
+        cells = numbers.to_numpy(dtype, na_value=np.nan)
+        filled.isetitem(numeric, self._filled(cells, *frame_labels(numbers)))
+        return filled
 
     def _filled(self, given: np.ndarray, labels: Sequence[Any], names: Sequence[str | None]) -> np.ndarray:
         own = self.fitted.ids
-        if given.dtype.kind not in "fiub" or given.ndim != len(own):
+        if sp.issparse(given) or given.dtype.kind not in "fiub" or given.ndim != len(own):
             raise InputError(
                 f"impute needs a pandas table, or a dense array of numbers with {len(own)} modes. "
                 "For other cells, such as those of a sparse array, use predict or inverse_transform."
@@ -103,13 +114,13 @@ class Imputer:
             unseen = self.fitted.is_unobserved(mode, rows) & gaps.any(others)
             _warn_of_guesses(ids[mode], mode, np.flatnonzero(unseen | ((rows < 0) & gaps.all(others))))
 
-    def _impute_long(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _impute_long(self, table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
         fitted, filled = self.fitted, table.copy()
-        numbers = table.drop(columns=[ids.name for ids in fitted.ids]).infer_objects()
+        numbers = table.drop(columns=names).infer_objects()
         name = _value_column(numbers)
         values = numbers[name].to_numpy(float, copy=True, na_value=np.nan)
         if (gaps := np.isnan(values)).any():
-            columns = id_columns(fitted, table[gaps])
+            columns = [table[each][gaps] for each in names]
             fills = predict(fitted, columns, "baseline")
             for mode, (own, labels) in enumerate(zip(fitted.ids, columns, strict=True)):
                 rows = np.unique(own.positions(labels))

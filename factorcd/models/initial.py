@@ -11,6 +11,7 @@ from ..data.ids import FROM_TABLE, POSITIONS, Ids
 from ..errors import InputError
 from ..measures.scorer import Rows
 from ..readers.arrays import axis_labels
+from ..readers.objects import as_array
 from ..solve.objective.columns import Columns
 from ..solve.objective.priors import Prior
 from ..solve.starts import Given, Start
@@ -97,7 +98,7 @@ def _own_ids(factor: Any, data: Ids) -> Ids:
 def _checked(mode: int, factor: Any, shape: tuple[int, int]) -> Rows:
     if factor is None:
         return None
-    array = factor if isinstance(factor, StoredArray) else np.asarray(factor)
+    array = factor if isinstance(factor, StoredArray) else as_array(factor)
     if array.shape != shape:
         raise InputError(
             f"init[{mode}] has shape {array.shape}, and mode {mode} needs {shape}. Give (size, rank) arrays."

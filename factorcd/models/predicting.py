@@ -8,6 +8,7 @@ import numpy as np
 from ..checks import one_of
 from ..errors import InputError, warn
 from ..readers.names import meaning
+from ..readers.objects import as_array
 from .fitted import Fitted
 
 
@@ -50,22 +51,30 @@ def id_columns(fitted: Fitted, table: Any) -> list[Any]:
     columns = table if isinstance(table, dict) else getattr(table, "column_names", None)
     names = list(columns or getattr(table, "columns", ()))
     if not names:
-        array = table if isinstance(table, np.ndarray) else np.array(table, object)
+        is_plain = isinstance(table, list | tuple)  # of ids of any type, which need not be data
+        array = np.array(table, object) if is_plain else as_array(table)
         if array.ndim != 2 or array.shape[1] != modes:
             raise InputError(
                 f"The cells have shape {array.shape}. "
                 f"Give {modes} arrays of ids, or a table with a column for each."
             )
         return list(array.T)
-    folded = [str(name).casefold() for name in names]
-    wanted = [str(ids.name).casefold() for ids in fitted.ids]
-    roles = [meaning(name)[0] for name in map(str, names)]
-    if set(wanted) <= set(folded):
-        return [table[names[folded.index(name)]] for name in wanted]
-    if modes == 2 and roles.count("user") == roles.count("item") == 1:
-        return [table[names[roles.index(role)]] for role in ("user", "item")]
+    if named := id_names(fitted, names):
+        return [table[name] for name in named]
     if len(names) != modes:
         raise InputError(
             f"The table has the columns {names}. Give just its {modes} id columns, in the order of the modes."
         )
     return [table[name] for name in names]
+
+
+def id_names(fitted: Fitted, names: Sequence[Any]) -> list[Any] | None:
+    """Which of a table's columns hold the ids, if their names tell."""
+    folded = [str(name).casefold() for name in names]
+    wanted = [ids.name and ids.name.casefold() for ids in fitted.ids]
+    roles = [meaning(name)[0] for name in map(str, names)]
+    if set(wanted) <= set(folded):
+        return [names[folded.index(str(name))] for name in wanted]
+    if len(wanted) == 2 and roles.count("user") == roles.count("item") == 1:
+        return [names[roles.index(role)] for role in ("user", "item")]
+    return None

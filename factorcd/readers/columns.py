@@ -50,4 +50,5 @@ def are_missing(cells: Any) -> np.ndarray:
 
     if hasattr(cells, "is_null"):
         return np.asarray(cells.is_null())
-    return np.asarray(pd.isna(cells if hasattr(cells, "isna") else np.fromiter(cells, object, len(cells))))
+    is_flat = hasattr(cells, "isna") and not isinstance(cells, pd.MultiIndex)
+    return np.asarray(pd.isna(cells if is_flat else np.fromiter(cells, object, len(cells))))

@@ -1,6 +1,5 @@
 """Tables in memory or in a Dask graph: pandas, Polars, Arrow, Dask, dictionaries and record arrays."""
 
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -18,6 +17,7 @@ from .columns import arrow_column
 from .failures import EmptyError, reading
 from .long import open_long
 from .names import meaning, names_pair
+from .objects import as_array
 from .options import ReadOptions
 from .sources import Labels, Names, Source
 from .tables import Rows, Table, counted_from
@@ -49,7 +49,8 @@ def open_frame(
 
 def with_values(frame: Any, values: Any) -> Source:
     """A table of ids as a long table with these values, which take the place of any of its own."""
-    if isinstance(frame, str | os.PathLike) or hasattr(frame, "nnz") or hasattr(frame, "npartitions"):
+    in_memory = isinstance(frame, dict | list | tuple | np.ndarray) or hasattr(frame, "columns")
+    if not in_memory or hasattr(frame, "npartitions"):
         raise InputError(
             f"y goes with a table of ids in memory, and X is a {type(frame).__name__}. "
             "Leave y out, and put the values in X."
@@ -58,7 +59,7 @@ def with_values(frame: Any, values: Any) -> Source:
     names = [f"id_{name}" if name.isdigit() else name for name in names or map(str, range(len(columns)))]
     is_value = [meaning(name)[0] in ("rating", "value") and len(names) > 2 for name in names]
     kept = [(name, column) for name, column, drop in zip(names, columns, is_value, strict=True) if not drop]
-    given = np.asarray(values)
+    given = as_array(values)
     given = given[:, 0] if given.shape[1:] == (1,) else given
     if columns and given.shape != (len(columns[0]),):
         raise InputError(

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from numbers import Number
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from . import limits
 
@@ -62,3 +64,10 @@ def _is_array(item: Any) -> bool:
 
 def _is_cell(item: object) -> bool:
     return item is None or isinstance(item, Number | str) or hasattr(item, "__float__")
+
+
+def as_array(given: Any, dtype: Any = None) -> np.ndarray:
+    """`np.asarray`, for an argument that has not been through a reader."""
+    if not _is_cell(given):
+        check_array_like(given)
+    return np.asarray(given, dtype)

@@ -1,7 +1,12 @@
 """Labels never fall back on places, and every method matches them alike."""
 
+from functools import partial
+
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import xarray as xr
@@ -153,3 +158,13 @@ def test_the_coordinates_of_a_sparse_array_are_ids_where_those_are_whole_numbers
     known = table[table.item < 8]  # so that the array has as many columns as the model has items
     X = sp.coo_array((known.rating, (known.user, known.item)), dtype="float32")
     np.testing.assert_array_equal(model.transform(X), model.transform(known))
+
+
+@pytest.mark.parametrize(
+    "container", [pl.from_pandas, pa.Table.from_pandas, partial(dd.from_pandas, npartitions=2)]
+)
+def test_impute_reads_the_names_in_other_libraries_tables(container, ratings):
+    filled = fcd.MF(2, random_state=0).fit(FRAME).impute(container(FRAME.mask(GAPS).iloc[:, ::-1]))
+    np.testing.assert_allclose(filled, MATRIX[:, ::-1], atol=1e-4)
+    model, table = ratings[2], pd.DataFrame({"movie_id": [3, 4], "USER": [1, 2], "stars": [np.nan, 2]})
+    assert model.impute(container(table)).stars.tolist() == [model.predict(1, 3)[0], 2]

@@ -69,7 +69,7 @@ def test_values_that_float32_cannot_hold_are_refused_and_float64_fits_them(form,
     else:
         (as_table(X) if form == "long" else pd.DataFrame(X).add_prefix("c")).to_csv(source, index=False)
     model = fcd.CP(3, random_state=0) if form == "long" else fcd.MF(3, random_state=0)
-    with pytest.raises(fcd.FactorCDError, match="dtype=float64"):
+    with pytest.raises(fcd.FactorCDError, match='dtype="float64"'):
         model.set_params(dtype="float32").fit(source)
     assert relative(modelled(model.set_params(dtype="float64").fit(source)), X) < 1e-4
 
@@ -240,3 +240,35 @@ def test_wild_traffic_is_warned_of_and_tamed(real_data):
     with warnings.catch_warnings(action="ignore"):
         model.set_params(l2=advised_l2(caught)).fit(X)
     assert model.impute(X).max() <= 1.2 * truth.max()
+
+
+class Endless:
+    """Like an AnnData, of which every item is another."""
+
+    def __len__(self):
+        return 60
+
+    def __getitem__(self, index):
+        return self
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X: fcd.MF(3, **QUICK).fit(MATRIX).impute(X),
+        lambda X: fcd.MF(3, **QUICK).fit(MATRIX).inverse_transform(X),
+        lambda X: fcd.CP(3, **QUICK).fit(MATRIX).predict(X),
+        lambda X: fcd.MF(3, init=[X, X]).fit(MATRIX),
+        lambda X: fcd.Completion(3).fit(X, TABLE.rating),
+        lambda X: fcd.Completion(3).fit(TABLE, X),
+    ],
+)
+def test_an_unknown_object_is_refused_in_every_argument(call):
+    with pytest.raises(fcd.FactorCDError, match="Endless"):
+        call(Endless())
+
+
+def test_a_threshold_with_no_lists_is_warned_of():
+    model = fcd.Completion(2, **QUICK).fit(TABLE)
+    with pytest.warns(fcd.FactorCDWarning, match="no lists are judged"):
+        assert fcd.evaluate(model, TABLE, k=None, threshold=3) == fcd.evaluate(model, TABLE, k=None)
