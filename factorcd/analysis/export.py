@@ -5,7 +5,6 @@ import json
 import math
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,14 +16,17 @@ import pandas as pd
 from ..checks import one_of
 from ..data.cells import Dense
 from ..data.dense import slab_cells
-from ..data.writers import write_table
+from ..data.writers import write_rows
 from ..errors import InputError
 from ..measures.scorer import Scorer
 from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
 from ..runtime.workspace import Workspace, workspace
 from ..serving.users import PAGE, spans
+from ..storage.addresses import locate
 from ..storage.arrays import Loader
+from ..storage.drafts import drafting, replacing_file, sync_file
+from ..storage.litter import contents
 
 _EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")
 
@@ -42,27 +44,28 @@ def export(
     if "://" in str(out):
         raise InputError(f"An export goes to a local folder, and {out} is a URL. Give a path.")
     folder = Path(out).expanduser()
-    if folder.exists() and not (folder.is_dir() and all(map(_EXPORTED.fullmatch, os.listdir(folder)))):
+    if folder.is_file() or not all(map(_EXPORTED.fullmatch, contents(locate(folder)))):
         raise InputError(f"{folder} holds other files. Nothing was changed. Give a new or an empty folder.")
     fitted.server.read_ids()
     with workspace(1, memory) as work, _replacing(folder) as draft:
         work.reserve(min(12 * PAGE, 24 * max(factor.nbytes for factor in fitted.factors)))
         for mode, factor in enumerate(fitted.factors):
             if format != "npy":
-                write_table(_factor_tables(fitted, mode), draft / f"factor_{mode}.{format}")
+                _write_table(_factor_tables(fitted, mode), draft / f"factor_{mode}.{format}")
                 continue
             pieces = list(spans(factor, 0, len(factor)))
             labels = (fitted.ids[mode].take(np.arange(span.start, span.stop)) for span in pieces)
-            write_table((pd.DataFrame({"id": each}) for each in labels), draft / f"ids_{mode}.csv")
+            _write_table((pd.DataFrame({"id": each}) for each in labels), draft / f"ids_{mode}.csv")
             arrays = {"factor": factor} | ({"bias": fitted.biases[mode]} if fitted.biases else {})
             for name, array in arrays.items():
-                with _npy(draft / f"{name}_{mode}.npy", array.shape, array.dtype) as file:
+                with open(draft / f"{name}_{mode}.npy", "wb") as file:
+                    _write_npy_header(file, array.shape, array.dtype)
                     file.writelines(array[span].tobytes() for span in pieces)
         modes = [ids.name for ids in fitted.ids]
         facts = {"model": model._formulation.name, "modes": modes, "offset": float(fitted.offset)}
         clip = fitted.clip and [float(end) for end in fitted.clip]
         (draft / "model.json").write_text(json.dumps({**facts, "clip": clip}, indent=2) + "\n")
-    return sorted(folder.iterdir())
+    return [folder / name for name in contents(locate(folder))]
 
 
 def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> None:
@@ -71,7 +74,8 @@ def export_filled(fitted: Fitted, cells: Dense, path: Path, work: Workspace) -> 
     scorer = work.runner.share(Scorer._make, fitted.scorer)
     tasks = ((*each, scorer) for each in cells.placed())
     size, line = cells.shape[cells.lead], math.prod(cells.shape[cells.lead + 1 :]) * cells.dtype.itemsize
-    with _npy(path, cells.shape, cells.dtype) as file:
+    with replacing_file(path) as file:
+        _write_npy_header(file, cells.shape, cells.dtype)
         start = file.tell()
         for low, slab in zip(cells.cuts.tolist(), work.runner.map(_filled, tasks), strict=False):
             for outer, run in enumerate(slab.reshape(math.prod(cells.shape[: cells.lead]), -1)):
@@ -96,27 +100,28 @@ def _factor_tables(fitted: Fitted, mode: int) -> Iterator[pd.DataFrame]:
         yield table
 
 
-@contextlib.contextmanager
-def _npy(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> Iterator[IO[bytes]]:
-    """A .npy file, open after its header. A memory map would count against the budget."""
+def _write_table(tables: Iterator[pd.DataFrame], path: Path) -> None:
     with open(path, "wb") as file:
-        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
-        np.lib.format.write_array_header_1_0(file, header)
-        yield file
+        write_rows(tables, file, path.suffix)
+
+
+def _write_npy_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """The numbers are written after it in pieces. A memory map would count against the budget."""
+    header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+    np.lib.format.write_array_header_1_0(file, header)
 
 
 @contextlib.contextmanager
 def _replacing(folder: Path) -> Iterator[Path]:
     """A draft folder, whose files take the place of `folder`'s once all are written."""
     folder = folder.resolve()
-    draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.part")
-    draft.mkdir(parents=True)
-    try:
+    with drafting(folder) as draft:
+        draft.mkdir()
         yield draft
+        for file in draft.iterdir():
+            sync_file(file)
         folder.mkdir(exist_ok=True)
-        for stale in set(os.listdir(folder)) - set(os.listdir(draft)):
+        for stale in set(contents(locate(folder))) - set(os.listdir(draft)):
             (folder / stale).unlink()
         for file in list(draft.iterdir()):
             shutil.move(file, folder / file.name)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)

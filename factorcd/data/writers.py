@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import io
 import os
-import secrets
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, NamedTuple
 
@@ -16,7 +14,9 @@ import pyarrow.compute as pc
 
 from ..errors import InputError, warn
 from ..storage.addresses import locate
-from ..storage.location import Location
+from ..storage.drafts import replacing_file
+from ..storage.litter import contents
+from ..storage.location import Location, remove_partial_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,9 +30,8 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
 
 def write_table(batches: Iterable[pa.Table | pd.DataFrame], out: str | os.PathLike[str] | None) -> None:
     """Write CSV to standard output, or the format that `out` ends in. A file appears whole or not at all."""
-    tables = _as_arrow(batches)
     if out is None:
-        _write_text(tables, ",", lambda data: sys.stdout.write(data.decode()))
+        _write_text(_as_arrow(batches), ",", lambda data: sys.stdout.write(data.decode()))
         return
     if "://" in str(out):
         raise InputError(f"Tables are written to local files, and {out} is a URL. Give a path.")
@@ -41,14 +40,20 @@ def write_table(batches: Iterable[pa.Table | pd.DataFrame], out: str | os.PathLi
     if path.is_dir() or ending is None:
         problem = "is a folder" if path.is_dir() else "does not name a table format"
         raise InputError(f"{path} {problem}. Give a file name that ends in .csv, .tsv, .csv.gz or .parquet.")
-    with _replacing(path) as file:
-        if ending not in _SEPARATORS:
-            _write_parquet(tables, file)
-        elif ending.endswith(".gz"):
-            with pa.CompressedOutputStream(file, "gzip") as packed:
-                _write_text(tables, _SEPARATORS[ending], packed.write)
-        else:
-            _write_text(tables, _SEPARATORS[ending], file.write)
+    with replacing_file(path) as file:
+        write_rows(batches, file, ending)
+
+
+def write_rows(batches: Iterable[pa.Table | pd.DataFrame], file: IO[bytes], ending: str) -> None:
+    """Write to an open file, in the format of files with that ending."""
+    tables = _as_arrow(batches)
+    if ending not in _SEPARATORS:
+        _write_parquet(tables, file)
+    elif ending.endswith(".gz"):
+        with pa.CompressedOutputStream(file, "gzip") as packed:
+            _write_text(tables, _SEPARATORS[ending], packed.write)
+    else:
+        _write_text(tables, _SEPARATORS[ending], file.write)
 
 
 class PartsFolder(NamedTuple):
@@ -59,7 +64,7 @@ class PartsFolder(NamedTuple):
     @classmethod
     def begin(cls, out: str) -> PartsFolder:
         location = locate(out)
-        if location.is_file() or location.names():
+        if location.is_file() or contents(location):
             raise InputError(f"{location} is not empty. Give a new folder, or remove what is in this one.")
         (location / _UNFINISHED).write(b"The files beside this one are not the whole table.\n")
         return cls(location)
@@ -71,27 +76,9 @@ class PartsFolder(NamedTuple):
             (self.location / f"part-{first:010}.parquet").write(file.getbuffer(), sync=True)
 
     def finish(self) -> None:
+        remove_partial_files(self.location)  # of workers that died, whose tasks others have done since
         (self.location / "_SUCCESS").write(b"", sync=True)
         (self.location / _UNFINISHED).remove()
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with open(draft, "xb") as file:
-            yield file
-        with open(draft, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written: {error.strerror or error}. Free some space or choose another path."
-        ) from error
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def _as_arrow(batches: Iterable[pa.Table | pd.DataFrame]) -> Iterator[pa.Table]:

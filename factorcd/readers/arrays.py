@@ -2,24 +2,26 @@
 
 import math
 import mmap
+import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..storage.addresses import locate
+from ..storage.checksums import raw_bytes
+from ..storage.location import Location, Version
 from . import limits
 from .failures import EmptyError, reading
 from .limits import check_filled, check_shape
 from .sources import Box, DenseSource, Labels, Names, SparseSource
 
-if TYPE_CHECKING:
-    from ..storage.location import Location
-
-_WINDOW = 2**25  # bytes of a file that are mapped at once
+_WINDOW = 2**25  # bytes of a file that are read at once
 
 
 class _NotNumbers(InputError, TypeError):
@@ -46,10 +48,7 @@ def check_array(shape: Sequence[int], dtype: np.dtype, name: str, dense: bool = 
 def from_numpy(given: Any, name: str = "the array") -> DenseSource:
     """A NumPy array, masked or not, or whatever NumPy makes into one."""
     if isinstance(given, np.memmap) and isinstance(given.base, mmap.mmap) and given.mode == "r":
-        from ..storage.addresses import locate
-
-        location, fortran = locate(str(given.filename)), not given.flags.c_contiguous
-        return from_mapped(Mapped(location, given.offset, given.shape, given.dtype, fortran), name)
+        return _from_memory_map(given, given.base, name)
     try:
         array = given if hasattr(given, "mask") and isinstance(given, np.ndarray) else np.asarray(given)
     except (TypeError, ValueError) as error:
@@ -60,6 +59,30 @@ def from_numpy(given: Any, name: str = "the array") -> DenseSource:
     dtype = array.dtype if type(array) is np.ndarray else _with_nan(array.dtype)
     blank = (None,) * array.ndim
     return DenseSource(array.shape, dtype, partial(_view, array), True, blank, blank, name)
+
+
+def _from_memory_map(given: np.memmap, pages: mmap.mmap, name: str) -> DenseSource:
+    """Mapped pages count as resident, so tasks read the file itself, if it is still the one at its path."""
+    if pages.size() < given.offset + given.nbytes:
+        raise InputError(f"{given.filename} was cut short after it was mapped. Load it again.")
+    path = given.filename and os.path.realpath(given.filename)
+    if path and os.path.isfile(path):
+        location, fortran = locate(path), not given.flags.c_contiguous
+        stored = Mapped(location, given.offset, given.shape, given.dtype, fortran, location.version())
+        if _mapped_path(given) == path:  # asked last, so that the version is that of the mapped file
+            return from_mapped(stored, name)
+    return replace(from_numpy(given.view(np.ndarray), name), in_memory=False)
+
+
+def _mapped_path(array: np.memmap) -> str | None:
+    """Where the mapped file is now, if the system tells. Linux adds "(deleted)" to one that was replaced."""
+    with suppress(OSError), open("/proc/self/maps", "rb") as regions:
+        for region in regions:
+            span, *_, path = region.rstrip(b"\n").split(maxsplit=5)
+            low, high = (int(end, 16) for end in span.split(b"-"))
+            if low <= array.ctypes.data < high:
+                return os.fsdecode(path)
+    return None
 
 
 def from_sparse(array: Any, name: str = "the sparse array") -> SparseSource:
@@ -151,32 +174,41 @@ def labelled(source: Any, labels: Labels, names: Names | None = None) -> Any:
 
 @dataclass(frozen=True)
 class Mapped:
-    """A plain array in a file. Mapped pages count as resident, so only a window is open at a time."""
+    """A plain array in a file. It is read, since a memory map of a file that is cut kills the process."""
 
-    location: "Location"
+    location: Location
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
     fortran: bool
+    version: Version | None = None  # None for a file of our own, which no one replaces
 
     def __getitem__(self, index: Box) -> np.ndarray:
         index = index + (slice(None),) * (len(self.shape) - len(index))
         shape, index = (self.shape[::-1], index[::-1]) if self.fortran else (self.shape, index)
         spans = [range(size)[part] for size, part in zip(shape, index, strict=True)]
         out = np.empty(tuple(map(len, spans)), self.dtype)
-        row_bytes = math.prod(shape[1:]) * self.dtype.itemsize
-        step = max(1, _WINDOW // row_bytes)
-        for low in range(0, len(out), step):
-            target = out[low : low + step]
-            offset = self.offset + spans[0][low] * row_bytes
-            target[:] = self._window(offset, (len(target), *shape[1:]))[(slice(None), *index[1:])]
+        if out.size:
+            self._fill(out, self.offset, shape, spans)
         return out.T if self.fortran else out
 
-    def _window(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
-        if not self.location.remote:
-            return np.memmap(self.location.address, self.dtype, "r", offset, shape)
-        stop = offset + math.prod(shape) * self.dtype.itemsize
-        return self.location.read(offset, stop).view(self.dtype).reshape(shape)
+    def _fill(self, out: np.ndarray, offset: int, shape: tuple[int, ...], spans: list[range]) -> None:
+        """Read the box `spans` of the array of this shape that starts at `offset`."""
+        row_bytes = math.prod(shape[1:]) * self.dtype.itemsize
+        if row_bytes > _WINDOW:
+            for target, row in zip(out, spans[0], strict=True):
+                self._fill(target, offset + row * row_bytes, shape[1:], spans[1:])
+            return
+        step, version = _WINDOW // row_bytes, self.version or self.location.version()
+        within = tuple(slice(span.start, span.stop) for span in spans[1:])
+        for low in range(0, len(out), step):
+            target = out[low : low + step]
+            whole = (
+                target if target.shape[1:] == shape[1:] else np.empty((len(target), *shape[1:]), self.dtype)
+            )
+            self.location.read_into(raw_bytes(whole).data, offset + spans[0][low] * row_bytes, version)
+            if whole is not target:
+                target[:] = whole[:, *within]
 
 
 def from_mapped(array: Mapped, name: str) -> DenseSource:

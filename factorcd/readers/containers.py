@@ -1,7 +1,7 @@
 """Containers of named arrays: HDF5, NetCDF and Zarr. Each task opens the container for itself."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..storage import foreign
 from ..storage.location import Location
+from ..storage.versions import PinnedFile
 from . import arrays, limits, single_cell
 from .failures import choose, library, reading
 from .files import File
@@ -110,7 +111,10 @@ def open_zarr(location: Location, name: str, options: ReadOptions) -> Source:
             names = tuple(dims or (None,) * array.ndim)
             return arrays.labelled(_zarr_array(location, key, array, title), (None,) * array.ndim, names)
         group, _, key = key.rpartition("/")
-        opener = partial(_zarr_dataset, location / group if group else location)
+        folder = location / group if group else location
+        opener = partial(
+            _zarr_dataset, folder, foreign.pin_metadata(folder / key, array.metadata.zarr_format)
+        )
         with opener() as dataset:
             return _labelled(opener, dataset[key], title)
 
@@ -149,19 +153,28 @@ def _netcdf_file(file: File, engine: str) -> Iterator[Any]:
             yield dataset
 
 
-def _zarr_root(location: Location) -> AbstractContextManager[Any]:
-    return nullcontext(foreign.open_zarr(location))
+@contextmanager
+def _zarr_root(location: Location, metadata: PinnedFile) -> Iterator[Any]:
+    with metadata.unchanged():
+        yield foreign.open_zarr(location)
 
 
 def _zarr_array(location: Location, key: str, array: Any, name: str) -> DenseSource:
-    member = _Member(partial(_zarr_root, location), key.strip("/") or None, array.shape, array.dtype)
+    key = key.strip("/")
+    metadata = foreign.pin_metadata(location / key if key else location, array.metadata.zarr_format)
+    member = _Member(partial(_zarr_root, location, metadata), key or None, array.shape, array.dtype)
     return arrays.from_lazy(member, name, array.chunks)
 
 
-def _zarr_dataset(location: Location) -> Any:
-    xarray, group = library("xarray", str(location)), foreign.open_zarr(location)
+@contextmanager
+def _zarr_dataset(location: Location, metadata: PinnedFile) -> Iterator[Any]:
+    xarray = library("xarray", str(location))
     settings = {"chunks": None, "consolidated": False, "decode_timedelta": False}
-    return xarray.open_zarr(group.store, group=group.path or None, **settings)
+    with (
+        _zarr_root(location, metadata) as group,
+        xarray.open_zarr(group.store, group=group.path or None, **settings) as dataset,
+    ):
+        yield dataset
 
 
 def _refuse_pickles(node: Any, name: str) -> None:

@@ -14,7 +14,9 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from ..errors import InputError
+from ..storage.litter import is_litter
 from ..storage.location import Location
+from ..storage.versions import PinnedFile
 from . import limits
 from .failures import EmptyError, choose, reading
 
@@ -25,11 +27,21 @@ _PACKED_ENDINGS = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 
 @dataclass(frozen=True)
 class File:
-    location: Location
+    """Every read, in any process, is of the version that `find_file` saw."""
+
+    stored: PinnedFile
     name: str  # for messages
-    size: int  # as stored
     packing: str | None = None
     member: str | None = None  # of a zip archive
+
+    @property
+    def location(self) -> Location:
+        return self.stored.location
+
+    @property
+    def size(self) -> int:
+        """As stored."""
+        return self.stored.version.size
 
     @property
     def ending(self) -> str:
@@ -38,7 +50,7 @@ class File:
 
     @property
     def local_path(self) -> str | None:
-        """Where a library can read the content as it is."""
+        """Where a library can read the content as it is, while the file is open here."""
         return None if self.location.remote or self.packing else self.location.address
 
     def title(self, form: str) -> str:
@@ -47,7 +59,9 @@ class File:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         with reading(self.name), ExitStack() as stack:
-            stream: Any = stack.enter_context(self.location.open())
+            if self.local_path:
+                stack.enter_context(self.stored.unchanged())
+            stream: Any = stack.enter_context(self.stored.open())
             if self.packing:
                 stream = io.BufferedReader(_Bounded(stack.enter_context(self._unpack(stream)), self))
             yield stream
@@ -105,22 +119,21 @@ def check_ratio(unpacked: int, file: File) -> None:
 
 def find_file(location: Location, name: str, member: str | None = None) -> File:
     """A file, with its packing told by its first bytes. Workbooks and .npz files stay the zips they are."""
-    with reading(name), location.open() as stream:
-        size, head = location.size(), stream.read(10)
-        if not size:
+    with reading(name), (stored := PinnedFile.of(location)).open() as stream:
+        if not (head := stream.read(10)):
             raise EmptyError(name)
         packing = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), None)
         if packing != "zip":
-            return File(location, name, size, packing)
+            return File(stored, name, packing)
         entries = [entry for entry in zipfile.ZipFile(stream).infolist() if not entry.is_dir()]
     names = [entry.filename for entry in entries]
     if "[Content_Types].xml" in names or "mimetype" in names or all(n.endswith(".npy") for n in names):
-        return File(location, name, size)
+        return File(stored, name)
     found = {entry.filename: f"{entry.file_size:,} bytes" for entry in entries if is_data(entry.filename)}
     alike = [key for key in found if os.path.basename(key) == member]
     wanted = alike[0] if len(alike) == 1 else member if len(found) > 1 else None
     chosen = choose(found, wanted, name)
-    file = File(location, f"{name}/{chosen}", size, "zip", chosen)
+    file = File(stored, f"{name}/{chosen}", "zip", chosen)
     check_ratio(entries[names.index(chosen)].file_size, file)
     return file
 
@@ -129,4 +142,5 @@ def is_data(relative: str) -> bool:
     """Whether a file in a folder or archive is more than a marker, a checksum or a note."""
     parts = relative.lower().replace(os.sep, "/").split("/")
     hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
-    return not hidden and not parts[-1].startswith(("readme", "license", "licence"))
+    note = parts[-1].startswith(("readme", "license", "licence"))
+    return not (hidden or note or any(map(is_litter, parts)))

@@ -30,7 +30,9 @@ def open_npy(file: File, options: ReadOptions) -> Source:
         header = _header(stream)
         _check(header, file.name, None if file.packing else file.size - stream.tell())
         if not file.packing and not header.dtype.names and options.stated_layout != "long":
-            stored = arrays.Mapped(file.location, stream.tell(), header.shape, header.dtype, header.fortran)
+            stored = arrays.Mapped(
+                file.location, stream.tell(), header.shape, header.dtype, header.fortran, file.stored.version
+            )
             return arrays.from_mapped(stored, name)
     limits.check_whole(header.nbytes, file.name)
     with file.open() as stream:

@@ -15,7 +15,7 @@ from ..runners.base import Runner
 from ..runners.threads import Threads
 from .arrays import LazyArray, StoredArray, is_text
 from .checksums import checksum, raw_bytes
-from .location import Location
+from .location import Location, remove_partial_files
 
 _CHUNK_BYTES = 2 * 2**20
 _CHUNKS_PER_TASK = 8  # at least, so that few parts are loaded by two tasks
@@ -61,6 +61,7 @@ def write_arrays(
 
 def _check_arrival(array: StoredArray, count: int) -> None:
     """A worker with a disk of its own would have written to that without complaint."""
+    remove_partial_files(array.folder)  # of a worker that died, whose task another has done since
     if count and not array.folder.remote:
         missing = {array.chunk_file(number).name for number in range(count)} - set(array.folder.names())
         if missing:

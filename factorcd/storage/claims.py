@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -51,7 +52,9 @@ def _lease(store: Location) -> Iterator[Callable[[], bool]]:
 
     last = highest()
     own = folder / str(last + 1)
-    if (last and not _has_lapsed(folder / str(last))) or not own.create(b"0") or highest() != last + 1:
+    if last and not _has_lapsed(folder / str(last)):
+        raise _busy(store)
+    if not own.create(secrets.token_hex(8).encode()) or highest() != last + 1:
         raise _busy(store)
     (folder / str(last)).remove()
     done = threading.Event()

@@ -4,10 +4,16 @@ from typing import Any
 
 from ..errors import InputError
 from .location import Location
+from .versions import PinnedFile
 
 
 def is_zarr(location: Location) -> bool:
     return any((location / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def pin_metadata(array: Location, zarr_format: int) -> PinnedFile:
+    """The file that is written anew whenever the array there is replaced."""
+    return PinnedFile.of(array / ("zarr.json" if zarr_format == 3 else ".zarray"))
 
 
 def open_zarr(location: Location) -> Any:
@@ -19,11 +25,9 @@ def open_zarr(location: Location) -> Any:
     try:
         if not location.remote:
             return zarr.open(store=zarr.storage.LocalStore(location.address, read_only=True), mode="r")
-        from .remote import Remote
+        from .remote_zarr import open_remote_zarr
 
-        assert isinstance(location, Remote)
-        store = zarr.storage.ObjectStore(location.bucket, read_only=True)
-        return zarr.open(store=store, path=location.key, mode="r")
+        return open_remote_zarr(location)
     except (ValueError, KeyError, TypeError, OSError) as error:
         raise InputError(
             f"Zarr cannot open {location}: {error}. Check that its metadata is whole."

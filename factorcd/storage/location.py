@@ -6,16 +6,48 @@ import contextlib
 import errno
 import glob
 import os
+import re
 import secrets
 import shutil
+import socket
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import StoreError
+from ..errors import InputError, StoreError
 
 Buffer = bytes | memoryview | np.ndarray  # an array here is flat and of bytes
+_MACHINE = socket.gethostname()
+
+
+class Version(NamedTuple):
+    """What tells a file from one that takes its place."""
+
+    size: int
+    modified: float  # seconds since 1970
+    tag: str | None  # an object's ETag, or a file's inode
+    machine: str | None = None  # of a file on a disk: where it was looked at
+
+    def matches(self, other: Version) -> bool:
+        if self.machine == other.machine:
+            return self == other
+        # Another machine may number inodes its own way, or have a copy whose time was kept to the second.
+        return (self.size, int(self.modified)) == (other.size, int(other.modified))
+
+
+class ChangedError(InputError):
+    """An input that is no longer the one whose reading began."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} changed while it was read. Run this again once nothing writes to it, or give a "
+            "copy. If workers have copies of their own, those must keep its modification time, as with cp -p."
+        )
+
+
+class DeniedError(StoreError):
+    """An object store has refused a request to these credentials."""
 
 
 class Location:
@@ -58,8 +90,11 @@ class Location:
     def is_file(self) -> bool:
         raise NotImplementedError
 
-    def size(self) -> int:
+    def version(self) -> Version:
         raise NotImplementedError
+
+    def size(self) -> int:
+        return self.version().size
 
     def names(self) -> list[str]:
         """The files and folders directly inside, sorted; none if this is no folder."""
@@ -69,8 +104,8 @@ class Location:
         """The files that this address matches as a pattern, sorted. `**` crosses folders."""
         raise NotImplementedError
 
-    def open(self) -> BinaryIO:
-        """A seekable file to read."""
+    def read_into(self, buffer: memoryview, start: int, version: Version) -> None:
+        """Fill the buffer with bytes of that version of the file, or raise `ChangedError`."""
         raise NotImplementedError
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -82,7 +117,10 @@ class Location:
         raise NotImplementedError
 
     def create(self, data: bytes) -> bool:
-        """Make the file in one durable step, unless it is there. Of several callers, one gets True."""
+        """Make the file in one durable step, unless it is there. Of several callers, one gets True.
+
+        No two callers may give the same data: by that, one whose answer was lost knows its own write.
+        """
         raise NotImplementedError
 
     def copy_to(self, target: Location) -> None:
@@ -104,9 +142,9 @@ class Local(Location):
     def is_file(self) -> bool:
         return os.path.isfile(self.address)
 
-    def size(self) -> int:
+    def version(self) -> Version:
         with self._explained("read"):
-            return os.path.getsize(self.address)
+            return _version(os.stat(self.address))
 
     def names(self) -> list[str]:
         with self._explained("list"), contextlib.suppress(FileNotFoundError, NotADirectoryError):
@@ -119,9 +157,13 @@ class Local(Location):
         paths = sorted(glob.glob(self.address, recursive=True))
         return [self.at(path) for path in paths if os.path.isfile(path)]
 
-    def open(self) -> BinaryIO:
-        with self._explained("read"):
-            return open(self.address, "rb")
+    def read_into(self, buffer: memoryview, start: int, version: Version) -> None:
+        with self._explained("read"), open(self.address, "rb") as file:
+            file.seek(start)
+            count = file.readinto(buffer)
+            found = _version(os.fstat(file.fileno()))  # afterwards, to see a write during the read too
+        if count < len(buffer) or not version.matches(found):
+            raise ChangedError(self)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         with self._explained("read"), open(self.address, "rb") as file:
@@ -198,9 +240,25 @@ class Local(Location):
         except OSError as error:
             if isinstance(error, FileNotFoundError) and verb == "read":
                 raise
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = "Free some space and run this again" if full else "Check the path and its permissions"
-            raise StoreError(f"Cannot {verb} {self}: {error.strerror or error}. {remedy}.") from error
+            raise StoreError(
+                f"Cannot {verb} {self}: {error.strerror or error}. {write_remedy(error)}."
+            ) from error
+
+
+def write_remedy(error: OSError) -> str:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return "Free some space and run this again" if full else "Check the path and its permissions"
+
+
+def remove_partial_files(folder: Location, of: str = ".+") -> None:
+    """Delete what killed processes had half written there, of the files that the pattern `of` matches."""
+    for name in [] if folder.remote else folder.names():
+        if re.fullmatch(rf"(?:{of})\.[0-9a-f]{{8}}\.partial", name):
+            (folder / name).remove()
+
+
+def _version(status: os.stat_result) -> Version:
+    return Version(status.st_size, status.st_mtime, str(status.st_ino), _MACHINE)
 
 
 def _fill(path: str, data: Buffer, sync: bool) -> None:

@@ -1,25 +1,27 @@
 """Locations in object stores. Each process finds its own credentials in its environment."""
 
 import contextlib
-import functools
 import glob
-import io
 import os
 import re
 from collections.abc import Iterator
 from datetime import timedelta
 from fnmatch import fnmatchcase
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import obstore
 from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
 
 from ..errors import InputError, StoreError
-from .location import Buffer, Location
+from .location import Buffer, ChangedError, DeniedError, Location, Version
 
 _SETTINGS = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}  # how each scheme's variables begin
-_RETRIES: Any = {"max_retries": 8, "retry_timeout": timedelta(seconds=60)}
+_RETRY_SECONDS = 60.0
+_BACKOFF: Any = {"init_backoff": timedelta(seconds=0.1), "max_backoff": timedelta(seconds=5)}
+_FIRST_RETRIES = 3  # of a process's first request: a wrong endpoint should not take a minute to show
+_CREATE_ATTEMPTS = 3
+_CLIENTS: dict[tuple[str, int, int], Any] = {}  # by bucket, process and settings
 
 
 def checked_url(url: str) -> str:
@@ -52,25 +54,46 @@ class Remote(Location):
         """obstore's client. It is never pickled, and is made anew after a fork or a change of settings."""
         prefix = _SETTINGS[self.address[:2]]
         settings = hash(tuple((name, os.environ[name]) for name in os.environ if name.startswith(prefix)))
-        with self._explained("reach"):
-            return _client(self._root, os.getpid(), settings)
+        key = self.root, os.getpid(), settings
+        if key not in _CLIENTS:
+            _CLIENTS[key] = self._connect()
+        return _CLIENTS[key]
+
+    def _connect(self) -> Any:
+        if self.address.startswith("s3:"):
+            _refuse_profile()
+        with self.explained("reach"):
+            try:
+                obstore.head(_client(self.root, _FIRST_RETRIES), self.key or "zarr.json")
+            except (BaseError, OSError) as error:
+                if _is_unreachable(error):  # any answer will do, even a refusal
+                    raise
+            return _client(self.root, retries=10_000)  # so that time alone ends them
 
     @property
-    def _root(self) -> str:
+    def root(self) -> str:
         return "/".join(self.address.split("/")[:3])
 
     def is_file(self) -> bool:
-        with contextlib.suppress(FileNotFoundError):
+        try:
             # Some servers answer for a folder as for an empty file.
             return bool(self.key) and self.size() > 0
-        return False
+        except FileNotFoundError:
+            return False
+        except DeniedError as denial:
+            try:
+                self.names()
+            except DeniedError:  # to one who may not list, S3 denies a key that is absent
+                return False
+            raise denial
 
-    def size(self) -> int:
-        with self._explained("read"):
-            return int(obstore.head(self.bucket, self.key)["size"])
+    def version(self) -> Version:
+        with self.explained("read"):
+            found = obstore.head(self.bucket, self.key)
+        return Version(found["size"], found["last_modified"].timestamp(), found["e_tag"])
 
     def names(self) -> list[str]:
-        with self._explained("list"):
+        with self.explained("list"):
             found = obstore.list_with_delimiter(self.bucket, self.key or None)
         keys = [*found["common_prefixes"], *(item["path"] for item in found["objects"])]
         return sorted({key.rpartition("/")[2] for key in keys if key != self.key})
@@ -80,18 +103,30 @@ class Remote(Location):
             return [self]
         pattern = self.key.split("/")
         fixed = next((place for place, part in enumerate(pattern) if glob.has_magic(part)), None)
-        keys = [] if fixed is None else self._keys_under("/".join(pattern[:fixed]))
-        return [self.at(f"{self._root}/{key}") for key in sorted(keys) if _matches(key.split("/"), pattern)]
+        sizes = {} if fixed is None else self._sizes_under("/".join(pattern[:fixed]))
+        keys = [key for key, size in sizes.items() if size]  # a folder's marker is listed as an empty file
+        return [self.at(f"{self.root}/{key}") for key in sorted(keys) if _matches(key.split("/"), pattern)]
 
-    def open(self) -> BinaryIO:
-        return io.BufferedReader(_Ranges(self), 2**20)
+    def read_into(self, buffer: memoryview, start: int, version: Version) -> None:
+        options: Any = {"range": (start, start + len(buffer))}
+        if version.tag:
+            options["if_match"] = version.tag
+        with self.explained("read"):
+            try:
+                answer = obstore.get(self.bucket, self.key, options=options)
+            except PreconditionError:
+                raise ChangedError(self) from None
+            if (answer.meta["size"], answer.meta["e_tag"]) != (version.size, version.tag):
+                raise ChangedError(self)  # from a server that ignores the condition
+            content: Any = answer.bytes()
+        buffer[:] = memoryview(content).cast("B")
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         if stop is not None and stop <= start:
             return np.frombuffer(b"", np.uint8)
         wanted = (start, stop) if stop is not None else {"offset": start}
         options: Any = {"range": wanted} if start or stop else None
-        with self._explained("read"):
+        with self.explained("read"):
             content: Any = obstore.get(self.bucket, self.key, options=options).bytes()
         data = np.frombuffer(content, np.uint8)
         data = data.copy() if data.ctypes.data % 8 else data
@@ -99,18 +134,23 @@ class Remote(Location):
         return data
 
     def write(self, data: Buffer, *, sync: bool = False) -> None:
-        with self._explained("write"):
+        with self.explained("write"):
             obstore.put(self.bucket, self.key, bytes(data), use_multipart=len(data) > 2**27)
 
     def create(self, data: bytes) -> bool:
-        with self._explained("write"), contextlib.suppress(AlreadyExistsError, PreconditionError):
-            obstore.put(self.bucket, self.key, data, mode="create", use_multipart=False)
-            return True
+        for _ in range(_CREATE_ATTEMPTS):
+            with self.explained("write"), contextlib.suppress(AlreadyExistsError, PreconditionError):
+                obstore.put(self.bucket, self.key, data, mode="create", use_multipart=False)
+                return True
+            # A request that was applied, but answered with an error, is sent again and meets its own object.
+            # If there is none, it met a write that was under way and has failed.
+            with contextlib.suppress(FileNotFoundError):
+                return bytes(self.read()) == data
         return False
 
     def copy_to(self, target: Location) -> None:
         assert isinstance(target, Remote)
-        with target._explained("write"):
+        with target.explained("write"):
             obstore.copy(self.bucket, self.key, target.key)
 
     def sync(self) -> None:
@@ -118,25 +158,75 @@ class Remote(Location):
 
     def remove(self) -> None:
         # The key itself goes last: it is the file, or on some servers an empty folder that would linger.
-        for keys in filter(None, (self._keys_under(self.key), self.key)):
-            with self._explained("delete"), contextlib.suppress(FileNotFoundError):
+        for keys in filter(None, (list(self._sizes_under(self.key)), self.key)):
+            with self.explained("delete"), contextlib.suppress(FileNotFoundError):
                 obstore.delete(self.bucket, keys)
 
-    def _keys_under(self, prefix: str) -> list[str]:
-        with self._explained("list"):
-            return [item["path"] for page in obstore.list(self.bucket, prefix or None) for item in page]
+    def _sizes_under(self, prefix: str) -> dict[str, int]:
+        with self.explained("list"):
+            pages = obstore.list(self.bucket, prefix or None)
+            return {item["path"]: item["size"] for page in pages for item in page}
 
     @contextlib.contextmanager
-    def _explained(self, verb: str) -> Iterator[None]:
+    def explained(self, verb: str) -> Iterator[None]:
         try:
             yield
         except (BaseError, OSError) as error:
             if isinstance(error, FileNotFoundError) and verb == "read":
                 raise FileNotFoundError(f"{self} is missing.") from None
+            kind = DeniedError if _status(error) in (401, 403) else StoreError
+            remedy = _remedy(error, verb, _SETTINGS[self.address[:2]])
+            raise kind(f"Cannot {verb} {self}: {_cause(error)}. {remedy}") from None
+
+
+def _refuse_profile() -> None:
+    """obstore reads no profiles, and would act as the machine's own role. Keys come first, as in `aws`."""
+    unsigned = os.environ.get("AWS_SKIP_SIGNATURE", "").lower() in ("1", "true", "on", "yes", "y")
+    for name in ("AWS_PROFILE", "AWS_DEFAULT_PROFILE"):
+        if os.environ.get(name) and not (os.environ.get("AWS_ACCESS_KEY_ID") or unsigned):
             raise StoreError(
-                f"Cannot {verb} {self}: {_cause(error)}. Check the bucket's name, and the endpoint and "
-                f"credentials in the {_SETTINGS[self.address[:2]]}* environment variables."
-            ) from None
+                f"{name} is set, but factorcd does not read AWS profiles. Put the profile's keys in "
+                'AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, as eval "$(aws configure export-credentials '
+                f'--format env)" does, and its region in AWS_REGION. Or unset {name} to use the role of '
+                "this machine."
+            )
+
+
+# obstore has one class for most failures, so they are told apart by their text.
+def _status(error: Exception) -> int:
+    """The HTTP status of the last answer, or 0 if there was none."""
+    found = re.search(r"\bstatus: (\d{3}),", str(error))
+    return int(found[1]) if found else 0
+
+
+def _is_unreachable(error: Exception) -> bool:
+    return bool(re.search(r"kind: Connect,|ConnectError", str(error)) or _wants_token(error))
+
+
+def _wants_token(error: Exception) -> bool:
+    """Whether it had no credentials, and failed to get any from the machine's metadata service."""
+    return bool(re.search(r"/latest/api/token|/computeMetadata/|/metadata/identity/", str(error)))
+
+
+def _remedy(error: Exception, verb: str, prefix: str) -> str:
+    status, variables = _status(error), f"the {prefix}* environment variables"
+    if _wants_token(error):
+        return f"No credentials were found. Give them in {variables}."
+    if _is_unreachable(error):
+        return f"The server cannot be reached. Check the network, and the endpoint in {variables}."
+    if re.search("kind: Timeout,|TimedOut|<Code>RequestTimeout<", str(error)):
+        return (
+            "The request timed out, so the connection is slow or has stalled. "
+            f"Allow each request more time, as with {prefix}TIMEOUT=10min, and run this again."
+        )
+    if status == 429 or (status >= 500 and status != 501):
+        return "The server is busy or failing. Run this again later: a fit resumes from its last commit."
+    if status in (401, 403):
+        remedy = f"Check the credentials in {variables}, and that they may {verb} there."
+        if verb == "list":
+            remedy += " If they may not, give the exact path of one file, or of a finished store."
+        return remedy
+    return f"Check the bucket's name, and the endpoint and credentials in {variables}."
 
 
 def _cause(error: Exception) -> str:
@@ -147,9 +237,11 @@ def _cause(error: Exception) -> str:
     return f"{gist} ({code[1]})" if code else gist
 
 
-@functools.lru_cache(maxsize=16)
-def _client(root: str, pid: int, settings: int) -> Any:
-    return obstore.store.from_url(root, retry_config=_RETRIES)
+def _client(root: str, retries: int) -> Any:
+    limit = timedelta(seconds=_RETRY_SECONDS)
+    return obstore.store.from_url(
+        root, retry_config={"max_retries": retries, "retry_timeout": limit, "backoff": _BACKOFF}
+    )
 
 
 def _matches(parts: list[str], pattern: list[str]) -> bool:
@@ -160,31 +252,3 @@ def _matches(parts: list[str], pattern: list[str]) -> bool:
         deeper = not hidden and (len(parts) == len(pattern) == 1 or _matches(parts[1:], pattern))
         return deeper or _matches(parts, pattern[1:])
     return not hidden and fnmatchcase(parts[0], pattern[0]) and _matches(parts[1:], pattern[1:])
-
-
-class _Ranges(io.RawIOBase):
-    """An object as a file, read by range requests."""
-
-    def __init__(self, location: Remote) -> None:
-        self._location, self._size, self._place = location, location.size(), 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = offset + (0, self._place, self._size)[whence]
-        return self._place
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._location.read(self._place, min(self._place + len(buffer), self._size))
-        buffer[: len(data)] = data.data
-        self._place += len(data)
-        return len(data)
-
-    def readall(self) -> bytes:
-        data = self._location.read(self._place, self._size)
-        self._place += len(data)
-        return bytes(data)

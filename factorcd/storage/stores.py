@@ -15,11 +15,13 @@ from ..runners.threads import Threads
 from .addresses import locate
 from .arrays import StoredArray
 from .checksums import checksum
-from .location import Location
+from .litter import contents
+from .location import DeniedError, Location
 
 FORMAT = 1
 INSIDE = "_factorcd"  # everything but the root group and the finished arrays
 COMMITS, ARRAYS = f"{INSIDE}/commits", f"{INSIDE}/arrays"
+PUBLISHED = f"{INSIDE}/published"  # holds a file named after the last commit that the root has shown
 NOUNS = {"dataset": "a data set", "model": "a model", "search": "a search"}
 Path = str | os.PathLike[str] | Location
 
@@ -56,17 +58,23 @@ class Snapshot:
 
 
 def is_store(path: Path) -> bool:
-    return bool((locate(path) / INSIDE).names())
+    location = locate(path)
+    try:
+        return bool((location / INSIDE).names())
+    except DeniedError:
+        return bool(root_attributes(location))
 
 
 def open_store(path: Path, kind: str | None = None) -> Snapshot:
     """The last commit of the store at `path`."""
     location = locate(path)
-    root_attributes(location)
+    root = root_attributes(location)
     for _ in range(5):  # a writer may sweep a record between our listing and our reading
-        if not (numbers := commit_numbers(location)):
+        if not (numbers := commit_numbers(location, root.get("commit"))):
             break
         try:
+            if is_mixed(location, numbers, root):
+                raise mixed_error(location, numbers[-1])
             snapshot = read_commit(location, numbers[-1])
         except FileNotFoundError:
             continue
@@ -76,8 +84,47 @@ def open_store(path: Path, kind: str | None = None) -> Snapshot:
         raise StoreError(
             f"{location} has no commit yet. Wait for the call that writes it, or run that again."
         )
-    found = "is not a factorcd store" if location.names() or location.is_file() else "is missing or empty"
+    found = "is not a factorcd store" if contents(location) or location.is_file() else "is missing or empty"
     raise StoreError(f"{location} {found}. Give the path that `ingest`, `fit` or `save` wrote to.")
+
+
+def is_mixed(location: Location, numbers: list[int], root: dict[str, Any]) -> bool:
+    """Whether a store was copied over this one, so that the root is the copy's and the last record is not."""
+    if not numbers or root.get("commit") == numbers[-1] or not _no_writer_leaves(location, numbers, root):
+        return False
+    # A writer at work may have moved on between the reading of the root and that of the numbers.
+    return root_attributes(location) == root and commit_numbers(location, root.get("commit")) == numbers
+
+
+def _no_writer_leaves(location: Location, numbers: list[int], root: dict[str, Any]) -> bool:
+    """A killed writer leaves consecutive records, and a root that is yet to show the last of them."""
+    shown, last = root.get("commit") or 0, numbers[-1]
+    if root and shown < last and (location / f"{PUBLISHED}/{last}").is_file():
+        return True
+    # Unfinished commits have no such mark, and nor have those of factorcd's first release.
+    since = [number for number in numbers if number >= shown]
+    if since and len(since) <= last - since[0]:
+        return True
+    if shown not in numbers:
+        return False
+    if last - shown > 1:
+        return True
+    if location.remote:  # where the arrays of a killed writer may lie beside those of the next
+        return False
+    made = {name for name in (location / ARRAYS).names() if name.startswith(f"{shown}-")}
+    try:
+        named = {array.folder.name for array in read_commit(location, shown).arrays.values()}
+    except (FileNotFoundError, StoreError):  # only the last record must be whole
+        return False
+    return not made <= named
+
+
+def mixed_error(location: Location, last: int) -> StoreError:
+    return StoreError(
+        f"{location} mixes two stores, as after one is copied over another: its root does not belong with "
+        f"its last record, {commit_file(location, last).name}. Delete the folder and copy the store that "
+        "you want again, or replace it with overwrite=True (--overwrite)."
+    )
 
 
 def check_kind(location: Location, found: str, wanted: str | None) -> None:
@@ -95,15 +142,21 @@ def root_attributes(location: Location) -> dict[str, Any]:
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         return {}
     _check_format(location, attributes.get("format"))
-    return attributes
+    return attributes if isinstance(attributes.get("commit"), int | None) else {}
 
 
 def commit_file(location: Location, number: int) -> Location:
     return location / f"{COMMITS}/{number:08d}.json"
 
 
-def commit_numbers(location: Location) -> list[int]:
-    names = (location / COMMITS).names()
+def commit_numbers(location: Location, shown: int | None = None) -> list[int]:
+    """One who may not list finds the records from `shown` on, the commit that the root names."""
+    try:
+        names = (location / COMMITS).names()
+    except DeniedError:
+        if shown is None:
+            raise
+        names = [commit_file(location, shown).name]
     numbers = sorted(int(name[:-5]) for name in names if re.fullmatch(r"[0-9]{8,}\.json", name))
     while location.remote and commit_file(location, following := max(numbers, default=0) + 1).is_file():
         numbers.append(following)  # a listing can lag behind the objects

@@ -18,7 +18,9 @@ from .addresses import locate
 from .arrays import LazyArray, StoredArray
 from .chunking import describe, plan, write_arrays, zarr_metadata
 from .claims import claim
-from .stores import ARRAYS, COMMITS, FORMAT, INSIDE, Snapshot
+from .litter import contents
+from .location import Location, remove_partial_files
+from .stores import ARRAYS, COMMITS, FORMAT, INSIDE, PUBLISHED, Snapshot
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 _KEPT = 2  # commits, so that a reader of the last one survives the next
@@ -36,6 +38,7 @@ class Writer:
         self.scratch = self.location / f"{INSIDE}/scratch"
         self.last: Snapshot | None = None
         self._folders: dict[int, set[str]] = {}  # the arrays of each commit that is kept
+        self._mixed = False  # with a store that was copied over it; then all stays as it is until we commit
 
     def __enter__(self) -> Self:
         self._refuse_other_files()
@@ -43,7 +46,8 @@ class Writer:
         self._existed = self.location.remote or os.path.isdir(self.location.address)
         with contextlib.ExitStack() as stack:
             self._is_ours = stack.enter_context(claim(self.location))
-            self._read_commits()
+            latest = self._read_commits()
+            self.last = None if self._overwrite else latest
             stack.callback(self._tidy)
             self.scratch.remove()
             if not (self.location / f"{INSIDE}/zarr.json").is_file():
@@ -51,8 +55,8 @@ class Writer:
                 (self.location / INSIDE).sync()
                 self.location.sync()
             self._sweep_unfinished()
-            if self.last and stores.root_attributes(self.location).get("commit") != self.last.number:
-                self._publish(self.last)  # the last writer may have died before it had
+            if latest and stores.root_attributes(self.location).get("commit") != latest.number:
+                self._publish(latest)  # the last writer may have died before it had
             self._exit = stack.pop_all()
         return self
 
@@ -83,6 +87,7 @@ class Writer:
             )
         self._folders[number] = {array.folder.name for array in written.values()}
         self.last = stores.decode_commit(self.location, number, record)
+        self._mixed = False
         if number == 1:
             (self.location / INSIDE).sync()
         if self._is_ours():
@@ -92,6 +97,13 @@ class Writer:
                 del self._folders[old]
             self._sweep(number)
         return self.last
+
+    def holds(self, array: object) -> bool:
+        """Whether the array lies in this store, by whichever path it was opened."""
+        if not isinstance(array, StoredArray):
+            return False
+        home, ours = os.path.dirname(array.folder.address), (self.location / ARRAYS).address
+        return home == ours if self.location.remote else os.path.realpath(home) == os.path.realpath(ours)
 
     def _write_generation(
         self, number: int, arrays: Mapping[str, Any], dims: Mapping[str, tuple[str, ...]], runner: Runner
@@ -115,7 +127,7 @@ class Writer:
         return {name: written[name] for name in arrays}
 
     def _refuse_other_files(self) -> None:
-        names = self.location.names()
+        names = contents(self.location)
         if self.location.is_file() or (names and INSIDE not in names):
             found = f"holds other files, such as {names[0]}" if names else "is a file"
             raise StoreError(
@@ -123,8 +135,12 @@ class Writer:
                 "Give a new path or an empty folder."
             )
 
-    def _read_commits(self) -> None:
-        numbers = stores.commit_numbers(self.location)
+    def _read_commits(self) -> Snapshot | None:
+        """Note which arrays the records name, and return the last commit if it is sound."""
+        numbers, latest = stores.commit_numbers(self.location), None
+        self._mixed = stores.is_mixed(self.location, numbers, stores.root_attributes(self.location))
+        if self._mixed and not self._overwrite:
+            raise stores.mixed_error(self.location, numbers[-1])
         for number in numbers:
             try:
                 snapshot = stores.read_commit(self.location, number)
@@ -135,13 +151,16 @@ class Writer:
                 continue
             stores.check_kind(self.location, snapshot.kind, self._kind)
             self._folders[number] = {array.folder.name for array in snapshot.arrays.values()}
-            self.last = None if self._overwrite else snapshot
+            if number == numbers[-1] and not self._mixed:
+                latest = snapshot
+        return latest
 
     def _publish(self, snapshot: Snapshot) -> None:
         """Make the root show this commit's finished arrays and no others. Any step of it can be redone."""
         before, arrays = stores.root_attributes(self.location), snapshot.published()
         listed = set(before.get("arrays", ()))
-        if before and not listed and not arrays:
+        shown = snapshot.number if snapshot.final else None
+        if before and not listed and not arrays and before.get("commit") == shown:
             return
         present = set(self.location.names()) - {INSIDE, "zarr.json"}
         for place in (self.location / name for name in present & (arrays.keys() - listed)):
@@ -155,7 +174,16 @@ class Writer:
             for chunk in range(len(array.chunks)):
                 snapshot.arrays[name].chunk_file(chunk).copy_to(array.chunk_file(chunk))
             describe(array)
-        self._write_root({"arrays": list(arrays), "commit": snapshot.number if arrays else None}, arrays)
+        self._write_root({"arrays": list(arrays), "commit": shown}, arrays)
+        self._mark_published(shown)
+
+    def _mark_published(self, number: int | None) -> None:
+        """A copy over this store replaces the root and leaves the mark, by which `is_mixed` knows it."""
+        folder = self.location / PUBLISHED
+        for name in folder.names():
+            (folder / name).remove()
+        if number is not None:
+            (folder / str(number)).write(b"published\n")
 
     def _write_root(self, state: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
         members = {name: zarr_metadata(array) for name, array in arrays.items()}
@@ -176,14 +204,12 @@ class Writer:
 
     def _sweep_unfinished(self) -> None:
         """Only a lock proves that no one will yet commit these. In an object store, our next commit does."""
-        if self.location.remote:
+        if self.location.remote or self._mixed:
             return
         if stores.commit_numbers(self.location) == sorted(self._folders):  # else a commit was interrupted
             self._sweep(float("inf"))
         for folder in (self.location, self.location / INSIDE, self.location / COMMITS):
-            for name in folder.names():
-                if re.fullmatch(r"(zarr|\d+)\.json\.[0-9a-f]{8}\.partial", name):
-                    (folder / name).remove()
+            remove_partial_files(folder, of=r"(zarr|\d+)\.json")
 
     def _tidy(self) -> None:
         with contextlib.suppress(StoreError, OSError):  # what is left, the next writer sweeps
@@ -194,3 +220,23 @@ class Writer:
                 (self.location / INSIDE).remove()
                 if not self._existed:
                     os.rmdir(self.location.address)
+
+
+def remove_passing_stores(store: stores.Path) -> None:
+    """Delete the models named STORE.xxxxxxxx.part, which commands make on their way, unless being written."""
+    location = locate(store)
+    folder = location.at(os.path.dirname(location.address))
+    if location.remote and "://" not in folder.address:  # a whole bucket has nothing beside it
+        return
+    pattern = re.compile(rf"{re.escape(location.name)}\.[0-9a-f]{{8}}\.part")
+    with contextlib.suppress(StoreError):  # a role may be confined to the store's own path
+        for name in filter(pattern.fullmatch, folder.names()):
+            _remove_unless_claimed(folder / name)
+
+
+def _remove_unless_claimed(store: Location) -> None:
+    if stores.is_store(store):
+        with contextlib.suppress(StoreError):
+            with claim(store):
+                pass  # released first, or the release would write into the store again
+            store.remove()

@@ -1,3 +1,4 @@
+import contextlib
 import json
 from dataclasses import replace
 from functools import partial
@@ -61,3 +62,39 @@ def test_a_filled_array_holds_the_model_whichever_way_it_is_cut(lead, tmp_path):
         export_filled(model._fitted, cells, tmp_path / "filled.npy", work)
     wanted = np.where(np.isnan(array), np.einsum("ir,jr,kr->ijk", *model.factors_), array)
     np.testing.assert_allclose(np.load(tmp_path / "filled.npy"), wanted)
+
+
+@contextlib.contextmanager
+def disk_that_fills():
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (400, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.filterwarnings("ignore::factorcd.FactorCDWarning")
+@pytest.mark.parametrize("format", ["npy", "csv", "parquet"])
+def test_a_full_disk_is_named_and_keeps_the_last_export(model, tmp_path, format):
+    before = {file: file.read_bytes() for file in fcd.export(model, tmp_path / "out")}
+    with pytest.raises(fcd.FactorCDError, match=r"out cannot be written.*Free some space"), disk_that_fills():
+        fcd.export(model, tmp_path / "out", format=format)
+    assert {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()} == before
+    assert tmp_path / f"out/factor_0.{format}" in fcd.export(model, tmp_path / "out", format=format)
+
+
+@pytest.mark.filterwarnings("ignore::factorcd.FactorCDWarning")
+@pytest.mark.parametrize("name", ["lists.csv", "lists.csv.gz", "lists.parquet", "lists/"])
+def test_a_full_disk_is_named_for_lists(model, tmp_path, name):
+    model.recommend()  # which compiles, and caches its kernels
+    with pytest.raises(fcd.FactorCDError, match="Free some space"), disk_that_fills():
+        model.recommend(out=f"{tmp_path}/{name}")
+    assert [file.name for file in tmp_path.rglob("*") if file.is_file()] in ([], ["_UNFINISHED"])
+
+
+def test_litter_neither_stops_an_export_nor_is_deleted(model, tmp_path):
+    (tmp_path / ".DS_Store").write_text("mine")
+    assert [file.stem for file in fcd.export(model, tmp_path)] == ["factor_0", "factor_1", "model"]
+    assert (tmp_path / ".DS_Store").read_text() == "mine"

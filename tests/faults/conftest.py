@@ -1,5 +1,4 @@
 import contextlib
-import os
 import shutil
 import socket
 import subprocess
@@ -12,22 +11,13 @@ from factorcd.errors import StoreError
 from factorcd.storage.addresses import locate
 from tests.faults import commands
 from tests.routes import routes_taken
+from tests.storage.s3_mock import only_these_cloud_settings, settings_for
 
 
 def free_ports(count):
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [server.getsockname()[1] for server in servers]
-
-
-@contextlib.contextmanager
-def only_these_cloud_settings(settings):
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            patch.delenv(name)
-        for name, value in settings.items():
-            patch.setenv(name, value)
-        yield
 
 
 @pytest.fixture(scope="session")
@@ -38,13 +28,7 @@ def s3_settings(tmp_path_factory):
     folder = tmp_path_factory.mktemp("seaweedfs")
     flags = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
     ports = dict(zip(flags, free_ports(len(flags)), strict=True))
-    settings = {
-        "AWS_ACCESS_KEY_ID": "made-up-key",
-        "AWS_SECRET_ACCESS_KEY": "made-up-secret",
-        "AWS_REGION": "us-east-1",
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{ports['s3.port']}",
-        "AWS_ALLOW_HTTP": "true",
-    }
+    settings = settings_for(ports["s3.port"])
     command = ["weed", "server", f"-dir={folder}", "-ip=127.0.0.1", "-s3", "-master.telemetry=false"]
     command += ["-s3.port.iceberg=0", "-volume.max=32", "-master.volumeSizeLimitMB=1000"]
     command += ["-filer.localSocket=filer.sock", "-s3.localSocket=s3.sock"]

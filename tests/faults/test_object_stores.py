@@ -18,6 +18,7 @@ from factorcd.storage.addresses import locate
 from factorcd.storage.arrays import LazyArray
 from factorcd.storage.foreign import open_zarr
 from factorcd.storage.stores import open_store
+from factorcd.storage.versions import PinnedFile
 from factorcd.storage.writer import Writer
 
 pytestmark = pytest.mark.faults
@@ -51,10 +52,10 @@ def test_an_object_reads_as_a_seekable_file(s3):
     table, sink = pa.table({"x": np.random.default_rng(0).random(400_000)}), pa.BufferOutputStream()
     pq.write_table(table, sink, row_group_size=100_000)
     locate(s3).write(sink.getvalue().to_pybytes())
-    with locate(s3).open() as file:
+    with PinnedFile.of(locate(s3)).open() as file:
         assert pq.ParquetFile(file).read_row_group(2) == table.slice(200_000, 100_000)
     with pytest.raises(FileNotFoundError):
-        (locate(s3) / "none").open()
+        PinnedFile.of(locate(s3) / "none")
 
 
 def test_one_of_many_racing_creators_wins(s3):
