@@ -18,6 +18,7 @@ from ..models.summary import bullets, data_facts, fact_table, fit_facts, printab
 from ..plot.axes import mode_name
 from ..runtime.workspace import workspace
 from ..storage.addresses import locate
+from ..storage.drafts import write_output
 from ..storage.location import Location
 from ..storage.stores import Path
 from . import page
@@ -89,7 +90,7 @@ def report(
         page.section("Settings", *_settings(model)),
         f"<footer>Written by factorcd {__version__}.</footer>",
     ]
-    target.write(page.page(f"{type(model).__name__} of rank {fitted.facts.rank}", body).encode())
+    write_output(target, page.page(f"{type(model).__name__} of rank {fitted.facts.rank}", body).encode())
 
 
 def check_out(out: Path) -> Location:

@@ -4,7 +4,6 @@ ratings: synthetic film ratings. spectra: the Indian Pines hyperspectral image. 
 during a reaction, with missing cells. TensorLy ships the last two.
 """
 
-import os
 import shlex
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
@@ -76,10 +75,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.report import report
+    from ..storage.addresses import locate
+    from ..storage.litter import contents
 
     demo, folder = _DEMOS[args.name], Path(args.out or f"factorcd-demo/{args.name}")
     data, store = folder / demo.file, folder / "model.zarr"
-    if folder.exists() and not data.exists() and (folder.is_file() or os.listdir(folder)):
+    if folder.exists() and not data.exists() and (folder.is_file() or contents(locate(folder))):
         raise InputError(f"{folder} holds other files. Nothing was changed. Give --out a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
     log.info(f"The data is {demo.about}.")

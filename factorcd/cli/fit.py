@@ -44,7 +44,9 @@ def run(args: Namespace) -> dict[str, Any]:
         data = read(flags.source(args), args.model, _reading(args), dtype=args.dtype, **compute)
         keywords = {"validation": _validation(args, compute), **compute}
         if args.holdout is None:
-            return {**describe_model(_fit(model, data, args, keywords)), "out": args.out}
+            model = _fit(model, data, args, keywords)
+            _remove_stores_beside(args)
+            return {**describe_model(model), "out": args.out}
 
         if is_path(args.init):
             warn("If the model in --init has seen cells that are held out now, the metrics flatter this one.")
@@ -69,6 +71,7 @@ def run(args: Namespace) -> dict[str, Any]:
         model, metrics = hold_out_and_refit(model, data, sides, fit_trial, judge, refit if beside else None)
         if beside:
             beside.remove()
+        _remove_stores_beside(args)
         held_out = f"{100 * args.holdout:g}% by {args.holdout_by}"
         return {**describe_model(model), "out": args.out, "held_out": held_out, **metrics}
 
@@ -101,6 +104,14 @@ def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
     with workspace(args.n_jobs, compute["memory"], compute["client"]) as work:
         inputs = fingerprint(data._cells, work), args.model, args.validation, shaping(flags.settings(args))
     return locate(f"{locate(args.out)}.{hashlib.sha256(repr(inputs).encode()).hexdigest()[:8]}.part")
+
+
+def _remove_stores_beside(args: Namespace) -> None:
+    """Those that killed commands with other settings left."""
+    from ..storage.writer import remove_passing_stores
+
+    if args.out:
+        remove_passing_stores(args.out)
 
 
 def _reading(args: Namespace) -> dict[str, Any]:

@@ -17,6 +17,8 @@ from filelock import FileLock, Timeout
 
 from .. import __version__
 from ..errors import StoreError, log
+from ..storage.addresses import locate
+from ..storage.litter import contents
 
 _MARK, _DONE = ".factorcd-job", ".done"
 
@@ -29,7 +31,7 @@ class Done(NamedTuple):
 @contextlib.contextmanager
 def open_ledger(folder: Path) -> Iterator["Ledger"]:
     """Claim the folder for one run."""
-    if folder.exists() and not (folder / _MARK).exists() and (folder.is_file() or any(folder.iterdir())):
+    if folder.exists() and not (folder / _MARK).exists() and (folder.is_file() or contents(locate(folder))):
         raise StoreError(f"{folder} holds other files. Nothing was changed. Give output.path a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARK).touch()

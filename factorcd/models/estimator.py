@@ -25,7 +25,7 @@ from .fitted import Fitted
 from .folding import fold_in
 from .formulation import Formulation
 from .imputing import Imputer
-from .storing import commit_model
+from .storing import commit_model, read_model
 from .summary import summary
 from .training import Training
 
@@ -93,7 +93,12 @@ class Estimator(Parameters, BaseEstimator):
                     f"{writer.location} holds a model already. "
                     "Give overwrite=True to replace it, or another path."
                 )
-            commit_model(writer, fitted, self._formulation.about(), {}, work.runner)
+            saved = commit_model(writer, fitted, self._formulation.about(), {}, work.runner)
+            if writer.holds(fitted.factors[0]):  # later commits sweep what the model has read from so far
+                unsaved = None if entries else self._fitted.entries
+                self._result = read_model(saved)
+                if unsaved:
+                    self._result = replace(self._result, entries=own_entries(unsaved, work.runner))
 
     def to_tensorly(self) -> Any:
         """The factors as a TensorLy `CPTensor`. Any offset and biases become further components."""
