@@ -77,9 +77,7 @@ def _from_arrow(labels: Any) -> tuple[Keys, str]:
         labels = labels.combine_chunks()
     kind = labels.type
     if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
-        codes, distinct = pd.factorize(kind.to_pandas_dtype().__from_arrow__(labels), use_na_sentinel=False)
-        keys, name = _from_objects(list(distinct))
-        return keys.take(codes), name
+        return _from_pandas_type(labels)
     if labels.null_count:
         return _from_objects(labels.to_pylist())
     if kind in (pa.string(), TEXT, pa.string_view()):
@@ -91,6 +89,17 @@ def _from_arrow(labels: Any) -> tuple[Keys, str]:
     if pa.types.is_primitive(kind) and not pa.types.is_time(kind):
         return to_keys(labels.to_numpy(zero_copy_only=False))
     return _from_objects(labels.to_pylist())
+
+
+def _from_pandas_type(labels: pa.ExtensionArray) -> tuple[Keys, str]:
+    """Only the distinct labels become objects. A missing one gets the empty text."""
+    present = labels.is_valid().to_numpy(zero_copy_only=False)
+    codes = np.zeros(len(labels), np.int64)
+    codes[present], distinct = pd.factorize(
+        labels.type.to_pandas_dtype().__from_arrow__(labels.filter(present))
+    )
+    keys, kind = _from_objects(list(distinct))
+    return as_text(keys).take(pa.array(codes, mask=~present)).fill_null(""), kind
 
 
 def _from_objects(labels: list[Any]) -> tuple[Keys, str]:

@@ -185,11 +185,9 @@ OTHERS = [
         lambda **settings: fit(HOLED, **settings),
         lambda model: abs(model.impute(HOLED)[0, 0]) < 2,
         (
-            "l2 or bounds, try more starts with n_init",
+            "or use Completion, which learns its l2",
             RUNAWAY,
             {"l2": 0.1, "max_iter": 300},
-            {"bounds": (0, 1), "max_iter": 300},
-            {"n_init": 3, "max_iter": 50},
         ),
     ),
     *cases(
@@ -211,11 +209,9 @@ def test_remedy(case):
 
 
 def test_data_with_other_modes_than_the_model():
-    xarray = pytest.importorskip("xarray")
-    data = xarray.DataArray(TENSOR, dims=["a", "b", "c"])
-    model = fit(data, fcd.CP)
-    assert "Transpose it" in message_of(model.score, data.T)
-    assert model.score(data.T.transpose("a", "b", "c")) > 0.999
+    model = fit(TENSOR, fcd.CP)
+    assert "Read it as the training data was read" in message_of(model.score, MATRIX)
+    assert model.score(TENSOR) > 0.999
 
 
 def test_an_array_that_is_a_long_table():
