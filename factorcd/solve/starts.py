@@ -1,7 +1,7 @@
 """Where a factorization begins: at random, at the leading singular vectors, or at given rows."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -13,10 +13,12 @@ from ..penalties import Penalty
 from ..runtime.scratch import Scratch
 from ..storage.arrays import Loader
 from .factorization import Factorization
-from .factors import Factor, Piece, Sums, in_bases
+from .factors import Factor, Piece
+from .objective.columns import Columns
 from .objective.priors import Hyperparameters, Prior
 from .passes.jobs import row_sums
-from .rows.problem import ShardRows, product
+from .rows.problem import ShardRows
+from .singular import leading_vectors, nearly_nonnegative_vectors
 from .state import State
 
 # Rows `low` to `high` with all their columns, then any covariances; NaN where they are to be drawn.
@@ -26,6 +28,8 @@ _POWER_SWEEPS = {"svd": 3, "sketch": 1}
 # With weights or missing cells, singular values overstate the model. Too small a start does little harm.
 _CAUTION = 0.02
 _JITTER = 1e-3  # the share of a random draw that is added to singular vectors, so that no column is all zero
+# Columns beyond the rank speed subspace iteration up. No budget counts them, so they hold few numbers in all.
+_SPARE_COLUMNS, _SPARE_NUMBERS = 10, 2**18
 _BESIDE_BIASES = 0.01  # the size of a random component, as a share of the data's, where biases go first
 
 
@@ -72,24 +76,59 @@ class _Begin:
 
 
 def begin(problem: Factorization, start: Start) -> State:
-    data, prior, kind = problem.data, problem.prior, start.kind
-
-    def place(mode: int, given: Given | None, jitter: float = 0.0) -> Factor:
-        span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
-        spans = pairwise(data.cuts[mode].tolist())
-        rows = (given(low, high) if given else partial(np.empty, (high - low, 0)) for low, high in spans)
-        job = _Begin(prior, data.scratch, mode, span, problem.seed, jitter)
-        return data.assemble(mode, data.map_rows(job, mode, rows))
-
-    factors = [place(mode, each) for mode, each in enumerate(start.given or (None,) * len(data.shape))]
+    prior, kind = problem.prior, start.kind
     if kind == "auto" and prior.smooth and problem.costly:
         kind = "sketch"  # one round of subspace iteration: a third of a costly sweep, which saves one or two
-    if kind in _POWER_SWEEPS:
-        leading = _leading_vectors(problem, factors, _POWER_SWEEPS[kind])
-        factors = [place(mode, each.lazy().loader, _JITTER) for mode, each in enumerate(leading)]
+    if kind in ("auto", "svd") and _is_whole_nonnegative_matrix(problem):
+        factors = _near(problem, nearly_nonnegative_vectors(problem, _probes(problem)))
+    else:
+        factors = []
+        for mode, given in enumerate(start.given or (None,) * prior.columns.modes):
+            span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
+            factors.append(_place(problem, prior, mode, span, given))
+        if kind in _POWER_SWEEPS:
+            density = _counted_cells(problem) / math.prod(problem.data.shape)
+            gain = (1 if problem.data.shared_hessian else _CAUTION) / density
+            factors = _near(problem, leading_vectors(problem, factors, _POWER_SWEEPS[kind], gain))
     if start.hyperparameters:
         prior = replace(prior, hyperparameters=start.hyperparameters)
     return State(tuple(factors), tuple(factors), prior)
+
+
+def _place(
+    problem: Factorization,
+    prior: Prior,
+    mode: int,
+    span: tuple[float, float],
+    given: Given | None = None,
+    jitter: float = 0.0,
+) -> Factor:
+    data = problem.data
+    cuts = pairwise(data.cuts[mode].tolist())
+    rows = (given(low, high) if given else partial(np.empty, (high - low, 0)) for low, high in cuts)
+    job = _Begin(prior, data.scratch, mode, span, problem.seed, jitter)
+    return data.assemble(mode, data.map_rows(job, mode, rows))
+
+
+def _near(problem: Factorization, vectors: list[Factor]) -> list[Factor]:
+    """These factors within the bounds, and with a little of a random draw."""
+    return [
+        _place(problem, problem.prior, mode, _span(problem, mode), each.lazy().loader, _JITTER)
+        for mode, each in enumerate(vectors)
+    ]
+
+
+def _is_whole_nonnegative_matrix(problem: Factorization) -> bool:
+    """Whether this is NMF with every cell counted alike, where a random start often loses a small block."""
+    return problem.data.shared_hessian and [each.lower for each in problem.prior.penalties] == [0, 0]
+
+
+def _probes(problem: Factorization) -> list[Factor]:
+    """Random factors of a matrix for subspace iteration, with any spare columns."""
+    shape, rank = problem.data.shape, problem.prior.columns.rank
+    spare = max(0, min(_SPARE_COLUMNS, _SPARE_NUMBERS // sum(shape), min(shape) - rank))
+    plain = Prior(Columns(rank + spare, modes=2), (Penalty(), Penalty()), problem.prior.dtype)
+    return [_place(problem, plain, 0, (0.0, 0.0)), _place(problem, plain, 1, (-1.0, 1.0))]
 
 
 def _counted_cells(problem: Factorization) -> float:
@@ -112,59 +151,3 @@ def _span(problem: Factorization, mode: int) -> tuple[float, float]:
     unit, size = (pin, _BESIDE_BIASES) if biases else (1, typical / rank**0.5)
     reach = unit * 3**0.5 * size ** (1 / modes)  # a uniform draw within ±√3 has a variance of 1
     return -reach, reach
-
-
-def _leading_vectors(problem: Factorization, factors: list[Factor], sweeps: int) -> list[Factor]:
-    """Subspace iteration on the stored cells: the truncated SVD of a matrix, and its analogue for a tensor.
-
-    It needs only the products that a sweep needs, so it is cheap at any shape.
-    """
-    data, columns = problem.data, problem.prior.columns
-    rank, modes = columns.rank, columns.modes
-    plain = Prior(columns, (Penalty(),) * modes, problem.prior.dtype)
-    for _ in range(sweeps):
-        for mode in range(modes):
-            factors[mode - 1] = _orthonormal(factors[mode - 1], plain)
-            pieces, _ = data.map(partial(_product, data.scratch, rank), mode, factors, {})
-            factors[mode] = data.assemble(mode, pieces)
-    if modes == 2:
-        factors = in_bases(factors, plain.singular_bases(factors))
-    norms = np.sqrt([factor.sums.gram.diagonal()[:rank].clip(0) for factor in factors])
-    density = _counted_cells(problem) / math.prod(data.shape)
-    sizes = norms.prod(axis=0) / density * (1 if data.shared_hessian else _CAUTION)
-    scales = _signs(problem, factors) * sizes ** (1 / modes) / np.where(norms > 0, norms, 1)
-    return in_bases(factors, columns.scalings(scales))
-
-
-def _product(scratch: Scratch, rank: int, shard: ShardRows) -> Piece:
-    rows = np.zeros_like(shard.rows)
-    if shard.linear is not None:
-        rows[:, :rank] = shard.linear[:, :rank]
-    elif shard.terms and shard.tables:
-        rows[:, :rank] = product(shard.terms, shard.tables.rows, shard.tables.first_rows)[:, :rank]
-    return Piece(scratch.put(rows), Sums((rows.T @ rows).astype(float)))
-
-
-def _orthonormal(factor: Factor, plain: Prior) -> Factor:
-    """The nearest orthonormal columns, which keeps each column with its partners in the other modes."""
-    gram = factor.sums.gram[: plain.columns.rank, : plain.columns.rank]
-    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    roots = np.sqrt(values.clip(np.finfo(plain.dtype).eps * len(gram)))
-    return factor.in_basis(plain.columns.embedded(vectors / roots @ vectors.T / lengths[:, None]))
-
-
-def _signs(problem: Factorization, factors: Sequence[Factor]) -> np.ndarray:
-    """NNDSVD: give each component the sign under which clipping it at zero keeps the most of it."""
-    rank = problem.prior.columns.rank
-    if all(penalty.lower < 0 for penalty in problem.prior.penalties):
-        return np.ones((len(factors), rank))
-    squares = [sum(each.lazy().map(_signed_squares, problem.data.runner)) for each in factors]
-    parts = np.array(squares)[:, :, :rank]
-    if len(factors) == 2:
-        parts = np.broadcast_to(parts.prod(axis=0), parts.shape)
-    return np.where(parts[:, 0] >= parts[:, 1], 1.0, -1.0)
-
-
-def _signed_squares(rows: np.ndarray) -> np.ndarray:
-    return np.square([rows.clip(0), rows.clip(max=0)]).sum(axis=1, dtype=float)
