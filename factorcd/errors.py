@@ -24,8 +24,17 @@ class FactorCDWarning(UserWarning):
     """A result that stands, but may not be what the user meant."""
 
 
-class ConvergenceWarning(FactorCDWarning):
-    """A fit that ran out of sweeps before it met its tolerance."""
+def __getattr__(name: str) -> type[FactorCDWarning]:
+    """`ConvergenceWarning` is made at its first use, since the commands start without scikit-learn."""
+    if name != "ConvergenceWarning":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from sklearn import exceptions
+
+    class ConvergenceWarning(FactorCDWarning, exceptions.ConvergenceWarning):
+        """A fit that ran out of sweeps before it met its tolerance."""
+
+    ConvergenceWarning.__qualname__ = name  # by which pickles find it
+    return globals().setdefault(name, ConvergenceWarning)  # one class, even if threads race
 
 
 def spelled_out(text: str) -> str:
