@@ -54,8 +54,8 @@ class LinearModel(BaseEstimator):
 
     def _report(self, solutions: Sequence[Solution], unit: float = 1.0) -> None:
         """Record how the fit ended. The estimator's objective is `unit` times the solver's."""
-        gaps = [solution.point.gap for solution in solutions if solution.point.gap is not None]
-        self.objective_ = unit * sum(solution.point.objective for solution in solutions)
+        gaps = [solution.gap for solution in solutions if solution.gap is not None]
+        self.objective_ = unit * sum(solution.objective for solution in solutions)
         self.dual_gap_ = unit * sum(gaps) if gaps else None
         self.n_iter_ = max(solution.rounds for solution in solutions)
         self.converged_ = all(solution.converged for solution in solutions)
@@ -120,6 +120,8 @@ def unmasked(*arrays: Any) -> tuple[Any, ...]:
 
 
 def parse_weights(name: str, value: Any, size: int) -> np.ndarray:
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked cells. Give `{name}.filled(0)` to make those weights zero.")
     with as_input_errors():
         weights = np.asarray(1.0 if value is None else value, float)
     if weights.shape not in ((), (size,)):
@@ -149,8 +151,12 @@ def _class_weights(class_weight: Any, y: np.ndarray, weights: np.ndarray) -> np.
     if class_weight is None:
         return 1.0
     classes, members = np.unique(y, return_inverse=True)
-    if isinstance(class_weight, dict) and set(class_weight) <= set(classes):
-        return np.array([nonnegative("class_weight", class_weight.get(each, 1)) for each in classes])[members]
+    if isinstance(class_weight, dict):
+        # A fold may lack a class. But a key of no class beside a class with no key is likely a slip.
+        named, present = set(class_weight), set(classes)
+        if named <= present or named >= present:
+            given = {label: nonnegative("class_weight", weight) for label, weight in class_weight.items()}
+            return np.array([given.get(each, 1.0) for each in classes])[members]
     if isinstance(class_weight, str) and class_weight == "balanced":
         totals = np.bincount(members, weights)
         return (totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, 1))[members]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..kernels import linear as kernels
 from ..kernels.jit import frozen
 
@@ -49,6 +49,10 @@ class Design:
         kernels.squared_norms(self.columns, np.arange(len(norms)), frozen(weights[None]), norms)
         if not np.isfinite(norms).all():
             raise InputError("X holds values whose squares overflow. Rescale it.")
+        if (faint := np.flatnonzero(norms < np.finfo(float).tiny)).size and abs(self.matrix[:, faint]).max():
+            warn(
+                "X holds values so small that their squares vanish, and the fit cannot use them. Rescale it."
+            )
         constants = norms[penalty["first"]]
         for block in np.flatnonzero(penalty["stop"] - penalty["first"] > 1):
             part = self.matrix[:, penalty["first"][block] : penalty["stop"][block]]

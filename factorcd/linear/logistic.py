@@ -39,7 +39,7 @@ class LogisticRegression(LinearClassifier):
         loss = (Logistic if binary else Softmax)(members.compress(weights > 0, axis=1), weights[weights > 0])
         start = design.join(*self._start(np.zeros(len(members))))
         solution = solve(design, loss, entrywise(X.shape[1], **terms), start, settings)
-        self.coef_, intercept = design.split(solution.point.x)
+        self.coef_, intercept = design.split(solution.x)
         self.intercept_ = intercept if binary else intercept - intercept.mean()
         self._report([solution], C)
         return self

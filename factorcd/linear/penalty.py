@@ -30,6 +30,16 @@ def entrywise(size: int, **terms: Any) -> np.ndarray:
     return separable(np.ones(size, int), **terms)
 
 
+def in_units(penalty: np.ndarray, unit: float, weight: float) -> np.ndarray:
+    """The penalty on x / unit, in an objective that is divided by weight × unit²."""
+    scaled = penalty.copy()
+    for name in ("l1", "l2", "group", "tilt"):
+        scaled[name] /= weight
+    for name in ("l1", "group", "tilt", "low", "high"):
+        scaled[name] /= unit
+    return scaled
+
+
 def with_free_block(penalty: np.ndarray) -> np.ndarray:
     """The penalty followed by a block of one that pays nothing: the intercept."""
     width = penalty["stop"][-1]

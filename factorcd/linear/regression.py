@@ -39,7 +39,7 @@ class _Regressor(RegressorMixin, LinearModel):
         coef, intercept = self._start(offsets)
         start = design.join(coef if features is None else coef[:, features], intercept - offsets)
         solution = solve(design, loss, penalty, start, settings)
-        coef, intercept = design.split(solution.point.x)
+        coef, intercept = design.split(solution.x)
         if features is not None:
             coef = coef[:, np.argsort(features)]
         intercept += offsets
@@ -191,8 +191,8 @@ def lasso_path(
     x, coefs, gaps, unfinished = np.zeros((X.shape[1], 1)), [], [], []
     for alpha in grid.tolist():
         solution = solve(design, loss, _elastic(len(x), total, alpha, 1.0, positive), x, settings)
-        coefs.append(x := solution.point.x)
-        gaps.append(solution.point.gap)
+        coefs.append(x := solution.x)
+        gaps.append(solution.gap)
         unfinished += [] if solution.converged else [alpha]
     if unfinished and tol > 0:
         warn(

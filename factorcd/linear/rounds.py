@@ -1,6 +1,7 @@
 """f(Ax) + g(x) as a problem for `descend`. Its one block is a proximal Newton step on a working set."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .faces import descend_faces
 from .losses import Loss, balance
 from .model import Model
 from .passes import ACCELERATIONS, improve
-from .penalty import columns_of, gains, terms_by_row, violations, with_free_block
+from .penalty import columns_of, gains, in_units, terms_by_row, violations, with_free_block
 
 _FEWEST_NEWCOMERS = 100  # blocks that may join the working set in a round, however small the support
 _SMALL = 50  # nonzero coefficients
@@ -55,16 +56,32 @@ class Point(NamedTuple):
 
 
 class Solution(NamedTuple):
-    point: Point
+    x: np.ndarray
+    margins: np.ndarray
+    objective: float
+    gap: float | None
     rounds: int
     converged: bool
 
 
 def solve(design: Design, loss: Loss, penalty: np.ndarray, start: np.ndarray, settings: Settings) -> Solution:
-    problem = Rounds(design, loss, penalty, settings)
-    progress = descend(problem, Progress.at(problem.start(start)), Schedule(Order(), settings.stopping))
+    """In units that bring the weights and targets near 1, so that their squares stay within range."""
+    weight, unit = _unit_of(loss.weights), _unit_of(loss.targets)
+    loss = replace(loss, targets=loss.targets / unit, weights=loss.weights / weight)
+    problem = Rounds(design, loss, in_units(penalty, unit, weight), settings)
+    first = Progress.at(problem.start(start / unit))
+    progress = descend(problem, first, Schedule(Order(), settings.stopping))
     point = problem.polish(progress.state) if progress.converged else progress.state
-    return Solution(point, len(progress.history), progress.converged)
+    objective = float(point.objective) * weight * unit * unit
+    gap = None if point.gap is None else float(point.gap) * weight * unit * unit
+    return Solution(
+        point.x * unit, point.margins * unit, objective, gap, len(progress.history), progress.converged
+    )
+
+
+def _unit_of(values: np.ndarray) -> float:
+    """A power of two, by which dividing changes no digit. It is 1 for zeros and ones."""
+    return 2.0 ** (math.frexp(np.abs(values).max() or 1)[1] - 1)
 
 
 class Rounds(Problem[Point]):

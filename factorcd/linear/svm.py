@@ -45,9 +45,9 @@ class LinearSVC(LinearClassifier):
             solve(design, loss, _dual_penalty(2 * member - 1, costs, hinge), start[:, None], settings)
             for member, start in zip(members, starts, strict=True)
         ]
-        primal = np.vstack([solution.point.margins for solution in solutions])
+        primal = np.vstack([solution.margins for solution in solutions])
         self.coef_, self.intercept_ = primal[:, :width], scaling * primal[:, width:].sum(axis=1)
-        self.dual_coef_: np.ndarray = np.hstack([solution.point.x for solution in solutions]).T
+        self.dual_coef_: np.ndarray = np.hstack([solution.x for solution in solutions]).T
         self._report(solutions)
         self.objective_ = (self.dual_gap_ or 0.0) - self.objective_  # the solver's is minus the dual's
         return self

@@ -176,3 +176,13 @@ def test_adaboost_says_when_outputs_are_not_votes(votes, form):
         assert_allclose(AdaBoost().fit(form(H / 2), y).coef_, AdaBoost().fit(H, y).coef_, atol=1e-9)
     with pytest.raises(InputError, match="3 classes"):
         AdaBoost().fit(H, np.arange(300) % 3)
+
+
+def test_class_weight_may_name_a_class_that_a_fold_lacks(classification):
+    X, y, _ = classification()
+    weights = {0: 1, 1: 3, 2: 5}
+    for kind in (LogisticRegression, LinearSVC):
+        expected = kind(random_state=0).fit(X, y, np.where(y, 3, 1)).coef_
+        assert_allclose(kind(class_weight=weights, random_state=0).fit(X, y).coef_, expected)
+    with pytest.raises(ValueError, match=r"a dict keyed by \[0, 1\]"):
+        LogisticRegression(class_weight={0: 1, "1": 3}).fit(X, y)
