@@ -18,8 +18,9 @@ from ..data.writers import PartsFolder, write_table
 from ..errors import InputError, warn
 from ..measures.scorer import Scorer
 from ..runtime.workspace import Resources, Workspace
+from .cold import find_warm_items
 from .ranker import ItemRuns, Ranked, Ranker
-from .users import UserPages, all_entries, preferred_entries
+from .users import Seen, UserPages, all_entries, preferred_entries
 
 Askers = Ids | np.ndarray  # the labels of those who are served
 Out = str | os.PathLike[str] | None
@@ -41,15 +42,28 @@ class Server:
     scorer: Scorer
     entries: Sparse | None  # what its users have seen
     positive_only: bool  # whether a stored zero is no preference, and so does not count as seen
+    cold_items: np.ndarray | None = None  # the positions of those with no entry, if they are on record
     _kept: dict[str, Any] = field(default_factory=dict)
+    _found: dict[str, np.ndarray] = field(default_factory=dict)  # small enough to keep under any budget
+
+    @property
+    def _seen(self) -> Seen:
+        return preferred_entries if self.positive_only else all_entries
 
     def user_pages(self, exclude_seen: bool = True) -> UserPages:
-        seen = preferred_entries if self.positive_only else all_entries
-        return UserPages.of(self.scorer, self.entries, seen if exclude_seen else None)
+        return UserPages.of(self.scorer, self.entries, self._seen if exclude_seen else None)
 
     def item_runs(self, candidates: np.ndarray | None = None) -> ItemRuns:
         biases = self.scorer.biases
         return ItemRuns.of(self.scorer.factors[1], biases[1] if biases else None, candidates)
+
+    def warm_items(self, work: Workspace) -> np.ndarray:
+        """Whether each item had an entry that counts."""
+        if self.cold_items is not None:
+            return ~np.isin(np.arange(len(self.ids[1])), self.cold_items)
+        if "warm" not in self._found:
+            self._found["warm"] = find_warm_items(self.scorer, self.entries, self._seen, work)
+        return self._found["warm"]
 
     def read_ids(self) -> None:
         """Stored ids are read at their first use, which must come before a workspace measures its room."""
@@ -88,10 +102,18 @@ class Server:
         if items is not None:
             positions, askers = _look_up("items", items, request.unknown, self.ids[1])
         with request.resources.open() as work:
+            warm = self.warm_items(work)
+            answered = warm if positions is None else warm[positions]
+            if positions is not None and not answered.all():
+                first = askers.take(np.flatnonzero(~answered)[:1]).tolist()[0]
+                warn(
+                    f"{np.sum(~answered):,} of {len(answered):,} items, such as {first!r}, had no entry in "
+                    "training, so nothing is known to be like them. They are left out."
+                )
             pages = self._prepared(work, request, "items as users", partial(UserPages.of_items, factor))
-            runs = self._prepared(work, request, "directions", partial(ItemRuns.of, factor, cosine=True))
+            runs = self._prepared(work, request, "directions", partial(_directions, factor, warm))
             ranker = Ranker(work, pages, runs, request.n)
-            labels = _Labels(("item", "similar"), askers, self.ids[1])
+            labels = _Labels(("item", "similar"), askers, self.ids[1], answered)
             return _deliver(ranker, positions, 0, labels, request.out, work)
 
     def _prepared(self, work: Workspace, request: Request, name: str, make: Callable[[], Any]) -> Any:
@@ -102,6 +124,10 @@ class Server:
         if request.resources.memory is not None or work.runner.remote or too_large:
             return make()
         return self._kept[name] if name in self._kept else self._kept.setdefault(name, make().kept())
+
+
+def _directions(factor: Any, warm: np.ndarray) -> ItemRuns:
+    return ItemRuns.of(factor, candidates=None if warm.all() else np.flatnonzero(warm), cosine=True)
 
 
 def _look_up(
@@ -138,8 +164,9 @@ def _flat(what: str, labels: Any) -> Any:
 
 
 def _candidates(ids: Ids, labels: Any, unknown: str) -> np.ndarray:
+    labels = _flat("candidate items", labels)
     positions = _look_up("candidate items", labels, "error" if unknown == "error" else "skip", ids)[0]
-    if not len(positions):
+    if len(labels) and not len(positions):
         raise InputError(
             "items holds no item that the model has met. Give ids from `ids_[1]`, or None for all."
         )
@@ -150,10 +177,14 @@ class _Labels(NamedTuple):
     names: tuple[str, str]
     askers: Askers
     items: Ids
+    answered: np.ndarray | None = None  # for each asker, whether it gets its list; None if all do
 
     def table(self, places: np.ndarray, ranked: Ranked) -> pd.DataFrame:
         items, scores = ranked
-        rows, ranks = np.nonzero(filled := items >= 0)
+        filled = items >= 0
+        if self.answered is not None:
+            filled &= self.answered[places, None]
+        rows, ranks = np.nonzero(filled)
         ids = self.askers.take(places)[rows], self.items.take(items[filled])
         columns = {**dict(zip(self.names, ids, strict=True)), "score": scores[filled], "rank": ranks + 1}
         return pd.DataFrame(columns, copy=False)

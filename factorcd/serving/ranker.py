@@ -109,7 +109,7 @@ def best_items(users: Users, runs: Runs, n: int) -> Ranked:
 
 def _rank_batch(load: Callable[[], Users], runs: Runs, n: int, candidates: np.ndarray | None) -> Ranked:
     users = load()
-    if candidates is None:
+    if candidates is None or not len(candidates):
         return best_items(users, runs, n)
     starts, seen = users.seen
     places = np.searchsorted(candidates, seen)

@@ -2,6 +2,8 @@ import gc
 import pickle
 import uuid
 import weakref
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -200,11 +202,12 @@ def test_what_is_kept_between_calls_follows_the_model():
     [
         ({"n": 0}, "n is 0"),
         ({"unknown": "skp"}, "Did you mean 'skip'"),
-        ({"items": []}, "no item"),
+        ({"items": [-1]}, "no item"),
         ({"users": TABLE}, "a list of ids"),
         ({"memory": "10MB"}, "too small"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model has not met")
 def test_bad_arguments_are_named(model, keywords, message):
     with pytest.raises(fcd.FactorCDError, match=message):
         model.recommend(**keywords)
@@ -214,3 +217,63 @@ def test_three_modes_are_refused():
     model = fcd.Completion(2, l2=1.0, **QUICK).fit(np.random.default_rng(0).random((4, 5, 3)))
     with pytest.raises(ValueError, match="3 modes"):
         model.recommend()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("nothing", [[], set(), range(0), np.zeros(0), pd.Series([], dtype=str)], ids=type)
+def test_an_empty_request_gets_an_empty_table(model, nothing, tmp_path):
+    for ask, usual in [
+        (partial(model.recommend, nothing), model.recommend(7)),
+        (partial(model.recommend, items=nothing), model.recommend(7)),
+        (partial(model.recommend, 7, items=nothing, unknown="error"), model.recommend(7)),
+        (partial(model.recommend, nothing, items=nothing), model.recommend(7)),
+        (partial(model.similar_items, nothing), model.similar_items(7)),
+    ]:
+        pd.testing.assert_frame_equal(ask(), usual[:0])
+        ask(out=tmp_path / "top.parquet")
+        assert pd.read_parquet(tmp_path / "top.parquet").shape == (0, 4)
+
+
+def with_cold_items(stored_zeros=False):
+    """The ratings in the even columns of a matrix. The odd ones are empty, or hold a zero each."""
+    rows, columns, values = TABLE.user - 1, 2 * (TABLE.item - 1), TABLE.rating
+    if stored_zeros:
+        rows, columns, values = np.r_[rows, :60], np.r_[columns, 1:120:2], np.r_[values, np.zeros(60)]
+    return sp.coo_array((values, (rows, columns)), (120, 120))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "stored_zeros", "keeps_entries"),
+    [
+        (implicit(), False, True),
+        (implicit(), True, True),
+        (implicit(), True, False),
+        (fcd.Completion(4, l2=1.0, **QUICK), False, False),
+        (fcd.Completion(4, max_iter=8, tol=0, random_state=0), False, False),
+        (fcd.Completion(4, biases=False, max_iter=8, tol=0, random_state=0), False, True),
+        (fcd.Completion(4, biases=False, max_iter=8, tol=0, random_state=0), False, False),
+    ],
+)
+def test_items_without_entries_have_no_neighbours_and_are_none(
+    estimator, stored_zeros, keeps_entries, tmp_path, small_pieces
+):
+    fitted = estimator.fit(with_cold_items(stored_zeros))
+    fitted.save(tmp_path / "model", entries=keeps_entries)
+    factor = np.asarray(fitted.factors_[1], float)[::2]
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    cosines = factor @ factor.T - 9 * np.eye(60)
+    for model in (fitted, fcd.load(tmp_path / "model")):
+        found = model.similar_items(n=200)
+        np.testing.assert_array_equal(found.item, np.arange(0, 120, 2).repeat(59))
+        np.testing.assert_allclose(found.score, -np.sort(-cosines)[:, :59].ravel(), atol=1e-6)
+        np.testing.assert_allclose(found.score, cosines[found.item // 2, found.similar // 2], atol=1e-6)
+        assert not (found.similar % 2).any()
+        with pytest.warns(fcd.FactorCDWarning, match="1 of 2 items, such as 5, had no entry"):
+            assert_same(model.similar_items([5, 4], 200), found[found.item == 4].reset_index(drop=True))
+
+
+def test_with_neither_entries_nor_a_record_cold_items_are_told_by_their_factors():
+    model = implicit().fit(with_cold_items())
+    expected = model.similar_items()
+    model._result = replace(model._fitted, entries=None)
+    assert_same(model.similar_items(), expected)
