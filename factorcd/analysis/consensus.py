@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from .. import checks
 from ..data.cells import Cells
-from ..errors import InputError, warn
+from ..errors import InputError, log, warn
 from ..measures.matching import medians
 from ..models.estimator import Estimator
 from ..models.training import Training
@@ -17,6 +17,9 @@ from ..runtime.workspace import Resources
 from .trials import check_template, fits_at_once, hushed, unlabelled, variant
 
 _STABLE = 0.9
+_OUTLYING = 3  # times the better half's range of errors: how far above the median a poor start lies
+_CONVERGED = 1e-4  # of an error: starts that differ by less have found the same minimum
+_FAR_WORSE, _NEARLY_EXACT = 1.1, 0.01  # times the least error; and an error that is never far worse
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +29,9 @@ class Consensus:
     Attributes
     ----------
     model : the medians of the matched components, with the rows of mode 0 fitted to them
-    stability : for each of its components, the mean match score between starts, from 0 to 1
-    errors : the training error of each start
+    stability : for each of its components, the mean match score between starts, from 0 to 1.
+        Starts that fit clearly worse than the others count neither here nor in `model`.
+    errors : the training error of each start, poor ones too
     """
 
     model: Estimator
@@ -69,14 +73,32 @@ def consensus(
                 fits = list(work.runner.map(_fit, tasks))
             else:
                 fits = [_fit(each, cells, resources, False) for each in models]
-        factors, stability = medians([factors for factors, _ in fits])
+        errors = np.array([error for _, error in fits])
+        if len(sound := _sound_starts(errors)) < starts:
+            log.info(
+                "%d of %d starts fit worse than the others, and are left out.", starts - len(sound), starts
+            )
+        factors, stability = medians([fits[start][0] for start in sound])
         model = _model_of(estimator, factors, cells, seed, resources)
     if len(shaky := np.flatnonzero(stability < _STABLE)):
         warn(
             f"{len(shaky)} of {len(stability)} components, such as {shaky[0]}, differ from start to "
             "start, so do not interpret them. Lower the rank, or add a penalty or bounds."
         )
-    return Consensus(model, stability, np.array([error for _, error in fits]))
+    return Consensus(model, stability, errors)
+
+
+def _sound_starts(errors: np.ndarray) -> np.ndarray:
+    """Those that did not end in a poorer minimum: the best two at least, so that there is a pair to match.
+
+    On noisy data a poorer minimum is only a little worse, and shows as an outlier. On clean data it is far
+    worse, and most starts may end in one.
+    """
+    least, second = np.sort(errors)[:2]
+    median = np.quantile(errors, 0.5, method="lower")
+    outlying = median + max(_OUTLYING * (median - least), _CONVERGED * median)
+    far_worse = max(_FAR_WORSE * least, _NEARLY_EXACT)
+    return np.flatnonzero(errors <= max(min(outlying, far_worse), second))
 
 
 def _fit(

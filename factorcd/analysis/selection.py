@@ -11,6 +11,7 @@ import pandas as pd
 from .. import checks
 from ..data.stored import fingerprint
 from ..errors import InputError, StoreError, log, warn
+from ..measures.components import says_degenerate
 from ..measures.matching import stability
 from ..models.checkpointer import WORK_PER_COMMIT, refuse_differences
 from ..models.estimator import Estimator
@@ -22,7 +23,18 @@ from ..runners.base import Runner
 from ..runtime.workspace import Resources, Workspace
 from ..storage.stores import Path, Snapshot, open_store
 from ..storage.writer import Writer
-from .trials import Study, Trial, check_template, fits_at_once, hushed, run_trials, unlabelled, variant
+from .trials import (
+    Study,
+    Trial,
+    check_template,
+    fits_at_once,
+    hushed,
+    may_degenerate,
+    own_fit_is_degenerate,
+    run_trials,
+    unlabelled,
+    variant,
+)
 
 _COLUMNS = (
     "held_out_error",
@@ -33,8 +45,10 @@ _COLUMNS = (
     "training_error",
     "stability",
     "core_consistency",
+    "degenerate",
     "seconds",
 )
+_AGAINST_DEGENERACY = "Give the estimator some l2, or bounds such as (0, None), and search again."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +57,8 @@ class Selection:
 
     Attributes
     ----------
-    best_rank : the smallest rank whose `shortfall` in held-out R², or NDCG, is at most `tolerance`
+    best_rank : the smallest rank whose `shortfall` in held-out R², or NDCG, is at most `tolerance`.
+        Ranks whose fits are degenerate are passed over.
     table : a row for each rank, with medians over the starts
     trials : a row for each rank and start
     warnings : what was warned of
@@ -116,8 +131,14 @@ def select_rank(
             for trial in _run(study, lacking, resources, work):
                 search.add(trial)
                 _tell(trial, estimator.verbose)
+            trials = [search.trials[key] for key in wanted]
+            while True:
+                selection = _conclude(trials, formulation.identifiable, tolerance, search.checked)
+                best = selection.best_rank
+                if best in search.checked or not may_degenerate(estimator, len(cells.shape)):
+                    break
+                search.checked[best] = own_fit_is_degenerate(study, best, resources)
         search.commit({"ranks": ranks, "starts": starts, "tolerance": tolerance})
-        selection = _conclude([search.trials[key] for key in wanted], formulation.identifiable, tolerance)
     for message in selection.warnings:
         warn(message)
     return selection
@@ -132,7 +153,7 @@ def open_selection(path: Path) -> Selection:
     ranks, starts = call["ranks"], call["starts"]
     trials = [each for each in _stored(snapshot) if each.rank in ranks and each.start < starts]
     formulation = MODELS[snapshot.meta["about"]["model"]]._Formulation
-    return _conclude(trials, formulation.identifiable, call["tolerance"])
+    return _conclude(trials, formulation.identifiable, call["tolerance"], _checked(snapshot))
 
 
 def _ranks(ranks: Any) -> list[int]:
@@ -168,7 +189,10 @@ def _tell(trial: Trial, verbose: int) -> None:
         say(f"{line} ({trial.figures['seconds']:.2f} s)")
 
 
-def _conclude(trials: Sequence[Trial], identifiable: bool, tolerance: float) -> Selection:
+def _conclude(
+    trials: Sequence[Trial], identifiable: bool, tolerance: float, checked: Mapping[int, bool] | None = None
+) -> Selection:
+    """`checked` says for some ranks whether their fit to all the cells is degenerate."""
     trials = sorted(trials, key=lambda trial: trial[:2])
     rows = pd.DataFrame([{"rank": each.rank, "start": each.start, **each.figures} for each in trials])
     by_rank, score = rows.groupby("rank"), "ndcg" if "ndcg" in rows else "r2"
@@ -177,10 +201,26 @@ def _conclude(trials: Sequence[Trial], identifiable: bool, tolerance: float) -> 
     sketches = ([each.sketches for each in trials if each.rank == rank] for rank in table.index)
     table["stability"] = [stability(of_rank, not identifiable) for of_rank in sketches]
     # Ranks are compared within each start, since some held-out cells are easier than others.
-    shortfalls = (rows.groupby("start")[score].transform("max") - rows[score]).groupby(rows["rank"]).median()
-    table["shortfall"] = shortfalls - shortfalls.min()
-    best = int(table.index[table["shortfall"] <= tolerance][0])
+    behind = rows.groupby("start")[score].transform("max") - rows[score]
+    shortfalls = behind.groupby(rows["rank"]).median()
+    # A start that trails the others of its rank says nothing of the rank, degenerate or not.
+    is_typical = behind <= rows["rank"].map(shortfalls) + tolerance
+    is_degenerate = pd.Series([says_degenerate(each.warnings) for each in trials])
+    degenerate = (is_typical & is_degenerate).groupby(rows["rank"]).any()
+    degenerate |= degenerate.index.isin([rank for rank, found in (checked or {}).items() if found])
+    eligible = shortfalls if degenerate.all() else shortfalls[~degenerate]
+    table["shortfall"] = shortfalls - eligible.min()
+    if degenerate.any():
+        table["degenerate"] = degenerate
+    best = _smallest_within(eligible, tolerance)
     said = _edge_warnings(best, table.index.tolist())
+    if degenerate.all():
+        said = [f"Fits of every rank are degenerate, so best_rank means little. {_AGAINST_DEGENERACY}"]
+    elif (unchecked := _smallest_within(shortfalls, tolerance)) != best:
+        said.append(
+            f"Rank {unchecked} would be the best, but its fits are degenerate, so it is passed over. "
+            + _AGAINST_DEGENERACY
+        )
     if table[score].max() <= 0:
         said = [
             "No rank predicts the held-out cells better than a constant does, so best_rank means little. "
@@ -191,6 +231,10 @@ def _conclude(trials: Sequence[Trial], identifiable: bool, tolerance: float) -> 
         said.append(f"Most fits of rank {best} gave a warning, such as: {flawed[0].warnings[0]}")
     columns = [name for name in _COLUMNS if name in table]
     return Selection(best, table[columns].reset_index(), rows, tuple(said))
+
+
+def _smallest_within(shortfalls: pd.Series, tolerance: float) -> int:
+    return int(shortfalls.index[shortfalls - shortfalls.min() <= tolerance][0])
 
 
 def _edge_warnings(best: int, ranks: Sequence[int]) -> list[str]:
@@ -208,9 +252,10 @@ class _Search:
         self._writer, self._about, self._runner, self.seed = writer, about, runner, seed
         self._due, self._unsaved = 0.0, False
         self.trials: dict[tuple[int, int], Trial] = {}
+        self.checked: dict[int, bool] = {}  # see `_conclude`
         if writer and (last := writer.last):
             refuse_differences(writer.location, "a search", last.meta["about"], about, ["data"])
-            self.seed = last.meta["seed"]
+            self.seed, self.checked = last.meta["seed"], _checked(last)
             self.trials = {(each.rank, each.start): each for each in _stored(last)}
             log.info("%s holds %d trials of this search.", writer.location, len(self.trials))
 
@@ -227,6 +272,7 @@ class _Search:
         records = [each._asdict() | {"sketches": len(each.sketches)} for each in trials]
         arrays = {_name(*each[:2], mode): rows for each in trials for mode, rows in enumerate(each.sketches)}
         meta = {"about": self._about, "seed": self.seed, "trials": records, "call": call}
+        meta["checked"] = list(self.checked.items())
         snapshot = self._writer.commit(meta, arrays, self._runner, final=bool(call))
         self.trials = {(each.rank, each.start): each for each in _stored(snapshot)}
         self._due, self._unsaved = time.monotonic() + WORK_PER_COMMIT * (time.monotonic() - began), False
@@ -239,6 +285,10 @@ class _Search:
 
 def _name(rank: int, start: int, mode: int) -> str:
     return f"sketches/{rank}-{start}-{mode}"
+
+
+def _checked(snapshot: Snapshot) -> dict[int, bool]:
+    return dict(snapshot.meta.get("checked", ()))
 
 
 def _stored(snapshot: Snapshot) -> Iterator[Trial]:

@@ -17,6 +17,7 @@ from ..data.cells import Cells, Sparse
 from ..data.ids import Ids
 from ..data.splits import split_cells
 from ..errors import FactorCDWarning, InputError, log
+from ..measures.components import says_degenerate
 from ..measures.matching import sketch
 from ..measures.scorer import Scorer
 from ..models.estimator import Estimator
@@ -111,6 +112,21 @@ def run_trials(study: Study, start: int, ranks: Sequence[int], resources: Resour
                 figures, sketches = _judge(model, held, work)
             figures |= {"training_error": fitted.facts.error, "seconds": time.perf_counter() - began}
             yield Trial(rank, start, figures, fitted.facts.warnings, sketches)
+
+
+def may_degenerate(estimator: Estimator, modes: int) -> bool:
+    """Components can grow and cancel only in a tensor, and only if they may be negative."""
+    formulation = estimator._formulation
+    is_tensor = formulation.identifiable and modes > 2
+    return is_tensor and any(penalty.lower < 0 for penalty in formulation.penalties(modes))
+
+
+def own_fit_is_degenerate(study: Study, rank: int, resources: Resources) -> bool:
+    """Whether the fit that a user would make next is: on all the cells, from the estimator's own seed."""
+    estimator, cells, _, seed = study
+    model = clone(estimator).set_params(rank=rank, random_state=seed, verbose=0)
+    with _model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
+        return says_degenerate(Training(model._formulation, cells, work, writer=writer).run().facts.warnings)
 
 
 def _model_store(scratch: Location | None, cells: Cells, rank: int) -> Any:

@@ -13,6 +13,7 @@ from .scorer import AT_ONCE
 _DEAD = 1e-5  # of the largest component's norm
 _PARALLEL = 0.999  # a cosine
 _CANCELLING = -0.85  # a product of cosines over the modes
+_DEGENERATE = "The fit is degenerate"  # stored searches hold their trials' warnings, so these words must stay
 _SWAMP_SWEEPS = 40  # fewer tell nothing of the pace
 _CRAWL = 1e-7, 1e-3  # relative gains per sweep, between rounding and good progress
 
@@ -21,6 +22,7 @@ class Flaws(NamedTuple):
     dead: list[int]  # components that add nothing
     duplicate: list[tuple[int, int]]  # pairs that are parallel in all modes but one, so that one would do
     degenerate: list[tuple[int, int]]  # pairs that are each larger than the model, and cancel
+    rank_is_fixed: bool  # by given factors, so that no remedy may change it
 
 
 def runs(factor: Any) -> Iterator[tuple[int, np.ndarray]]:
@@ -81,7 +83,8 @@ def is_smooth(factor: Any) -> bool:
     return bool(np.mean(np.square(np.diff(rows, axis=0)).mean(axis=0) < 0.7 * rows.var(axis=0)) >= 0.5)
 
 
-def find_flaws(grams: Sequence[np.ndarray]) -> Flaws:
+def find_flaws(grams: Sequence[np.ndarray], fixed_modes: Sequence[int] = ()) -> Flaws:
+    """Against fixed factors, data may well lack a component, or hold two in one proportion."""
     lengths = np.sqrt([gram.diagonal().clip(0) for gram in grams])
     norms = lengths.prod(axis=0)
     alive = norms > _DEAD * norms.max()
@@ -89,8 +92,10 @@ def find_flaws(grams: Sequence[np.ndarray]) -> Flaws:
     cosines = np.array(grams) / lengths[:, :, None] / lengths[:, None]
     whole = np.sqrt(np.prod(grams, axis=0).sum().clip(0))
     degenerate = (cosines.prod(axis=0) < _CANCELLING) & (np.minimum.outer(norms, norms) > whole)
-    duplicate = ((np.abs(cosines) > _PARALLEL).sum(axis=0) >= len(grams) - 1) & ~degenerate
-    return Flaws(np.flatnonzero(~alive).tolist(), _pairs(duplicate), _pairs(degenerate))
+    parallel = np.abs(cosines) > _PARALLEL
+    duplicate = (parallel.sum(axis=0) >= len(grams) - 1) & parallel[list(fixed_modes)].all(axis=0)
+    dead = [] if fixed_modes else np.flatnonzero(~alive).tolist()
+    return Flaws(dead, _pairs(duplicate & ~degenerate), _pairs(degenerate), bool(fixed_modes))
 
 
 def _pairs(related: np.ndarray) -> list[tuple[int, int]]:
@@ -108,16 +113,25 @@ def describe_flaws(flaws: Flaws, penalized: bool) -> list[str]:
         named = f"Component {dead} is" if len(flaws.dead) == 1 else f"Components {dead} are"
         messages.append(f"{named} empty, and so spare. {remedy}")
     if flaws.duplicate:
+        remedy = "Lower the rank, or try other starts with n_init."
+        if flaws.rank_is_fixed:
+            remedy = "The fixed factors do not tell them apart, so read only the sum of each pair."
         messages.append(
             f"The pairs of components {_some(flaws.duplicate)} are duplicates, so one of each is spare. "
-            "Lower the rank, or try other starts with n_init."
+            + remedy
         )
     if flaws.degenerate:
+        remedy = "Add a little l2, or bounds such as (0, None)"
+        remedy += "." if flaws.rank_is_fixed else ", or lower the rank."
         messages.append(
-            f"The fit is degenerate: the pairs of components {_some(flaws.degenerate)} grow and cancel each "
-            "other, and mean nothing alone. Add a little l2, or bounds such as (0, None), or lower the rank."
+            f"{_DEGENERATE}: the pairs of components {_some(flaws.degenerate)} grow and cancel each "
+            f"other, and mean nothing alone. {remedy}"
         )
     return messages
+
+
+def says_degenerate(warnings: Sequence[str]) -> bool:
+    return any(message.startswith(_DEGENERATE) for message in warnings)
 
 
 def describe_swamp(history: Sequence[Mapping[str, float]]) -> str:

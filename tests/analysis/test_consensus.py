@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 
 import factorcd as fcd
+from factorcd.analysis.consensus import _sound_starts
 from factorcd.diagnostics import match_score
 from factorcd.measures.matching import match, medians, overlap, sketch
 from tests.analysis.planted import planted
@@ -57,3 +59,33 @@ def test_the_consensus_model_is_a_whole_model(tmp_path):
 def test_bad_input_names_the_remedy(model, starts, words):
     with pytest.raises(ValueError, match=words):
         fcd.consensus(model, np.ones((5, 5)), starts=starts)
+
+
+@pytest.mark.parametrize(
+    ("errors", "sound"),
+    [
+        ([0.91993] * 4 + [0.92078] + [0.91994] * 5, [0, 1, 2, 3, 5, 6, 7, 8, 9]),
+        ([0.1, 0.101, 0.102, 0.103, 0.104], [0, 1, 2, 3, 4]),
+        ([0.13, 1e-6, 0.13, 0.27, 1e-6, 0.13], [1, 4]),
+        ([0.5, 0.1, 0.3], [1, 2]),
+    ],
+)
+def test_starts_in_poorer_minima_are_told_by_their_errors(errors, sound):
+    assert _sound_starts(np.array(errors)).tolist() == sound
+
+
+@pytest.mark.filterwarnings("error")
+def test_poor_starts_do_not_reject_a_sound_component():
+    X = np.diag([5.0, 4, 3, 2, 1])
+    found = fcd.consensus(fcd.NMF(5, random_state=0), X)
+    assert len(found.errors) == 10 and found.errors.max() > 0.1
+    assert found.stability.min() > 0.999
+    np.testing.assert_allclose(full(found.model.factors_), X, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_the_five_sections_of_the_news_are_stable(real_data):
+    X = scipy.io.mmread(real_data / "bbc/bbc.mtx.gz").T.tocsr()
+    found = fcd.consensus(fcd.NMF(5, random_state=0), X)
+    assert np.ptp(found.errors) > 5e-4 and found.stability.min() > 0.99

@@ -6,11 +6,16 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from sklearn.base import clone
+from tensorly.datasets import load_covid19_serology
 
 import factorcd as fcd
 from factorcd.analysis import selection, trials
+from factorcd.diagnostics import problems
+from factorcd.measures.components import Flaws, describe_flaws
 from factorcd.runtime.workspace import workspace
 from tests.analysis.planted import planted
+from tests.planted import full
 
 QUICK = {"random_state": 0, "tol": 1e-3}
 X = planted((30, 24), 2)[0]
@@ -207,3 +212,75 @@ def test_an_interrupted_search_resumes(tmp_path, caplog):
 def test_bad_input_names_the_remedy(changes, words):
     with pytest.raises(ValueError, match=words):
         fcd.select_rank(**{"estimator": fcd.MF(random_state=0), "X": X, "ranks": [1, 2]} | changes)
+
+
+def conclusion(scores, degenerate):
+    flaw = describe_flaws(Flaws([], [], [(0, 1)], False), False)
+    made = [
+        trials.Trial(
+            rank,
+            start,
+            {"r2": r2, "held_out_error": 1 - r2, "seconds": 1.0},
+            flaw if (rank, start) in degenerate else [],
+            [np.eye(rank)] * 3,
+        )
+        for rank, row in scores.items()
+        for start, r2 in enumerate(row)
+    ]
+    return selection._conclude(made, True, 0.002)
+
+
+def test_a_degenerate_start_counts_against_its_rank_unless_it_is_a_poor_one():
+    scores = {1: [0.5, 0.5, 0.5], 2: [0.8, 0.8, 0.8], 3: [0.9, 0.9, 0.6], 4: [0.7, 0.7, 0.7]}
+    poor, typical = conclusion(scores, [(3, 2)]), conclusion(scores, [(3, 0)])
+    assert (poor.best_rank, poor.warnings) == (3, ())
+    assert typical.best_rank == 2 and "Rank 3 would be the best" in typical.warnings[0]
+    assert typical.table["degenerate"].tolist() == [False, False, True, False]
+    hopeless = conclusion(scores, [(rank, 0) for rank in scores])
+    assert hopeless.best_rank == 3 and "every rank" in hopeless.warnings[0]
+
+
+def with_a_degenerate_part():
+    """A component beside a tensor that has rank 3, and is a limit of those of rank 2 (de Silva and Lim)."""
+    rng = np.random.default_rng(0)
+    (a, b, c), (d, e, f), (g, h, i) = (np.linalg.qr(rng.normal(size=(9, 3)))[0].T for _ in range(3))
+    columns = [a, a, b, 4 * c], [d, e, d, f], [h, g, g, i]
+    return full([np.array(each).T for each in columns])
+
+
+@pytest.mark.filterwarnings("ignore::factorcd.ConvergenceWarning")
+def test_the_rank_that_is_picked_can_be_fitted_without_degeneracy():
+    data, model = with_a_degenerate_part(), fcd.CP(random_state=0, tol=1e-4, max_iter=100)
+    with pytest.warns(fcd.FactorCDWarning, match="degenerate"):
+        clone(model).set_params(rank=3).fit(data)
+    with pytest.warns(fcd.FactorCDWarning, match="Rank 3 would be the best.* some l2"):
+        found = fcd.select_rank(model, data, [1, 2, 3], starts=2)
+    assert found.best_rank == 2
+    picked = clone(model).set_params(rank=2).fit(data)
+    assert not problems(picked)
+    assert found.table["degenerate"].tolist() == [False, False, True]
+    with pytest.warns(fcd.FactorCDWarning, match="highest"):
+        assert fcd.select_rank(model.set_params(l2=0.03), data, [2, 3], starts=2).best_rank == 3
+
+
+def test_a_rank_is_passed_over_if_only_its_fit_to_all_cells_is_degenerate(tmp_path, monkeypatch):
+    fitted, data = [], planted((14, 12, 10), 2)[0]
+    monkeypatch.setattr(
+        selection, "own_fit_is_degenerate", lambda _, rank, __: fitted.append(rank) or rank == 2
+    )
+    for _ in range(2):
+        with pytest.warns(fcd.FactorCDWarning, match="Rank 2 would be the best"):
+            found = fcd.select_rank(fcd.CP(**QUICK), data, [1, 2], starts=1, store=tmp_path / "search")
+    assert found.best_rank == selection.open_selection(tmp_path / "search").best_rank == 1
+    assert fitted == [2, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::factorcd.FactorCDWarning")
+def test_the_rank_picked_for_serology_data_is_not_degenerate():
+    data, model = load_covid19_serology().tensor, fcd.CP(random_state=1, max_iter=200)
+    found = fcd.select_rank(model, data, range(2, 7, 2), starts=2)
+    assert found.table["degenerate"].any()
+    assert not [
+        each for each in problems(model.set_params(rank=found.best_rank).fit(data)) if "degenerate" in each
+    ]
