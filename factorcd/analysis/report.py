@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import __version__, diagnostics, plot
 from ..data.dataset import Dataset
+from ..data.moving import fetched
 from ..errors import InputError
 from ..measures.components import is_smooth, top_rows
 from ..models.estimator import Estimator, fitted_of
@@ -70,7 +71,8 @@ def report(
     searched = _search(selection) if selection is not None else ""
     if data is not None:  # it is read once, for all passes
         with workspace(model.n_jobs, memory, client) as work:
-            data = Dataset(model._formulation.read(data, work, dtype=fitted.facts.chosen.dtype))
+            cells = model._formulation.read(data, work, dtype=fitted.facts.chosen.dtype)
+            data = Dataset(fetched(cells, work))
     core = _core_consistency(model, data, compute)
     said = diagnostics.problems(model) + list(selection.warnings if selection else ())
     if core < 50:
