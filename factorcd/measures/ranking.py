@@ -1,6 +1,6 @@
 """Exact top-N lists: what a float64 brute force gives, with ties going to the earlier item."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,10 @@ class Catalog(NamedTuple):
         panels = aligned((len(reach), rank + 1, PANEL), lines.dtype)
         panels[:] = lines.reshape(-1, PANEL, rank + 1).transpose(0, 2, 1)
         return cls(factor, bias, first, order, panels, reach)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Panels are as wide as this processor's vectors, so whoever receives a catalog lays it out anew."""
+        return Catalog.of, (self.factor, self.bias, self.first)
 
 
 def row_norms(rows: np.ndarray) -> np.ndarray:

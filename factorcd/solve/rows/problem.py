@@ -10,7 +10,7 @@ mean μ. `RowProblem` is what all rows have in common, and `ShardRows` is one sh
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -62,6 +62,9 @@ class Tables(NamedTuple):
 
     def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
         return self, terms
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("Tables are padded for one processor, and must not travel. Use Runner.share.")
 
 
 class EntrySums(NamedTuple):
