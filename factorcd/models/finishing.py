@@ -73,7 +73,8 @@ def cold_rows(problem: Factorization, mode: int) -> np.ndarray:
 def model_warnings(problem: Factorization, fitted: Fitted) -> list[str]:
     # Made afresh, since a Gram matrix that was carried through a change of basis loses small components.
     grams = [gram(factor, problem.data.runner, problem.prior.dtype) for factor in fitted.factors]
-    return describe_flaws(find_flaws(grams), any(each.shrinks for each in problem.prior.penalties))
+    flaws = find_flaws(grams, problem.prior.fixed_modes)
+    return describe_flaws(flaws, any(each.shrinks for each in problem.prior.penalties))
 
 
 def split_columns(
