@@ -83,7 +83,7 @@ class Estimator(Parameters, BaseEstimator):
 
         `entries=False` leaves out a recommender's training entries.
         """
-        fitted = self._fitted if checks.flag("entries", entries) else replace(self._fitted, entries=None)
+        fitted, entries = self._fitted, checks.flag("entries", entries)
         with (
             Writer(path, "model", checks.flag("overwrite", overwrite)) as writer,
             workspace(self.n_jobs) as work,
@@ -93,6 +93,7 @@ class Estimator(Parameters, BaseEstimator):
                     f"{writer.location} holds a model already. "
                     "Give overwrite=True to replace it, or another path."
                 )
+            fitted = fitted if entries else fitted.without_entries(work)
             saved = commit_model(writer, fitted, self._formulation.about(), {}, work.runner)
             if writer.holds(fitted.factors[0]):  # later commits sweep what the model has read from so far
                 unsaved = None if entries else self._fitted.entries

@@ -12,6 +12,7 @@ from .. import checks
 from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..measures.scorer import AT_ONCE, Rows, Scorer
+from ..runtime.workspace import Workspace
 from ..serving.lists import Server
 from ..solve.objective.columns import Columns
 from ..solve.objective.priors import Hyperparameters
@@ -89,6 +90,7 @@ class Fitted:
     learned: Learned | None = None
     clip: tuple[float, float] | None = None
     entries: Sparse | None = None  # of a recommender: the shards of mode 0, with any repeats
+    cold_items: np.ndarray | None = None  # of a recommender that was saved without them: see `Server`
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"facts": self.facts.stored()}
@@ -108,7 +110,14 @@ class Fitted:
     @cached_property
     def server(self) -> Server:
         """It lasts as long as the model, and so does what it prepares."""
-        return Server(self.ids, self.scorer, self.entries, positive_only=bool(self.facts.chosen.confidence))
+        positive_only = bool(self.facts.chosen.confidence)
+        return Server(self.ids, self.scorer, self.entries, positive_only, self.cold_items)
+
+    def without_entries(self, work: Workspace) -> "Fitted":
+        """With a record of the items that had none, which the factors do not always show."""
+        if self.entries is None or len(self.ids) != 2:
+            return replace(self, entries=None)
+        return replace(self, entries=None, cold_items=np.flatnonzero(~self.server.warm_items(work)))
 
     def mode(self, mode: int | str) -> int:
         """The number of a mode that a user gives by its number or its name."""

@@ -29,6 +29,8 @@ def commit_model(
         ids.append(meta)
     arrays |= {f"bias_{mode}": bias for mode, bias in enumerate(fitted.biases)}
     arrays |= {f"cold/rows_{mode}": rows for mode, rows in enumerate(fitted.cold) if len(rows)}
+    if fitted.cold_items is not None and len(fitted.cold_items):
+        arrays["cold/items"] = fitted.cold_items
     meta = {**about, "version": __version__, "ids": ids, "offset": fitted.offset, "clip": fitted.clip}
     meta |= {"facts": fitted.facts.stored(), "history": fitted.history, "entries": None, "learned": None}
     if fitted.entries:
@@ -65,4 +67,5 @@ def read_model(snapshot: Snapshot) -> Fitted:
     clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])
     cold = tuple(np.asarray(arrays.get(f"cold/rows_{mode}", ()), np.int32) for mode in range(len(ids)))
     factors, biases, facts = by_mode("factor"), by_mode("bias"), Facts.from_stored(meta["facts"])
-    return Fitted(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries)
+    items = np.asarray(arrays["cold/items"]) if "cold/items" in arrays else None
+    return Fitted(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries, items)
