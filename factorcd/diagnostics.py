@@ -116,9 +116,7 @@ def stationarity(
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         cells = complete(cells, work) if X is None else cells  # type: ignore[arg-type]
         cells = formulation.prepared(cells, work, chosen)[0]
-        named = np.ravel(formulation.stored_parameters()["fixed_modes"] or [])
-        fixed = tuple(int(mode) % len(cells.ids) for mode in named)
-        problem = formulation.applied(cells, chosen, fixed, work)
+        problem = formulation.applied(cells, chosen, _fixed_modes(model), work)
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
         norms = [math.sqrt(factor.sums.gram.trace()) for factor in state.factors]
         distances = (problem.violation(state, mode) * norms[mode] for mode in problem.blocks.tolist())
@@ -129,8 +127,14 @@ def problems(model: Estimator) -> list[str]:
     """Dead or duplicate components, degeneracy, too few sweeps and swamps, each in words with its remedy."""
     fitted = fitted_of(model)
     said = list(fitted.facts.warnings)
-    swamp = "" if fitted.facts.converged or fitted.learned else components.describe_swamp(fitted.history)
+    is_settled, rank_is_fixed = fitted.facts.converged or fitted.learned, bool(_fixed_modes(model))
+    swamp = "" if is_settled else components.describe_swamp(fitted.history, rank_is_fixed)
     return said if not swamp or any(swamp in message for message in said) else [*said, swamp]
+
+
+def _fixed_modes(model: Estimator) -> tuple[int, ...]:
+    named = () if model.fixed_modes is None else np.ravel(model.fixed_modes)
+    return tuple(int(mode) % len(model._fitted.ids) for mode in named)
 
 
 def _by_id(fitted: Fitted, mode: int, values: np.ndarray, name: str) -> pd.Series:

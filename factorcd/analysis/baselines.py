@@ -1,5 +1,7 @@
 """What a recommender has to beat, learned from the entries that it keeps: popularity, and biases alone."""
 
+from functools import partial
+
 import numpy as np
 
 from ..data.cells import LoadEntries
@@ -7,6 +9,7 @@ from ..data.reshaping import new_cells, resolve_repeats
 from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
 from ..runtime.workspace import Workspace
+from ..solve.objective.losses import Loss
 
 _DAMPING = 5.0  # each bias is shrunk as if its id had this many more entries, all at the mean
 _PASSES = 4
@@ -21,22 +24,24 @@ def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.nda
     return [np.concatenate(owns), *others.get()]
 
 
-def baseline(fitted: Fitted, work: Workspace) -> Scorer:
+def baseline(fitted: Fitted, loss: Loss, work: Workspace) -> Scorer:
     """The mean; for a model with entries, plus a damped bias for each id, by alternating least squares.
 
     The model's own biases would be an easier mark, because its factors take over some of their work.
     """
     shape, mean = fitted.facts.shape, fitted.facts.mean
-    blank = tuple(np.zeros((size, 1), np.float32) for size in shape)
+    blank = tuple(np.zeros((size, 1), fitted.facts.chosen.dtype) for size in shape)
     if not fitted.entries:
         return Scorer(blank, offset=mean)
     _reserve(fitted, work)
-    layout = fitted.entries.layouts[0]
+    shards = [
+        partial(loss.entries, shard, fitted.entries.repeats > 0) for shard in fitted.entries.layouts[0].shards
+    ]
     biases = [np.zeros(size) for size in shape]
     modes = [*range(1, len(shape))] * _PASSES
     for number, mode in enumerate(modes, 1):
         others = work.runner.share(tuple, biases[1:])
-        tasks = [(load, mean, others, mode, number == len(modes)) for load in layout.shards]
+        tasks = [(load, mean, others, mode, number == len(modes)) for load in shards]
         owns, total = work.runner.map_and_total(_bias_pass, tasks)
         sums = total.get()
         biases[mode] = sums[0] / (sums[1] + _DAMPING)

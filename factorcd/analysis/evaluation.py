@@ -78,7 +78,9 @@ def evaluate(
             least = threshold if threshold is not None else ABOVE_ZERO if lists_only else -np.inf
             sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells
             popular = ItemRuns.of(np.zeros((len(counts[1]), 1), np.float32), counts[1]).kept()
-            judge = Judge(k, float(least), formulation.repeat_rule, links, popular.size, popular.runs)
+            judge = Judge(
+                k, float(least), formulation.repeat_rule, links, popular.size, popular.runs, warns=True
+            )
             ranked = _rankings(fitted.server, sparse, judge, work)
             metrics |= {name: value for name, value in ranked.items() if name not in metrics}
         return metrics
@@ -108,7 +110,7 @@ def _errors(fitted: Fitted, cells: Cells, loss: Loss, links: list[Link], work: W
         )
     positions = None if cells.ids == fitted.ids else [link.positions for link in links]
     sides, cold = [], 0
-    for scorer in (fitted.scorer, baseline(fitted, work)):
+    for scorer in (fitted.scorer, baseline(fitted, loss, work)):
         squared, absolute, count = error_sums(scorer, cells, loss, work, positions=positions).tolist()
         sides.append({"rmse": math.sqrt(squared / max(count, 1)), "mae": absolute / max(count, 1)})
     if any(link.cold.any() for link in links):

@@ -124,6 +124,8 @@ def select_rank(
         defining = {name: value for name, value in stored.items() if name not in ("rank", *RUNNING)}
         about = {"model": formulation.name, **defining, "holdout": holdout}
         search = _Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
+        if formulation.loss(cells).is_ranking:  # a stored zero must not be held out as if it were a click
+            cells = formulation.prepared(cells, work)[0]
         wanted = [(rank, start) for start in range(starts) for rank in ranks]
         lacking = [key for key in wanted if key not in search.trials]
         with contextlib.closing(search), hushed():

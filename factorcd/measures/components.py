@@ -134,7 +134,7 @@ def says_degenerate(warnings: Sequence[str]) -> bool:
     return any(message.startswith(_DEGENERATE) for message in warnings)
 
 
-def describe_swamp(history: Sequence[Mapping[str, float]]) -> str:
+def describe_swamp(history: Sequence[Mapping[str, float]], rank_is_fixed: bool = False) -> str:
     """For a fit that has not converged: a sentence if its gains are small but are not dying out, else ""."""
     if (span := len(history) // 4) < _SWAMP_SWEEPS // 4:
         return ""
@@ -145,7 +145,11 @@ def describe_swamp(history: Sequence[Mapping[str, float]]) -> str:
     return (
         f"The fit is in a swamp: each sweep gains only {pace:.1e} of the objective, and that is not "
         "dying out, so the components may still change much. "
-        "Add a little l2, try other starts with n_init, or lower the rank."
+        + (
+            "Add a little l2."
+            if rank_is_fixed
+            else "Add a little l2, try other starts with n_init, or lower the rank."
+        )
     )
 
 

@@ -147,10 +147,16 @@ class Fitted:
         """Whether each of these rows had no observed cell in the fit. −1 is no row, and so is not."""
         if self.entries is None or len(self.cold[mode]):
             return np.isin(rows, self.cold[mode])
-        has_entry = np.append(np.zeros(len(self.ids[mode]), bool), True)
+        return (rows >= 0) & ~self._has_entry[mode][rows]
+
+    @cached_property
+    def _has_entry(self) -> list[np.ndarray]:
+        assert self.entries
+        marks = [np.zeros(len(ids), bool) for ids in self.ids]
         for part in self.entries.layouts[0].parts(0):
-            has_entry[part().coords[mode]] = True
-        return ~has_entry[rows]
+            for marked, index in zip(marks, part().coords, strict=True):
+                marked[index] = True
+        return marks
 
     def deviations(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """The standard deviation of a new observation: the noise, and the doubt about each of its rows."""

@@ -139,7 +139,7 @@ class ImplicitMF(Recommender, ImplicitParameters):
         with workspace(self.n_jobs) as work:
             cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
             test = formulation.arranged(match(formulation, fitted, cells, work)[1], work)
-            return ndcg(fitted.server, test, work.runner)
+            return ndcg(fitted.server, test, work.runner, warns=True)
 
     @property
     def confidence_(self) -> str:

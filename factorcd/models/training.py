@@ -138,7 +138,7 @@ class Training:
         for message in messages:
             warn(message)
         if given.tol and not (end.converged or stopped or runaway):  # more sweeps take a runaway further
-            more = "" if fitted.learned else describe_swamp(fitted.history)
+            more = "" if fitted.learned else describe_swamp(fitted.history, problem.prior.pins_basis)
             if problem.prior.dtype == np.float32 and fitted.facts.error < _FLOAT32_FLOOR:
                 more = 'It is near the limit of float32: give dtype="float64".'
             messages.append(

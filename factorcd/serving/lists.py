@@ -168,7 +168,7 @@ def _candidates(ids: Ids, labels: Any, unknown: str) -> np.ndarray:
     positions = _look_up("candidate items", labels, "error" if unknown == "error" else "skip", ids)[0]
     if len(labels) and not len(positions):
         raise InputError(
-            "items holds no item that the model has met. Give ids from `ids_[1]`, or None for all."
+            "items holds no item that the model has met. Give some of its own, or leave out items= for all."
         )
     return np.unique(positions)
 

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.cells import LoadEntries, Sparse
+from ..data.keys import search
 from ..data.reshaping import resolve_repeats
+from ..errors import warn
 from ..measures.metrics import RANKING, ranking_means, ranking_sums
+from ..measures.ranking import Lists
 from ..runners.base import Held, Runner
 from .lists import Server
 from .ranker import PICKS, Runs, best_items
@@ -41,6 +44,7 @@ class Judge(NamedTuple):
     items: int  # in the model
     popular: Runs = ()  # the items by popularity, if those lists are to be judged too
     needs_history: bool = False  # whether to pass over the users who have seen nothing
+    warns: bool = False  # of test pairs that training has too
 
     def quality(self, pages: UserPages, runs: Held | Runs, test: Sparse, runner: Runner) -> Quality:
         layout, step = test.layouts[0], max(1, PICKS // min(self.k, self.items))
@@ -60,13 +64,20 @@ class Judge(NamedTuple):
             for side, (more_sums, items) in enumerate(rankings):
                 sums[side] += more_sums
                 listed[side, items] = True
+        if seen := counts.pop("seen", 0):
+            warn(
+                f"{seen:,} of the {counts['cells']:,} relevant test pairs are in the training data too. Lists "
+                "leave out what a user has seen, so they count as misses. Remove them from the test data."
+            )
         return Quality(sums, listed.mean(axis=1), dict(counts))
 
 
-def ndcg(server: Server, test: Sparse, runner: Runner) -> float:
+def ndcg(server: Server, test: Sparse, runner: Runner, warns: bool = False) -> float:
     """NDCG@10 on entries with the model's ids, over the users with a preference in training and test."""
     links = [Link(np.arange(size, dtype=np.int32), np.zeros(size, bool)) for size in test.shape]
-    judge = Judge(TOP, ABOVE_ZERO, "max", links, test.shape[1], needs_history=server.entries is not None)
+    judge = Judge(
+        TOP, ABOVE_ZERO, "max", links, test.shape[1], needs_history=server.entries is not None, warns=warns
+    )
     found = judge.quality(server.user_pages(), server.item_runs().runs, test, runner)
     return ranking_means(found.sums[0])["ndcg"]
 
@@ -88,4 +99,15 @@ def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, 
     if judge.popular:
         lists.append(best_items(users._replace(rows=np.zeros((len(judged), 1))), judge.popular, n)[0])
     counts = {"cold_users": int(cold_users.sum()), "cells": len(items), "cold_cells": int(cold_cells.sum())}
+    if judge.warns:
+        counts["seen"] = _count_common(users.seen, wanted)
     return counts, [(ranking_sums(top, wanted, judge.k), np.unique(top[top >= 0])) for top in lists]
+
+
+def _count_common(ascending: Lists, others: Lists) -> int:
+    """The pairs of a user and an item that both have."""
+    ours, theirs = (
+        np.repeat(np.arange(len(starts) - 1) << 33, np.diff(starts)) + items[starts[0] : starts[-1]]
+        for starts, items in (ascending, others)
+    )
+    return int(np.count_nonzero(search(ours, theirs) >= 0))

@@ -56,9 +56,8 @@ class _Begin:
         rows = np.array(shard.rows[:, :width], dtype) if given else np.zeros((count, width), dtype)
         gaps = np.isnan(rows) if given else None
         if self.span[0] < self.span[1] and (gaps is None or self.jitter or gaps.any()):
-            rng = np.random.default_rng([self.seed, self.mode, shard.number])
             low, length = dtype.type(self.span[0]), dtype.type(self.span[1] - self.span[0])
-            drawn = rng.random((count, rank), np.float32) * length + low
+            drawn = self._uniform(shard.first, count, rank) * length + low
             if gaps is not None:
                 drawn = np.where(gaps[:, :rank], drawn, rows[:, :rank] + self.jitter * drawn)
             rows[:, :rank] = drawn
@@ -74,11 +73,19 @@ class _Begin:
             sums = sums._replace(entropy=count * prior.free.sum() * certain)
         return Piece(self.scratch.put(rows), sums, covariances)
 
+    def _uniform(self, first: int, count: int, rank: int) -> np.ndarray:
+        """These rows of the mode's one stream of draws, so that no cut of the data changes the start."""
+        skipped, odd = divmod(first * rank, 2)  # a step of the generator makes two draws
+        rng = np.random.Generator(np.random.PCG64([self.seed, self.mode, 0]).advance(skipped))
+        return rng.random(odd + count * rank, np.float32)[odd:].reshape(count, rank)
+
 
 def begin(problem: Factorization, start: Start) -> State:
     prior, kind = problem.prior, start.kind
     if kind == "auto" and prior.smooth and problem.costly:
         kind = "sketch"  # one round of subspace iteration: a third of a costly sweep, which saves one or two
+    elif kind == "auto" and problem.method.order.rule == "importance":
+        kind = "random"  # tests/released holds such fits to this start
     if kind in ("auto", "svd") and _is_whole_nonnegative_matrix(problem):
         factors = _near(problem, nearly_nonnegative_vectors(problem, _probes(problem)))
     else:

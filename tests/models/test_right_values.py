@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -272,3 +273,30 @@ def test_a_threshold_with_no_lists_is_warned_of():
     model = fcd.Completion(2, **QUICK).fit(TABLE)
     with pytest.warns(fcd.FactorCDWarning, match="no lists are judged"):
         assert fcd.evaluate(model, TABLE, k=None, threshold=3) == fcd.evaluate(model, TABLE, k=None)
+
+
+def test_test_pairs_that_training_has_are_counted():
+    train, test = (TABLE[TABLE.index % 5 > 0], TABLE[TABLE.index % 5 == 0])
+    model, both = fcd.ImplicitMF(2, **QUICK).fit(train), pd.concat([test, train[:17], train[:3]])
+    for judge in (partial(fcd.evaluate, model), model.score):
+        with pytest.warns(fcd.FactorCDWarning, match=f"17 of the {len(test) + 17} relevant test pairs"):
+            judge(both)
+        judge(test)
+
+
+def test_a_search_passes_over_stored_zeros():
+    with warnings.catch_warnings(action="ignore"):
+        dense, sparse = (
+            fcd.select_rank(fcd.ImplicitMF(**QUICK), X, [1, 3], starts=1)
+            for X in (CLICKS, sp.csr_array(CLICKS))
+        )
+    np.testing.assert_allclose(dense.table.ndcg, sparse.table.ndcg)
+
+
+def test_the_start_does_not_depend_on_how_the_data_is_cut():
+    X, model = (
+        low_rank((1101, 501), 9),
+        fcd.MF(3, prox=0, max_iter=1, tol=0, random_state=0, mode_order=[1, 0]),
+    )
+    assert len(fcd.ingest(X)._cells.cuts) != len(fcd.ingest(sp.csr_array(X))._cells.layouts[0].cuts)
+    np.testing.assert_allclose(model.fit(X).history_.objective, model.fit(sp.csr_array(X)).history_.objective)
