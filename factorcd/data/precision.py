@@ -10,7 +10,7 @@ from .cells import Cells, Dense, LoadEntries, load_column
 
 LEAST_FLOAT32 = 2.0**-118  # values below this are near the end of float32, and have lost digits
 # A fit squares values, multiplies them by weights, sums many, and still needs the digits of the residuals.
-_FLOAT32_REACH, _FLOAT64_REACH = 2.0**30, 1e120
+_FLOAT32_REACH, _FLOAT64_REACH = 2.0**30, 1e151
 
 
 def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

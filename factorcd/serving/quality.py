@@ -66,8 +66,8 @@ class Judge(NamedTuple):
                 listed[side, items] = True
         if seen := counts.pop("seen", 0):
             warn(
-                f"{seen:,} of the {counts['cells']:,} relevant test pairs are in the training data too. Lists "
-                "leave out what a user has seen, so they count as misses. Remove them from the test data."
+                f"{seen:,} of the {counts['cells']:,} relevant test pairs are in the training data too. "
+                "Lists leave out what a user has seen, so they are misses. Remove them from the test data."
             )
         return Quality(sums, listed.mean(axis=1), dict(counts))
 

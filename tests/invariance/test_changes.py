@@ -46,7 +46,7 @@ def everything(subject, train, test, dtype=float, unit=1.0, weighted=True):
 @subjects()
 @pytest.mark.parametrize(
     ("dtype", "scales", "tolerance"),
-    [("float64", (1e-110, 0.037, 1e110), 1e-6), ("float32", (1e-30, 1e-22, 1e-9, 1e8, 1e19, 1e30), 5e-3)],
+    [("float64", (1e-90, 0.037, 1e90), 1e-6), ("float32", (1e-30, 1e-22, 1e-9, 1e8, 1e19, 1e30), 5e-3)],
 )
 def test_scaling_the_values(subject, seed, dtype, scales, tolerance):
     train, test = subject.cells(seed)

@@ -76,11 +76,20 @@ def test_values_that_float32_cannot_hold_are_refused_and_float64_fits_them(form,
 
 
 @pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize(("scale", "remedy"), [(1e-200, "Multiply"), (1e140, "Divide"), (1e200, "Divide")])
+@pytest.mark.parametrize(("scale", "remedy"), [(1e-200, "Multiply"), (1e152, "Divide"), (1e200, "Divide")])
 def test_values_whose_squares_no_precision_holds_are_refused(container, scale, remedy):
     with pytest.raises(fcd.FactorCDError, match=f"{remedy} them by a constant"):
         fcd.MF(3).fit(container(MATRIX * scale))
     assert fcd.MF(3).fit(container(MATRIX * scale / scale)).score(MATRIX) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+@pytest.mark.parametrize(
+    "model", [fcd.MF(3), fcd.MF(3, update="cg"), fcd.NMF(3), fcd.Completion(3)], ids=repr
+)
+def test_values_at_the_ends_of_float64_are_fitted(model, scale):
+    model.set_params(random_state=0).fit(hidden(MATRIX, 0.4) * scale)
+    assert relative(modelled(model) / scale, MATRIX) < 0.01
 
 
 def test_weights_that_float32_cannot_hold_are_refused():

@@ -128,7 +128,7 @@ LISTS = [
         ),
         ("is a URL. Give a path", {"out": "file://a.csv"}, {"out": "a.csv"}),
         ("Give a new folder", {"out": occupied("lists/")}, {"out": "new/"}),
-        ("choose another path", {"out": "ratings.csv/a.csv"}, {"out": "a.csv"}),
+        ("Check the path", {"out": "ratings.csv/a.csv"}, {"out": "a.csv"}),
     ),
     *cases(
         formula_ids, lambda ids: ids[0] == "=100", ("Write Parquet", {"out": "a.csv"}, {"out": "a.parquet"})
