@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.lowest import EXTRAS
+
 ROOT = Path(__file__).parents[1]
 # A part may import from its own layer and from earlier ones.
 LAYERS = [
@@ -27,7 +29,6 @@ LAYERS = [
     "cli __main__",
 ]
 LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
-EXTRAS = "anndata", "excel", "hdf5", "netcdf"  # those for users; the others are for tests and benchmarks
 
 
 def imported(path):

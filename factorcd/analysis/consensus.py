@@ -13,6 +13,7 @@ from ..errors import InputError, log, warn
 from ..measures.matching import medians
 from ..models.estimator import Estimator
 from ..models.training import Training
+from ..runtime.forecast import DataSize, Need, leading_to
 from ..runtime.workspace import Resources
 from .trials import check_template, fits_at_once, hushed, unlabelled, variant
 
@@ -62,10 +63,19 @@ def consensus(
     starts, seed = checks.whole("starts", starts, 2), checks.draw_seed(estimator.random_state)
     models = [variant(estimator, estimator.rank, seed, start) for start in range(starts)]
     resources = Resources(estimator.n_jobs, memory, client)
-    with resources.open() as work:
+
+    def kept_bytes(shape: tuple[int, ...], itemsize: int) -> int:
+        """The starts' factors, and one mode's again while medians are taken."""
+        return starts * estimator.rank * itemsize * (sum(shape) + 3 * max(shape))
+
+    def need(size: DataSize) -> Need:
+        return Need(
+            *(each + kept_bytes(size.shape, size.itemsize) for each in estimator._formulation.need(size))
+        )
+
+    with resources.open() as work, leading_to(need, own_workspace=True):
         cells = estimator._formulation.read(X, work, weights, estimator.dtype)
-        size = starts * estimator.rank * cells.dtype.itemsize * (sum(cells.shape) + 3 * max(cells.shape))
-        work.reserve(0, size)  # the starts' factors, and one mode's again while medians are taken
+        work.reserve(0, kept_bytes(cells.shape, cells.dtype.itemsize))
         with hushed():
             if fits_at_once(cells, estimator.rank, work):
                 shared, alone = work.runner.share(unlabelled, cells), Resources(1, memory)

@@ -11,18 +11,21 @@ from ..checks import whole
 from ..data.cells import Cells, Dense, Part, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
+from ..data.sizes import cells_size
 from ..errors import InputError, warn
 from ..measures.metrics import ranking_means
 from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
 from ..models.matching import relabelled
 from ..models.residuals import error_sums, parts
+from ..runtime.forecast import leading_to
 from ..runtime.workspace import Workspace, workspace
 from ..serving.lists import Server
 from ..serving.quality import ABOVE_ZERO, Judge, Link
 from ..serving.ranker import PICKS, ItemRuns
 from ..solve.objective.losses import Loss, SquaredLoss
 from .baselines import baseline, entry_counts
+from .forecast import judging_need
 
 
 def evaluate(
@@ -64,16 +67,15 @@ def evaluate(
         warn("threshold says which items are relevant to lists, and no lists are judged here. Leave it out.")
     fitted.server.read_ids()
     wide = np.float64 if fitted.facts.chosen.dtype == "float64" else None
-    with workspace(model.n_jobs, memory, client) as work:
+    with workspace(model.n_jobs, memory, client) as work, leading_to(judging_need):
+        if fitted.entries:
+            work.expect(cells_size(fitted.entries))
         cells = as_cells(test, work, layout=formulation.layout, dtype=wide)
         cells = relabelled(formulation, fitted.ids, cells, work)
         counts = entry_counts(fitted, lists_only, work) if fitted.entries else None
         links = _link(cells, fitted, counts)
-        metrics = (
-            {}
-            if lists_only
-            else _errors(fitted, cells, SquaredLoss(0.0, formulation.repeat_rule), links, work)
-        )
+        loss = SquaredLoss(0.0, formulation.repeat_rule)
+        metrics = {} if lists_only else _errors(fitted, cells, loss, links, work)
         if k and ranks and counts:
             least = threshold if threshold is not None else ABOVE_ZERO if lists_only else -np.inf
             sparse = observed_entries(cells, work) if isinstance(cells, Dense) else cells

@@ -20,6 +20,7 @@ from ..models.loading import MODELS
 from ..models.progress import say
 from ..parameters import RUNNING
 from ..runners.base import Runner
+from ..runtime.forecast import leading_to
 from ..runtime.workspace import Resources, Workspace
 from ..storage.stores import Path, Snapshot, open_store
 from ..storage.writer import Writer
@@ -118,6 +119,8 @@ def select_rank(
         writer = None if store is None else stack.enter_context(Writer(store, "search"))
         resources = Resources(estimator.n_jobs, memory, client, writer.scratch if writer else None)
         work = stack.enter_context(resources.open())
+        widest = variant(estimator, ranks[-1], seed, 0)._formulation
+        stack.enter_context(leading_to(widest.need, own_workspace=True))
         cells = formulation.read(X, work, weights, estimator.dtype)
         variant(estimator, ranks[0], seed, 0)._formulation.check(len(cells.shape))
         stored = formulation.stored_parameters()

@@ -15,6 +15,7 @@ from sklearn.base import clone
 from ..data.alignment import align
 from ..data.cells import Cells, Sparse
 from ..data.ids import Ids
+from ..data.sizes import cells_size
 from ..data.splits import split_cells
 from ..errors import FactorCDWarning, InputError, log
 from ..measures.components import says_degenerate
@@ -103,6 +104,7 @@ def run_trials(study: Study, start: int, ranks: Sequence[int], resources: Resour
     """The trials of one start, which share their held-out cells."""
     estimator, cells, share, seed = study
     with resources.open() as outer:
+        outer.expect(cells_size(cells))
         first = variant(estimator, ranks[0], seed, start)
         held = _hold_out(first._formulation.loss(cells), cells, share, first.random_state, outer)
         for rank in ranks:

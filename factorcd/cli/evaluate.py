@@ -19,10 +19,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.evaluation import evaluate
+    from ..analysis.forecast import judging_need
     from ..jobs.steps import read
     from ..models.loading import load
+    from ..runtime.forecast import leading_to
 
     model = load(args.store)
-    with flags.compute(args) as compute:
+    with flags.compute(args) as compute, leading_to(judging_need, own_workspace=True):
         test = read(flags.source(args), model._formulation.name, flags.reading(args), **compute)
         return evaluate(model, test, k=args.top or None, threshold=args.threshold, **compute)

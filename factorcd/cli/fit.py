@@ -31,8 +31,10 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.evaluation import evaluate
+    from ..analysis.forecast import judging_need
     from ..data.splits import split
     from ..jobs.steps import describe_model, hold_out_and_refit, read
+    from ..runtime.forecast import leading_to
     from ..storage.stores import is_store
 
     if args.out is None and args.holdout is None:
@@ -40,7 +42,9 @@ def run(args: Namespace) -> dict[str, Any]:
     settings = flags.settings(args)
     model = build(args.model, settings)
     _check_out(args.out)
-    with flags.compute(args) as compute:
+    need = partial(model._formulation.need, returned=args.out is None)
+    stages = [need, judging_need] if args.holdout else [need]
+    with flags.compute(args) as compute, leading_to(*stages, own_workspace=True):
         data = read(flags.source(args), args.model, _reading(args), dtype=args.dtype, **compute)
         keywords = {"validation": _validation(args, compute), **compute}
         if args.holdout is None:

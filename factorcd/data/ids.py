@@ -33,6 +33,7 @@ from .keys import (
 )
 
 _BLOCK = 1 << 18  # stored text ids that become Python strings at one time
+_BLOCK_BYTES = 1 << 23  # the most letters of those
 # Where ids come from: an axis with no labels, the labels of an axis, or a column of a long table.
 POSITIONS, FROM_AXIS, FROM_TABLE = "positions", "axis", "table"
 
@@ -104,6 +105,13 @@ class Ids:
     def nbytes(self) -> int:
         """The memory that these ids take now."""
         return 0 if isinstance(self._source, range | StoredArray) else self._source.nbytes
+
+    @property
+    def loaded_bytes(self) -> int:
+        """About the memory that they take once they are read."""
+        if isinstance(self._source, StoredArray):
+            return sum(nbytes for nbytes, _ in self._source.chunks) + 4 * len(self)
+        return self.nbytes
 
     @property
     def repeats(self) -> int:
@@ -216,9 +224,11 @@ class Ids:
         meta = {"name": self.name, "kind": self.kind, "positional": self.positional, "origin": self.origin}
         if isinstance(self._source, StoredArray):
             return meta, self._source
-        if len(self) <= _BLOCK or not (self.positional or is_text(self.keys)):
+        text = not self.positional and is_text(self.keys)
+        block = _text_block(self.keys) if text else _BLOCK
+        if len(self) <= block or not (self.positional or text):
             return meta, to_labels(self.keys, PLAIN)
-        cuts = np.append(np.arange(0, len(self), _BLOCK), len(self))
+        cuts = np.append(np.arange(0, len(self), block), len(self))
         if self.positional:
             counting = [partial(np.arange, *span) for span in pairwise(cuts)]
             return meta, LazyArray(cuts, counting, (len(self),), np.dtype(np.int64))
@@ -243,6 +253,14 @@ def _counts_from_zero(keys: Keys) -> bool:
     return keys[0] == 0 and keys[-1] == len(keys) - 1 and is_increasing(keys)
 
 
+def _text_block(keys: Keys) -> int:
+    """How many of these ids to take at a time, so that long ones make short blocks."""
+    starts, block = text_buffers(keys)[0], _BLOCK
+    while block > 1 and np.diff(starts[::block], append=starts[-1]).max() > _BLOCK_BYTES:
+        block //= 2
+    return block
+
+
 def _strings(starts: np.ndarray, letters: np.ndarray) -> np.ndarray:
     return to_labels(from_buffers(starts - starts[0], letters), PLAIN)
 
@@ -250,5 +268,11 @@ def _strings(starts: np.ndarray, letters: np.ndarray) -> np.ndarray:
 def _read(array: StoredArray) -> Keys:
     if array.dtype.kind not in "OTU":
         return np.asarray(array)
-    blocks = range(0, max(len(array), 1), _BLOCK)
-    return joined([pa.array(array[low : low + _BLOCK].astype(object), TEXT) for low in blocks])
+    # A chunk at a time, into buffers that grow in place: the text is never in memory twice.
+    starts, letters = np.zeros(len(array) + 1, np.int64), np.empty(0, np.uint8)
+    for low in range(0, len(array), array.chunk_rows):
+        offsets, more = text_buffers(pa.array(array[low : low + array.chunk_rows].astype(object), TEXT))
+        starts[low : low + len(offsets)] = len(letters) + offsets
+        letters.resize(len(letters) + offsets[-1], refcheck=False)
+        letters[starts[low] :] = more[: offsets[-1]]
+    return from_buffers(starts, letters)

@@ -25,6 +25,7 @@ from .keys import is_text
 from .moving import entry_bytes, fetched, sent, sent_parts
 from .precision import refuse_vanishing
 from .reshaping import RULES, converted, without_repeats
+from .sizes import array_size, cells_size
 from .sorting import reserve_sorting, sort
 from .tables import read_table
 from .weights import weigh_parts, weigh_slabs
@@ -165,6 +166,7 @@ def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Data
 
 def _read(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset:
     if isinstance(source, Dataset):
+        work.expect(cells_size(source._cells))
         if source._store:
             work.require_visible(source._store)
         cells = source._cells if source._store else sent(source._cells, work)
@@ -176,6 +178,7 @@ def _read(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset
         return _from_sparse(source, wanted, work)
     ids = tuple(map(_mode_ids, source.shape, source.labels, source.names))
     dtype = wanted._replace(from_file=wanted.from_file or source.from_file).precision(source.dtype)
+    work.expect(array_size(source, sum(each.nbytes for each in ids), dtype))
     dense = freeze(source, ids, dtype, work)
     cells = with_statistics(dense, work) if wanted.weights is None else _weighted(dense, wanted, work)
     return Dataset(cells, source.describe())
@@ -216,6 +219,7 @@ def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Datase
 def _from_sparse(source: SparseSource, wanted: _Wanted, work: Workspace) -> Dataset:
     ids = tuple(map(_mode_ids, source.array.shape, source.labels, source.names))
     blank = Sparse(ids, wanted.precision(source.array.dtype), ())
+    work.expect(array_size(source, sum(each.nbytes for each in ids), blank.dtype))
     cells = compressed.in_place(source.array, blank, work) if wanted.weights is None else None
     if cells is None:
         parts, sizes = compressed.loose_parts(source.array)

@@ -6,7 +6,7 @@ from ..kernels.jit import frozen
 from ..kernels.sorting import insert_text
 from .keys import Keys, firsts, from_buffers, is_text, joined, search, text_buffers, unify
 
-_LEAST_WAITING = 1 << 19
+_LEAST_WAITING = 1 << 22  # bytes
 _WAITING_SHARE = 1 / 16  # of the union: each merge moves all of it, so merges must grow with it
 
 
@@ -16,6 +16,11 @@ class SortedKeys:
     def __init__(self) -> None:
         self._arrays: list[np.ndarray] = []  # the numbers, or the offsets and bytes of text
         self._waiting: list[Keys] = []
+
+    @property
+    def nbytes(self) -> int:
+        """Of the union so far, and of the keys that wait."""
+        return sum(each.nbytes for each in (*self._arrays, *self._waiting))
 
     def add(self, keys: Keys) -> None:
         """Take in sorted, distinct keys."""
@@ -30,9 +35,9 @@ class SortedKeys:
             self.add(keys)
             return
         self._waiting.append(keys.take(np.flatnonzero(search(known, keys) < 0)))
-        limit = max(_LEAST_WAITING, _WAITING_SHARE * len(known))
+        limit = max(_LEAST_WAITING, _WAITING_SHARE * known.nbytes)
         del known  # the arrays are about to move
-        if sum(map(len, self._waiting)) >= limit:
+        if sum(each.nbytes for each in self._waiting) >= limit:
             self._merge()
 
     def result(self) -> Keys:

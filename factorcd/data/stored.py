@@ -111,6 +111,8 @@ def _by_mode(load: Loader) -> np.ndarray:
 def fingerprint(cells: Cells, work: Workspace) -> str:
     """A digest of the ids and of every cell. It does not depend on where they are or came from."""
     digest = hashlib.sha256(f"{type(cells).__name__} {cells.shape} {cells.dtype.name}".encode())
+    if (id_bytes := sum(ids.loaded_bytes for ids in cells.ids)) > work.room:
+        work.reserve(0, id_bytes)  # refuses them before they are read
     for ids in cells.ids:
         digest.update(_digest_ids(ids))
     loaders = cells.slabs if isinstance(cells, Dense) else cells.layouts[0].shards

@@ -1,7 +1,7 @@
 """Long tables as parts: each is read once, and its labels become positions among the sorted ids."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ from ..errors import InputError
 from ..kernels.jit import frozen
 from ..kernels.sorting import gather, tally
 from ..readers.sources import Batch, TableSource
+from ..runtime.forecast import ID_COPIES, ID_GROWTH, DataSize
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
 from .bad_cells import check_length
 from .cells import Loose, Part, Sparse
+from .counting import table_size
 from .ids import FROM_TABLE, Ids
 from .keys import (
     PLAIN,
@@ -36,6 +38,8 @@ from .sorting import SHARD_COST
 
 _ROW_BYTES = 32  # that a column of a run needs while it is read and coded
 _RUN_BYTES = 9 << 20  # of one id column, so that long text makes short runs
+_TEXT_COPIES = 4  # of a run's text at once: as read, as it waits, joined, and its distinct ids
+_KEYS_SHARE = 1 / 16  # of the room, for the runs' keys
 
 
 class _Coded(NamedTuple):
@@ -44,10 +48,19 @@ class _Coded(NamedTuple):
     keys: list[ScratchArray]  # the numbers, or the offsets and bytes of text
     kind: str
     codes: ScratchArray
+    fullest: int  # the most rows that have one key
+
+    @property
+    def key_bytes(self) -> int:
+        return sum(array.nbytes for array in self.keys)
+
+    @property
+    def is_text(self) -> bool:
+        return len(self.keys) == 2
 
     def load_keys(self) -> Keys:
         arrays = [load() for load in self.keys]
-        return from_buffers(*arrays) if len(arrays) == 2 else arrays[0]
+        return from_buffers(*arrays) if self.is_text else arrays[0]
 
 
 class _Run(NamedTuple):
@@ -64,24 +77,57 @@ class Table(NamedTuple):
     release: Callable[[], None]  # frees the parts, once they are sorted
 
 
+class _PartScratch:
+    """Where a part's runs go. The bytes of their keys are not known ahead, so those may overflow to files."""
+
+    def __init__(self, scratch: Scratch, overflow: Scratch, allowance: float) -> None:
+        self.put, self._overflow, self._allowance = scratch.put, overflow, allowance
+
+    def put_keys(self, array: np.ndarray) -> ScratchArray:
+        self._allowance -= array.nbytes
+        return self.put(array) if self._allowance >= 0 else self._overflow.put(array)
+
+
 def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
     modes = len(source.names)
-    task_bytes = min(source.rows, SHARD_COST) * _ROW_BYTES * (modes + 1)
-    work.reserve(task_bytes)
-    scratch = work.scratch(source.rows * (8 * modes + dtype.itemsize + 8))
+    text_bytes = _TEXT_COPIES * min(int(source.rows * source.id_letters), modes * _RUN_BYTES)
+    task_bytes = max(min(source.rows, SHARD_COST) * _ROW_BYTES * (modes + 1), text_bytes)
+
+    def reserve(shared_bytes: float) -> None:
+        if task_bytes + shared_bytes > work.room:  # the refusal is to name a budget for the whole table
+            work.expect(table_size(source, dtype.itemsize, work.runner))
+        work.reserve(task_bytes, int(shared_bytes))
+
+    reserve(0)
+    room, for_scratch = work.room, work.scratch_room()
+    scratch, overflow = work.scratch(source.rows * (8 * modes + dtype.itemsize + 8)), work.overflow()
+    # Keys in memory count towards the scratch's share of the room. If it is in files, so are they all.
+    for_keys = max(0, min(_KEYS_SHARE * room, for_scratch - scratch.claim)) if scratch.claim else 0
+    reserve(for_keys)
+    allowance = for_keys * work.processes / len(source.parts)
     runs: list[_Run] = []
     left_out: Counter[str] = Counter()
-    read = work.runner.map(_read_part, ((part, dtype, scratch) for part in source.parts))
+    tasks = ((part, dtype, _PartScratch(scratch, overflow, allowance)) for part in source.parts)
+    read = work.runner.map(_read_part, tasks)
     for found, skipped in tracked(read, "Reading", len(source.parts), "parts"):
         runs += found
         left_out.update(skipped)
     if not runs:
         raise InputError(f"The table has no rows to fit: {source.describe((), left_out)}. Give one that has.")
-    ids, maps = [], []
+    ids: list[Ids] = []
+    maps = []
+    keys_held = min(for_keys, sum(column.key_bytes for run in runs for column in run.columns))
     for mode, name in enumerate(source.names):
-        columns = [run.columns[mode] for run in runs]
-        ids.append(_sorted_ids(columns, name, source.text_ids, work))
-        work.reserve(task_bytes, sum(each.nbytes for each in ids))
+        columns, held = [run.columns[mode] for run in runs], keys_held + sum(each.nbytes for each in ids)
+        growth = ID_COPIES if work.runner.remote and columns[0].is_text else ID_GROWTH
+        gathered, most = SortedKeys(), (work.room - task_bytes) / growth
+        groups = ((columns[run.start : run.stop], most) for run in work.runner.runs(len(columns)))
+        for keys in work.runner.map(_keys_of, groups):
+            if keys is None:
+                reserve(work.room)  # which refuses, since a task needs some room too
+            gathered.add(keys)
+            reserve(held + growth * gathered.nbytes)
+        ids.append(_as_ids(gathered.result(), columns, name, source.text_ids))
         known = work.runner.share(_indexed, ids[-1])
         maps.append(list(work.runner.map(_positions, ((column, known, scratch) for column in columns))))
         scratch.discard(array for column in columns for array in column.keys)
@@ -92,6 +138,9 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
     ]
     blank = Sparse(tuple(ids), dtype, (), left_out=left_out["without a value"], valued=valued, timed=timed)
     sizes = [run.columns[0].codes.shape[0] for run in runs]
+    fullest = max(sum(run.columns[mode].fullest for run in runs) for mode in range(modes))
+    largest, id_bytes = min(sum(sizes), max(SHARD_COST, fullest)), sum(each.nbytes for each in ids)
+    work.expect(DataSize(blank.shape, sum(sizes), largest, id_bytes, dtype.itemsize))
     return Table(blank, parts, sizes, left_out, partial(_release, runs, maps, scratch))
 
 
@@ -103,7 +152,7 @@ def _release(runs: list[_Run], maps: list[list[ScratchArray]], scratch: Scratch)
 
 
 def _read_part(
-    part: Callable[[], Iterator[Batch]], dtype: np.dtype, scratch: Scratch
+    part: Callable[[], Iterator[Batch]], dtype: np.dtype, scratch: _PartScratch
 ) -> tuple[list[_Run], Counter[str]]:
     runs: list[_Run] = []
     waiting: list[Batch] = []
@@ -124,7 +173,7 @@ def _read_part(
     return [*runs, _run(waiting, dtype, scratch)] if waiting else runs, left_out
 
 
-def _run(batches: Sequence[Batch], dtype: np.dtype, scratch: Scratch) -> _Run:
+def _run(batches: Sequence[Batch], dtype: np.dtype, scratch: _PartScratch) -> _Run:
     ids, values, times, _ = zip(*batches, strict=True)
     return _Run(
         [_code(column, scratch) for column in zip(*ids, strict=True)],
@@ -133,13 +182,17 @@ def _run(batches: Sequence[Batch], dtype: np.dtype, scratch: Scratch) -> _Run:
     )
 
 
-def _code(pieces: Sequence[pa.Array], scratch: Scratch) -> _Coded:
+def _code(pieces: Sequence[pa.Array], scratch: _PartScratch) -> _Coded:
     sets, kinds = zip(*map(to_keys, pieces), strict=True)
     keys, codes = _distinct(joined(unify(sets)))
     if not is_text(keys) and keys[-1] != keys[-1]:
         raise InputError("An id column holds NaN, which names no row. Remove those rows or give them ids.")
     arrays = text_buffers(keys) if is_text(keys) else (keys,)
-    return _Coded(list(map(scratch.put, arrays)), _one_kind(kinds), scratch.put(codes))
+    counts = np.zeros(len(keys), np.int64)
+    tally(frozen(codes), 0, counts)
+    return _Coded(
+        list(map(scratch.put_keys, arrays)), _one_kind(kinds), scratch.put(codes), int(counts.max())
+    )
 
 
 def _distinct(keys: Keys) -> tuple[Keys, np.ndarray]:
@@ -169,23 +222,22 @@ def _one_kind(kinds: Sequence[str]) -> str:
     return kinds[0] if len(set(kinds)) == 1 else PLAIN
 
 
-def _sorted_ids(columns: Sequence[_Coded], name: str, text_ids: bool, work: Workspace) -> Ids:
-    tasks = ((columns[run.start : run.stop],) for run in work.runner.runs(len(columns)))
-    keys = _union(work.runner.map(_keys_of, tasks))
+def _as_ids(keys: Keys, columns: Sequence[_Coded], name: str, text_ids: bool) -> Ids:
     if text_ids and is_text(keys) and (whole := as_integers(keys)) is not None:
         keys = np.sort(whole)
     check_length(len(keys))
     return Ids(keys, name, _one_kind([column.kind for column in columns]), FROM_TABLE)
 
 
-def _keys_of(columns: Sequence[_Coded]) -> Keys:
-    return columns[0].load_keys() if len(columns) == 1 else _union(column.load_keys() for column in columns)
-
-
-def _union(runs: Iterable[Keys]) -> Keys:
+def _keys_of(columns: Sequence[_Coded], most: float) -> Keys | None:
+    """The runs' distinct keys, or None if they take more than `most` bytes."""
+    if len(columns) == 1:
+        return columns[0].load_keys()
     gathered = SortedKeys()
-    for keys in runs:
-        gathered.add(keys)
+    for column in columns:
+        gathered.add(column.load_keys())
+        if gathered.nbytes > most:
+            return None
     return gathered.result()
 
 

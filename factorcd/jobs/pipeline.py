@@ -11,6 +11,7 @@ from typing import Any
 
 from ..analysis.evaluation import evaluate
 from ..analysis.export import export, export_filled
+from ..analysis.forecast import judging_need
 from ..analysis.report import report
 from ..data.cells import Dense
 from ..data.dataset import Dataset, open_dataset
@@ -18,6 +19,7 @@ from ..data.splits import split
 from ..errors import FactorCDError, InputError, log
 from ..models.loading import MODELS, load
 from ..runners.connection import connect
+from ..runtime.forecast import leading_to
 from ..runtime.workspace import workspace
 from ..storage.stores import is_store, open_store
 from . import settings
@@ -63,7 +65,16 @@ class _Run:
     def _ingest(self, folder: Path) -> str:
         """Later steps go by the cells' fingerprint, so a file that was merely touched costs one reading."""
         job, store = self.job, folder / "data.zarr"
-        read(job.source, job.kind, job.reading, store=store, dtype=job.settings.get("dtype"), **self.compute)
+        need = partial(settings.build(job.kind, job.settings)._formulation.need, returned=False)
+        with leading_to(need, judging_need, own_workspace=True):
+            read(
+                job.source,
+                job.kind,
+                job.reading,
+                store=store,
+                dtype=job.settings.get("dtype"),
+                **self.compute,
+            )
         return open_store(store).meta["fingerprint"]
 
     def _check_fits_outputs(self, data: Dataset) -> None:

@@ -21,6 +21,7 @@ from ..errors import log
 
 FLAGS = ("reassoc", "contract", "nsz", "arcp")  # full fastmath would break NaN checks
 _OPTIONS = {"nogil": True, "fastmath": set(FLAGS), "error_model": "numpy", "no_cfunc_wrapper": True}
+_LOCK_SECONDS = 120  # far longer than any kernel compiles, so the holder is stopped or stuck
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -57,8 +58,10 @@ def _compile_alone(dispatcher: Any, compile_or_load: Callable[..., Any], folder:
     """Racing processes would corrupt Numba's index, so one compiles while the others wait, then load."""
     lock = FileLock(folder / f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}.lock")
     with global_compiler_lock, contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):
-            stack.enter_context(lock)
+        try:
+            stack.enter_context(lock.acquire(timeout=_LOCK_SECONDS))
+        except (OSError, NotImplementedError):  # a timeout is the former
+            dispatcher._cache.disable()
         stack.enter_context(event.install_listener("numba:compile", _NOTICE))
         for remedy in (dispatcher._cache.flush, dispatcher._cache.disable):  # for a damaged, or a full, cache
             try:
@@ -92,14 +95,15 @@ _NOTICE = _Notice()
 
 @functools.cache
 def _cache_folder() -> Path | None:
-    """The first private, writable place for the cache.
+    """The first private place for the cache where files can be written and locked.
 
     Numba notices a change in a kernel's own file alone. So the folder is named after the files
-    that lend code to others: those that define helpers or intrinsics.
+    that lend code to others: those that define helpers or intrinsics. It is also named after Numba's
+    version, since environments that share it would otherwise overwrite each other's kernels.
     """
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     lent = b"".join(source for source in sources if b"\n# Lends code to other kernel files." in source)
-    digest = hashlib.sha256(lent + Path(__file__).read_bytes()).hexdigest()[:12]
+    digest = hashlib.sha256(lent + Path(__file__).read_bytes() + numba.__version__.encode()).hexdigest()[:12]
     user = os.getuid() if sys.platform != "win32" else 0
     homes = (
         os.environ.get("NUMBA_CACHE_DIR"),
@@ -113,6 +117,15 @@ def _cache_folder() -> Path | None:
                 continue  # a cache is code: never load one that another user planted
             folder = home / "factorcd" / digest
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            _try_to_write_and_lock(folder)
             return folder
     return None
+
+
+def _try_to_write_and_lock(folder: Path) -> None:
+    """Raises OSError where that fails. Some network disks have no `flock`, and filelock may then spin."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)

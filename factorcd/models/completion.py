@@ -11,8 +11,10 @@ from ..data.cells import Cells, Sparse
 from ..errors import InputError, log
 from ..parameters import CompletionParameters, documented
 from ..readers.frames import with_values
+from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace, workspace
 from ..solve.objective.statistics import DataStatistics
+from ..solve.passes.forecast import fit_need
 from .fitted import Chosen, Fitted
 from .matching import match
 from .predicting import predict
@@ -44,6 +46,18 @@ class Ratings(UsersAndItems[CompletionParameters]):
                 "Name the column with value= in ingest, or use ImplicitMF for clicks."
             )
         return cells
+
+    def need(self, size: DataSize, returned: bool = True) -> Need:
+        if not is_auto(self.parameters.l2):
+            return super().need(size, returned)
+        width = self.parameters.rank + len(size.shape) * self.parameters.biases
+        need = fit_need(size, width, width, returned)
+        # The size errs high, and fewer entries and rows may get full covariances.
+        if size.dense or width**2 * size.entries <= 2 * _FULL_WORK:
+            share = min(1, _FULL_NUMBERS / (width**2 * sum(size.shape)))
+            fewer = size._replace(shape=tuple(math.ceil(share * rows) for rows in size.shape), dense=False)
+            need = need.at_least(fit_need(fewer, width, width * (width + 1) // 2, returned))
+        return need
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         assert isinstance(cells, Sparse)

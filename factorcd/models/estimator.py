@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..data.moving import fetched
 from ..errors import InputError
 from ..parameters import Parameters
 from ..runners.threads import Threads
+from ..runtime.forecast import leading_to
 from ..runtime.workspace import workspace
 from ..storage.arrays import StoredArray, as_dask
 from ..storage.stores import Path
@@ -70,8 +72,10 @@ class Estimator(Parameters, BaseEstimator):
             writer = None if store is None else stack.enter_context(Writer(store, "model"))
             scratch_root = writer.scratch if writer else None
             work = stack.enter_context(workspace(self.n_jobs, memory, client, scratch_root))
+            stack.enter_context(leading_to(partial(formulation.need, returned=writer is None)))
             cells = formulation.read(X, work, weights, self.dtype, y)
-            self._result = Training(formulation, cells, work, validation, writer, callback).run()
+            training = Training(formulation, cells, work, validation, writer, callback, could_store=True)
+            self._result = training.run()
         return self
 
     def impute(self, X: Any) -> Any:
@@ -210,7 +214,7 @@ class Estimator(Parameters, BaseEstimator):
     ) -> tuple[Fitted, Cells]:
         """Cells that were on workers are gone afterwards, unless they are to be kept."""
         fitted, formulation = self._fitted, self._formulation
-        with workspace(self.n_jobs, memory, client) as work:
+        with workspace(self.n_jobs, memory, client) as work, leading_to(formulation.need):
             cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
             folded, cells = fold_in(formulation, fitted, cells, mode, work)
             return folded, fetched(cells, work) if keep_cells else cells

@@ -13,6 +13,7 @@ from ..errors import InputError, log, warn
 from ..orders import Importance, parse_order
 from ..parameters import STARTS, Parameters
 from ..penalties import Penalty, parse_penalties
+from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization, open_pass
 from ..solve.loop.descent import Schedule
@@ -22,6 +23,7 @@ from ..solve.objective.learned import LearnedPrior
 from ..solve.objective.losses import Loss, SquaredLoss
 from ..solve.objective.priors import Prior
 from ..solve.objective.statistics import DataStatistics
+from ..solve.passes.forecast import fit_need
 from ..solve.rows.choice import SOLVERS, check_update
 from ..solve.rows.solver import Method
 from .fitted import Chosen, Fitted
@@ -128,6 +130,10 @@ class Formulation(Generic[P]):
         if dtype != cells.dtype:
             log.info("Numbers of this size are fitted in %s, and the factors kept in %s.", dtype, cells.dtype)
         return converted(cells, dtype, work), found
+
+    def need(self, size: DataSize, returned: bool = True) -> Need:
+        """The most memory that a fit to such data asks for. `returned` factors have no store."""
+        return fit_need(size, self.parameters.rank + self.has_users * len(size.shape), 0, returned)
 
     def arranged(self, cells: Cells, work: Workspace) -> Cells:
         """As slabs or as entries, whichever the model passes over."""

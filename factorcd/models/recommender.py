@@ -12,8 +12,10 @@ from ..data.alignment import merge
 from ..data.cells import Cells, Dense, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
+from ..data.sizes import cells_size
 from ..errors import InputError, log, warn
 from ..readers.failures import EmptyError
+from ..runtime.forecast import DataSize, Need, leading_to, sorting_need
 from ..runtime.workspace import Resources, Workspace, workspace
 from ..serving.lists import Out, Request, Server
 from ..solve.objective.statistics import DataStatistics
@@ -131,7 +133,12 @@ class Recommender(Estimator):
                 "Save it with entries=True, or fit on all the data with init= this model."
             )
         warm.set_params(init=self, n_init=1, max_iter=_UPDATE_SWEEPS, tol=0.0)
-        with workspace(self.n_jobs, memory, client) as work:
+        known = cells_size(fitted.entries)
+
+        def need(new: DataSize) -> Need:
+            return formulation.need(known.beside(new)).at_least(sorting_need(known.beside(new)))
+
+        with workspace(self.n_jobs, memory, client) as work, leading_to(need):
             try:
                 new = formulation.read(X, work, weights, fitted.entries.dtype, y)
             except EmptyError:

@@ -46,6 +46,7 @@ class Training:
     writer: Writer | None = None
     callback: Callable[[dict[str, float]], object] | None = None
     earlier: Fitted | None = None  # the model that this fit updates, whose choices it keeps
+    could_store: bool = False  # whether the user's call takes store=, so that a message may advise it
 
     def run(self) -> Fitted:
         formulation, given, modes = self.formulation, self.formulation.parameters, len(self.cells.shape)
@@ -120,9 +121,10 @@ class Training:
     def _check_room(self, prior: Prior) -> None:
         size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
         if self.writer is None and size > self.work.own_room / 2 > _SMALL:
+            store = "store= to keep them in Zarr, or " * self.could_store
             raise InputError(
                 f"The factors take {format_memory(size)}, too much to return within the memory budget. "
-                "Give store= to keep them in Zarr, or more memory."
+                f'Give {store}memory="{format_memory(self.work.enough(2 * size))}".'
             )
 
     def _with_warnings(

@@ -12,11 +12,12 @@ import pyarrow.parquet as pq
 from . import limits
 from .failures import EmptyError
 from .files import File
-from .tables import Part, Rows, Table, counted_from
+from .tables import Part, Rows, Table, counted_from, is_text, plain
 
 Keys = dict[str, str | int | None]  # of a partition, such as year=2024
 _PART_CELLS = 2**22
 _RUN_CELLS = 2**20
+_TEXT_ROWS = 2**12  # decoded at a time where there is text, whose length the metadata does not tell
 
 
 def partition_keys(relative_paths: Sequence[str]) -> list[Keys]:
@@ -93,9 +94,38 @@ def _parquet_rows(file: File, groups: list[int], first: int, wanted: Sequence[in
         names = parquet.schema_arrow.names
         read = [names[column] for column in wanted]
         step = max(256, _RUN_CELLS // max(len(read), 4))
-        for batch in parquet.iter_batches(step, groups, read, use_threads=False):
-            yield Rows([batch.column(name) for name in read], partial(counted_from, file.name, first))
-            first += batch.num_rows
+        types = parquet.schema_arrow.types
+        if any(is_text(types[at]) and not pa.types.is_dictionary(types[at]) for at in wanted):
+            small = min(step, _text_rows(parquet.metadata, groups))
+            runs = _joined(parquet.iter_batches(small, groups, read, use_threads=False), read, step)
+        else:
+            batches = parquet.iter_batches(step, groups, read, use_threads=False)
+            runs = ([batch.column(name) for name in read] for batch in batches)
+        for columns in runs:
+            yield Rows(columns, partial(counted_from, file.name, first))
+            first += len(columns[0])
+
+
+def _text_rows(meta: pq.FileMetaData, groups: list[int]) -> int:
+    """How many rows to decode at a time: fewer if the rows are long even as they are stored."""
+    stored = max(group.total_byte_size // max(group.num_rows, 1) for group in map(meta.row_group, groups))
+    return max(16, min(_TEXT_ROWS, limits.BATCH_BYTES // max(stored, 1)))
+
+
+def _joined(batches: Iterator[pa.RecordBatch], names: list[str], most_rows: int) -> Iterator[list[pa.Array]]:
+    """The columns of small batches, joined up to so many rows, or to the bytes of a batch."""
+    waiting: list[list[pa.Array]] = []
+    rows = nbytes = 0
+    for batch in batches:
+        columns = [plain(batch.column(name)) for name in names]
+        size = sum(column.nbytes for column in columns)
+        if waiting and (rows + batch.num_rows > most_rows or nbytes + size > limits.BATCH_BYTES):
+            run, waiting, rows, nbytes = list(map(pa.concat_arrays, zip(*waiting, strict=True))), [], 0, 0
+            yield run
+        waiting.append(columns)
+        rows, nbytes = rows + batch.num_rows, nbytes + size
+    if waiting:
+        yield list(map(pa.concat_arrays, zip(*waiting, strict=True)))
 
 
 def _arrow_rows(file: File, wanted: Sequence[int]) -> Iterator[Rows]:

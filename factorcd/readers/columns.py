@@ -1,6 +1,7 @@
 """A column of any library as an Arrow array. Tables to fit and ids to look up both come here."""
 
 import datetime
+import uuid
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,11 @@ def arrow_column(cells: Any) -> pa.Array:
             continue
         except (pa.ArrowException, TypeError):
             break
-    return pa.array([None if pd.isna(cell) is True else spelled(cell) for cell in cells], pa.string())
+    known = [None if pd.isna(cell) is True else cell for cell in cells]
+    if all(isinstance(cell, uuid.UUID | None) for cell in known):  # which an older Arrow does not infer
+        raw = pa.array([cell and cell.bytes for cell in known], pa.binary(16))
+        return pa.ExtensionArray.from_storage(pa.uuid(), raw)
+    return pa.array([None if cell is None else spelled(cell) for cell in known], pa.string())
 
 
 def spelled(label: Any) -> str:

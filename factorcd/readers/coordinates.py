@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from scipy import io, sparse
 
 from ..errors import InputError
+from ..runners import temporary
 from . import arrays, limits
 from .delimited import Reader
 from .failures import EmptyError
@@ -51,7 +52,7 @@ def open_mtx(file: File, options: ReadOptions) -> Source:
     expected = numbers[2] if form == "coordinate" else rows * columns if symmetry == "general" else triangle
     value = _VALUES.get(field, _REAL)
     entry = rf"\d+[ \t]+\d+{value}" if form == "coordinate" else value.removeprefix(r"[ \t]+")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(prefix=temporary.prefix()) as folder:
         with open(path := os.path.join(folder, "checked.mtx"), "wb") as copy:
             copy.write(f"%%MatrixMarket matrix {' '.join(banner)}\n".encode() + b"%\n" * (sizes.line - 1))
             copy.write(f"{' '.join(map(str, numbers))}\n".encode())

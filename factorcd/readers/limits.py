@@ -8,6 +8,7 @@ from .sources import show_shape
 
 LINE_BYTES = 2**26
 QUOTED_BYTES = 2**20  # of a quoted field that spans lines
+BATCH_BYTES = 2**23  # of the text in a run of rows, unless one row has more
 COLUMNS = 2**20
 MODES = 32
 MODE_SIZE = 2**31 - 1

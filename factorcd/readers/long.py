@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 
 from ..errors import InputError
 from .dates import parse_times, settle_order
-from .failures import listing, reading
+from .failures import EmptyError, listing, reading
 from .names import is_unnamed
 from .numerals import Numerals, plain_integers
 from .options import ReadOptions, spell
 from .roles import Roles, find_roles
 from .sources import Batch, TableSource
-from .tables import Part, Rows, Table, plain, refuse_cell, title
+from .tables import Part, Rows, Table, cut_by_bytes, is_text, plain, refuse_cell, title
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,16 @@ def open_long(tables: Sequence[Table], options: ReadOptions) -> TableSource:
     marks = ", decimal commas" * (styles[first.form].decimal == ",")
     line = f"{title(tables)}{marks}; {_show(first, roles, order)}"
     rows = sum(table.rows for table in tables)
-    return TableSource(_mode_names(first, roles), parts, any(table.text for table in tables), rows, line)
+    text = any(table.text for table in tables)
+    return TableSource(_mode_names(first, roles), parts, text, rows, line, _id_letters(first, roles))
+
+
+def _id_letters(table: Table, roles: Roles) -> float:
+    try:
+        samples = [table.sample[column] for column in roles.ids if is_text(table.types[column])]
+    except EmptyError:  # the other tables of a glob may have rows
+        return 0
+    return sum(cells.nbytes / len(cells) for cells in samples)
 
 
 def _numerals(table: Table, value: int | None, options: ReadOptions) -> Numerals:
@@ -105,7 +114,8 @@ def _show(table: Table, roles: Roles, order: str | None) -> str:
 def _batches(part: Part, plan: _Plan) -> Iterator[Batch]:
     with reading(plan.numerals.name):
         for rows in part(list(plan.columns.values())):
-            yield _batch(rows, plan)
+            for run in cut_by_bytes(rows):
+                yield _batch(run, plan)
 
 
 def _batch(rows: Rows, plan: _Plan) -> Batch:

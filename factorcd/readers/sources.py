@@ -38,6 +38,7 @@ class TableSource:
     text_ids: bool  # the ids were text in a file, so their type is still to be decided
     rows: int  # a rough count
     reading: str
+    id_letters: float = 0  # the bytes of text in a row's ids, going by the first rows
 
     def describe(self, shape: Sequence[int] = (), left_out: Mapping[str, int] | None = None) -> str:
         """How the table was read. The shape and the rows left out are known to whoever read the parts."""

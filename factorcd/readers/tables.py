@@ -4,19 +4,24 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..errors import InputError
+from . import limits
 from .dates import is_date
 from .failures import EmptyError, excerpt, listing
 from .numerals import is_missing, is_number
 from .options import Column, spell
 
 SKIP_HINT = f"Mend it, or leave out such rows with {spell('bad_rows', 'skip')}."
+_SAMPLE_BYTES = 2**24  # of text, as in the largest block of a text file
+_VIEWS = pa.string_view(), pa.binary_view()
+_TEXT_TYPES = pa.string(), pa.large_string(), pa.binary(), pa.large_binary(), *_VIEWS
 
 
 class Rows(NamedTuple):
@@ -54,7 +59,7 @@ class Table:
             with closing(runs):
                 for rows in runs:
                     if len(rows.columns[0]):
-                        return [plain(column) for column in rows.columns]
+                        return [plain(column) for column in next(cut_by_bytes(rows, _SAMPLE_BYTES)).columns]
         raise EmptyError(self.name)
 
     def values(self, column: int) -> list[Any]:
@@ -143,6 +148,51 @@ def plain(column: pa.Array) -> pa.Array:
     if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
         return column.cast(pa.string())
     return column
+
+
+def cut_by_bytes(rows: Rows, most: int = limits.BATCH_BYTES) -> Iterator[Rows]:
+    """The same rows, in runs that have about `most` bytes of text once any dictionaries are written out."""
+    texts = [column for column in rows.columns if is_text(column.type)]
+    if sum(map(_most_bytes, texts)) <= most:
+        yield rows
+        return
+    ends = np.cumsum(sum(map(_lengths, texts)))
+    low = 0
+    while low < len(ends):
+        high = max(low + 1, int(ends.searchsorted((ends[low - 1] if low else 0) + most, "right")))
+        columns = [column[low:high] for column in rows.columns]
+        yield Rows(columns, partial(_shifted, rows.locate, low), {} if low else rows.left_out)
+        low = high
+    if not len(ends):
+        yield rows
+
+
+def is_text(dtype: pa.DataType) -> bool:
+    """Whether cells of this type are strings or bytes, which may be of any length."""
+    dtype = dtype.value_type if pa.types.is_dictionary(dtype) else dtype
+    return dtype in _TEXT_TYPES or pa.types.is_fixed_size_binary(dtype)
+
+
+def _most_bytes(column: pa.Array) -> float:
+    """A quick bound. Dictionaries and views have none, since many cells may refer to the same bytes."""
+    return np.inf if pa.types.is_dictionary(column.type) or column.type in _VIEWS else column.nbytes
+
+
+def _lengths(column: pa.Array) -> np.ndarray:
+    if isinstance(column, pa.ChunkedArray):
+        return np.concatenate([np.zeros(0, np.int64), *map(_lengths, column.chunks)])
+    if pa.types.is_dictionary(column.type):
+        lengths = pa.array(_lengths(column.dictionary)).take(column.indices)
+    elif column.type in _VIEWS and len(column):  # each view has 16 bytes, and begins with its length
+        views = np.frombuffer(column.buffers()[1], np.int32, 4 * len(column), 16 * column.offset)
+        lengths = pa.array(views[::4], mask=column.is_null().to_numpy(zero_copy_only=False))
+    else:
+        lengths = pc.binary_length(column if len(column) else pa.array([], pa.string()))
+    return lengths.fill_null(0).to_numpy().astype(np.int64)
+
+
+def _shifted(locate: Callable[[int], str], first: int, row: int) -> str:
+    return locate(first + row)
 
 
 def counted_from(name: str, first: int, row: int) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError, StoreError, warn
+from ..runners import temporary
 from ..runners.base import Held
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
@@ -253,7 +254,7 @@ class _Spool:
             return
         try:
             if not self._path:
-                handle, self._path = tempfile.mkstemp(prefix="factorcd-")
+                handle, self._path = tempfile.mkstemp(prefix=temporary.prefix())
                 os.close(handle)
                 weakref.finalize(self, os.unlink, self._path)
             with open(self._path, "ab") as file:

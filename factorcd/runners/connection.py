@@ -11,7 +11,8 @@ from typing import Any
 
 from ..checks import whole
 from ..errors import FactorCDError, InputError
-from .machine import parse_memory, usable_cores
+from . import temporary
+from .machine import free_memory, parse_memory, usable_cores
 
 
 @contextlib.contextmanager
@@ -58,7 +59,7 @@ def _local(workers: int, memory: str | float | None) -> Iterator[Any]:
     from .worker import USABLE
 
     limit = (
-        MEMORY_LIMIT // workers
+        min(MEMORY_LIMIT, free_memory()) // workers
         if memory is None
         else min(int(parse_memory(memory) / USABLE) + 1, MEMORY_LIMIT)
     )
@@ -70,7 +71,7 @@ def _local(workers: int, memory: str | float | None) -> Iterator[Any]:
     with (
         _environment_restored(),
         dask.config.set(settings),
-        tempfile.TemporaryDirectory(prefix="factorcd-", ignore_cleanup_errors=True) as folder,
+        tempfile.TemporaryDirectory(prefix=temporary.prefix(), ignore_cleanup_errors=True) as folder,
         LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, usable_cores() // workers),

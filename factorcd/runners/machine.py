@@ -10,7 +10,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import psutil
@@ -18,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..checks import whole
 from ..errors import InputError
+from . import control_groups
 
 # Compiling kernels, thread stacks, and freed memory that the allocators have yet to give back.
 HEADROOM = 160_000_000
@@ -63,18 +63,22 @@ def thread_count(n_jobs: object) -> int:
 def usable_cores() -> int:
     """The cores that this process may run on, within its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(cores, _container_limits()[0])))
+    return max(1, math.ceil(min(cores, control_groups.cores())))
 
 
 def resident() -> int:
     return int(_process(os.getpid()).memory_info().rss)
 
 
+def free_memory() -> int:
+    """What this process could still get, from the machine and within its container."""
+    used = resident()
+    return int(max(0, min(psutil.virtual_memory().available, control_groups.memory(used) - used)))
+
+
 def default_budget() -> int:
     """What the process takes now, and four fifths of what it could still get."""
-    used = resident()
-    free = min(psutil.virtual_memory().available, _container_limits()[1] - used)
-    return used + int(0.8 * max(free, 0))
+    return resident() + int(0.8 * free_memory())
 
 
 def taken(budget: int) -> int:
@@ -117,31 +121,6 @@ def reusing_memory() -> Iterator[None]:
 @functools.lru_cache(maxsize=1)
 def _process(pid: int) -> psutil.Process:
     return psutil.Process(pid)
-
-
-@functools.cache
-def _container_limits(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> tuple[float, float]:
-    """The tightest (cores, bytes) of this process's control groups and their parents, version 1 or 2."""
-
-    def words(path: Path) -> list[str]:
-        try:
-            return path.read_text().split()
-        except OSError:
-            return []
-
-    cores = memory = math.inf
-    groups = {Path(line.split(":", 2)[-1].lstrip("/")) for line in words(membership)} | {Path()}
-    for group in {above for own in groups for above in (own, *own.parents)}:
-        old = root / "cpu" / group
-        quota = words(root / group / "cpu.max")
-        quota = quota or words(old / "cpu.cfs_quota_us") + words(old / "cpu.cfs_period_us")
-        if len(quota) == 2 and quota[0].isdigit():
-            cores = min(cores, int(quota[0]) / int(quota[1]))
-        limits = words(root / group / "memory.max") + words(root / "memory" / group / "memory.limit_in_bytes")
-        memory = min([memory, *(int(limit) for limit in limits if limit.isdigit())])
-    return cores, memory
 
 
 class _BlasLimit:

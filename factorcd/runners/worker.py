@@ -245,7 +245,8 @@ async def prepare(limit: int | None, client_id: tuple[str, int], dask_worker: An
     if client_id != process_id() and not any(isinstance(handler, _Forward) for handler in log.handlers):
         log.addHandler(_Forward(dask_worker))
     own = int(USABLE * (dask_worker.memory_manager.memory_limit or 0))
-    budget = min(filter(None, (own, limit)), default=machine.default_budget())
+    wanted = limit or machine.default_budget()  # Dask's limit takes no account of what others use
+    budget = min(own, wanted) if own else wanted
     return budget, machine.taken(budget)
 
 

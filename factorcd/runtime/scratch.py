@@ -4,8 +4,9 @@ import contextlib
 import math
 import os
 import secrets
+import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -146,6 +147,23 @@ class Scratch:
         if not (self.folder.remote or os.path.isdir(self.folder.address)):  # a task that outlived its call
             raise StoreError(f"{self.folder} is missing. {_REMEDY}")
         return _File.write(array, self.folder, self.owner)
+
+
+class OverflowScratch(Scratch):
+    """Files of this process, in a folder that is made only when the first array comes."""
+
+    def __init__(self, make_folder: Callable[[], Location]) -> None:
+        super().__init__()
+        self._make_folder, self._lock = make_folder, threading.Lock()
+
+    @property
+    def in_memory(self) -> bool:
+        return False
+
+    def _content(self, array: np.ndarray) -> np.ndarray | Held:
+        with self._lock:
+            self.folder = self.folder or self._make_folder()
+        return super()._content(array)
 
 
 @dataclass(eq=False)

@@ -9,19 +9,21 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError, StoreError
-from ..runners import machine
+from ..runners import machine, temporary
 from ..runners.base import Runner
 from ..runners.machine import format_memory
 from ..runners.threads import Threads
 from ..storage.addresses import locate
 from ..storage.location import Location
 from ..storage.stores import INSIDE
-from .scratch import Scratch, ScratchFolder, WorkerScratch
+from .forecast import DataSize, Need, need_of
+from .scratch import OverflowScratch, Scratch, ScratchFolder, WorkerScratch
 
 if TYPE_CHECKING:
     from ..runners.roster import Roster
 
 _SCRATCH_SHARE = 1 / 3  # of the room, at most, for one scratch in memory
+_LEAST_NAMED = 96_000_000  # bytes of need that a refusal allows for: about a full task, of whatever stage
 
 
 class Resources(NamedTuple):
@@ -36,6 +38,7 @@ class Resources(NamedTuple):
     def open(self) -> Iterator["Workspace"]:
         """Scratch files go on exit."""
         limit = None if self.memory is None else machine.parse_memory(self.memory)
+        temporary.remove_abandoned_once()
         with machine.one_blas_thread(), contextlib.ExitStack() as cleanup:
             work = Workspace(self, limit, cleanup)
             cleanup.callback(work.runner.close)  # before the folders go
@@ -53,6 +56,7 @@ class Workspace:
         n_jobs, _, client, self._root = resources
         self._cleanup = cleanup
         self._in_memory: list[Scratch] = []
+        self._expected, self._reserved = Need(), 0
         self._roster: Roster | None = None
         threads = machine.thread_count(n_jobs)
         if client is None:
@@ -64,6 +68,7 @@ class Workspace:
         processes = {"": self._own, **(self._roster.memory if self._roster else {})}
         self._tightest = min(processes, key=lambda name: processes[name][0] - processes[name][1])
         self._budget, self._taken = processes[self._tightest]
+        self._most_taken = max(taken for _, taken in processes.values())
         self.runner.fit_into(self.room, 0)
 
     @property
@@ -82,6 +87,18 @@ class Workspace:
         """That run tasks."""
         return len(self._roster.threads) if self._roster else 1
 
+    def expect(self, size: DataSize) -> None:
+        """Declare the size of the data as soon as it is known, for the forecast of the stages to come."""
+        self._expected = self._expected.at_least(need_of(size._replace(remote=self.runner.remote)))
+
+    def enough(self, need: int = 0) -> float:
+        """A budget with which the whole call would get through, if a stage of it needs so many bytes."""
+        machine.give_back()
+        # This process may be the one to try again, with the kernels and the data that it has now.
+        taken = max(self._most_taken + self._claimed, machine.resident() + machine.HEADROOM)
+        # The margins cover the next process's own size, and scratch that is placed before any forecast.
+        return 1.02 * taken + max(need, *self._expected, _LEAST_NAMED) / (1 - _SCRATCH_SHARE)
+
     def reserve(self, task_bytes: int, shared_bytes: int = 0) -> None:
         """Declare what one task needs from now on, with its shard and result, and what all tasks share.
 
@@ -89,8 +106,7 @@ class Workspace:
         """
         need = int(task_bytes + shared_bytes)
         if need > self.room:
-            # The margin covers the next process's own size, and scratch that a larger budget keeps in memory.
-            least = 1.02 * self._taken + self._claimed + need / (1 - _SCRATCH_SHARE)
+            least = self.enough(need)
             who = f"worker {self._tightest}" if self._tightest else "a process"
             workers = f", on workers whose own limit is {format_memory(1.5 * least)}" if self._roster else ""
             raise InputError(
@@ -98,34 +114,44 @@ class Workspace:
                 f"{format_memory(self._taken + self._claimed)} for itself and {format_memory(need)} for this "
                 f'work. Give memory="{format_memory(least)}" or more{workers}.'
             )
+        self._reserved = need
         self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
 
-    def scratch(self, nbytes: float | None, *, lasting: bool = False) -> Scratch:
+    def scratch_room(self, last: bool = False) -> float:
+        """The most bytes that a new scratch may have in the memory of each process that runs tasks."""
+        return _scratch_room(self.room, 0 if last else max(self._reserved, self._expected.everywhere))
+
+    def scratch(self, nbytes: float | None, *, lasting: bool = False, last: bool = False) -> Scratch:
         """A place where tasks can leave about `nbytes` of arrays, or an unknown amount.
 
         They go when the workspace ends. On threads, `lasting` ones stay for as long as they are referred to,
-        unless there is a store to commit them to.
+        unless there is a store to commit them to. Scratch leaves free what the stages to come are expected to
+        need, unless it is that of the `last` stage, which knows its own need.
         """
         if not self._roster:
-            return self.own_scratch(nbytes, lasting=lasting)
+            return self.own_scratch(nbytes, lasting=lasting, last=last)
         share = (nbytes or 0) / self.processes
-        fits = nbytes is not None and share <= _SCRATCH_SHARE * self.room / self._roster.calls()
+        fits = nbytes is not None and share <= self.scratch_room(last) / self._roster.calls()
         self._in_memory.append(WorkerScratch(None, int(share) * fits, None, self.processes, not fits))
         return self._in_memory[-1]
 
-    def own_scratch(self, nbytes: float | None, *, lasting: bool = False) -> Scratch:
+    def own_scratch(self, nbytes: float | None, *, lasting: bool = False, last: bool = False) -> Scratch:
         """The same in this process's memory, or in its files."""
-        if nbytes is not None and nbytes <= _SCRATCH_SHARE * self.own_room:
+        needed = 0 if last else max(self._reserved, *self._expected)
+        if nbytes is not None and nbytes <= _scratch_room(self.own_room, needed):
             self._in_memory.append(Scratch(claim=int(nbytes)))
             return self._in_memory[-1]
         if lasting and self._root is None:
             _check_free_space(self._temporary, nbytes)
             own = _temporary_folder()
             return Scratch(own, owner=ScratchFolder(own))
-        folder = self._in_store if self._root and not self._root.remote else self._temporary
-        assert folder is not None
+        folder = self._local_folder()
         _check_free_space(folder, nbytes)
         return Scratch(folder)
+
+    def overflow(self) -> Scratch:
+        """Files for arrays that turn out too large for memory. It costs nothing if none does."""
+        return self.scratch(None) if self._roster else OverflowScratch(self._local_folder)
 
     def require_visible(self, location: Location) -> None:
         """Refuse at once a file or folder that some worker cannot see."""
@@ -135,6 +161,11 @@ class Workspace:
                 f"Worker {blind[0]} cannot see {store}. Use a file system that all workers share, "
                 "or an object store whose credentials are in their environment."
             )
+
+    def _local_folder(self) -> Location:
+        folder = self._in_store if self._root and not self._root.remote else self._temporary
+        assert folder is not None
+        return folder
 
     def _join(self, client: Any, threads: int | None, limit: int | None) -> None:
         from ..runners.cluster import Dask
@@ -165,9 +196,13 @@ class Workspace:
         return folder
 
 
+def _scratch_room(room: int, needed: int) -> float:
+    return max(0, min(_SCRATCH_SHARE * room, room - needed))
+
+
 def _temporary_folder() -> Location:
     try:
-        return locate(tempfile.mkdtemp(prefix="factorcd-"))
+        return locate(tempfile.mkdtemp(prefix=temporary.prefix()))
     except OSError as error:
         raise StoreError(
             f"Cannot make a temporary folder: {error}. Set TMPDIR to a disk with room."

@@ -34,7 +34,10 @@ def plan(folder: Location, source: np.ndarray | LazyArray, dims: tuple[str, ...]
         raise InputError(f"Values of type {dtype} cannot be stored. Convert them to numbers, times or text.")
     rows = max(1, shape[0]) if shape else 1
     row_bytes = max(1, math.prod(shape[1:])) * (_TEXT_BYTES if is_text(dtype) else dtype.itemsize)
-    count = math.ceil(rows / max(1, _CHUNK_BYTES // row_bytes))
+    most = _CHUNK_BYTES // row_bytes
+    if is_text(dtype) and isinstance(source, LazyArray):  # long strings come in short parts
+        most = min(most, int(np.diff(source.cuts).max(initial=0)))
+    count = math.ceil(rows / max(1, most))
     return StoredArray(folder, shape, dtype, math.ceil(rows / count), (), dims)
 
 

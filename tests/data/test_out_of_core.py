@@ -1,18 +1,21 @@
 """Ingests in processes of their own: within a budget as the system measures it, and killed."""
 
 import os
+import re
 import subprocess
 import sys
 import time
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 import zarr
 
 import factorcd as fcd
 from factorcd.data.stored import fingerprint
+from factorcd.runners.machine import parse_memory
 from factorcd.runtime.workspace import workspace
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
@@ -54,6 +57,53 @@ def test_ingest_and_split_keep_the_budget(tmp_path, form):
     kilobytes, _ = start(source, tmp_path).communicate()
     assert int(kilobytes) * 1024 < 650e6
     assert_same(tmp_path / "data.zarr", source)
+
+
+LONG_IDS = """
+import sys, factorcd as fcd
+try:
+    print(fcd.ingest(sys.argv[1], sys.argv[2], memory=sys.argv[3]))
+except fcd.FactorCDError as refusal:
+    print(refusal)
+print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
+"""
+
+
+def long_ids(path, rows, users, letters):
+    """The first rows have short ids, which must not be taken for the rule."""
+    numbers = np.arange(rows) % users
+    names = pa.array([f"u{user}".ljust(letters * (user >= 5000), "x") for user in range(users)])
+    table = pa.table({"user": names.take(numbers), "item": np.arange(rows) % 7})
+    if path.suffix == ".parquet":
+        pq.write_table(table, path)
+    elif path.suffix == ".csv":
+        pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
+    else:
+        with open(path, "w") as file:
+            for batch in table.to_batches(50_000):
+                pairs = zip(*batch.to_pydict().values(), strict=True)
+                file.writelines(f'{{"user": "{user}", "item": {item}}}\n' for user, item in pairs)
+    return path
+
+
+def ingest_within(memory, source, store):
+    line = [sys.executable, "-c", LONG_IDS, source, store, str(memory)]
+    said, kilobytes = subprocess.check_output(line, encoding="utf-8").splitlines()
+    assert int(kilobytes) * 1024 < parse_memory(memory)
+    return said
+
+
+@pytest.mark.parametrize("form", ["parquet", "csv", "jsonl"])
+def test_long_ids_keep_the_budget(tmp_path, form):
+    source = long_ids(tmp_path / f"long.{form}", 600_000, 40_000, 1000)
+    assert "40,000 × 7 (user × item), 600,000 entries" in ingest_within("700MB", source, tmp_path / "a.zarr")
+    source.unlink()
+
+
+def test_ids_that_outgrow_the_budget_are_refused_within_it_and_with_one_that_holds_them(tmp_path):
+    source, store = long_ids(tmp_path / "long.parquet", 400_000, 400_000, 1000), tmp_path / "a.zarr"
+    named = re.search(r'memory="(.+?)"', ingest_within("650MB", source, store))[1]
+    assert "400,000 × 7" in ingest_within(named, source, store)
 
 
 @pytest.mark.parametrize("stage", ["scratch", "arrays"])

@@ -24,8 +24,8 @@ from ..rows.problem import Tables, Terms, batches, rotated
 from .tables import FixedFactors, moment_columns, moments_of
 
 LEAST_BYTES = 2**25  # of a tall factor. A smaller one is cheap to copy, and its table stays in cache
-_SAVING = 4  # times less that the sums must hold than the tall factor: they go out and come back
-_WIDEST = 32  # columns up to which adding up a Hessian for each entry is as fast as gathering rows
+SAVING = 4  # times less that the sums must hold than the tall factor: they go out and come back
+WIDEST = 32  # columns up to which adding up a Hessian for each entry is as fast as gathering rows
 _HUGE_PAGE = 2**21
 # A band's entries for each short row: with ample ones, adding up the bands costs little. Large data makes do
 # with scant ones, and bands of a few shards, so that many cores have work.
@@ -61,8 +61,8 @@ def cut_bands(cells: Sparse, prior: Prior, steps: Sequence[int | None]) -> Bands
     for mode, passes in enumerate(steps):
         hessian = 0 if passes else width * (width + 1) // 2
         travelling = (passes or 1) * width + moments + hessian
-        short = _SAVING * travelling * shape[mode] <= (width + moments) * shape[tall]
-        if short and (passes or width <= _WIDEST) and mode not in prior.fixed_modes:
+        short = SAVING * travelling * shape[mode] <= (width + moments) * shape[tall]
+        if short and (passes or width <= WIDEST) and mode not in prior.fixed_modes:
             summed[mode] = width + moments + hessian
     if not summed:
         return None

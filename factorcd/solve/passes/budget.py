@@ -19,8 +19,10 @@ _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
 _ANCHORS = 2  # more on workers: what a lineage ends at, and a copy of a neighbour's
 _COPIES = 5  # of a shard's rows, and of a batch of their Hs, inside a task
 _SUMS, _TASK_SUMS = 12, 2  # of a block's sums at once: in the tree and the solver, and in each task
+SUMS_AT_ONCE = _SUMS + _TASK_SUMS  # with one task at a time
 _RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are resolved, and rows gathered
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
+WHOLE_SHARE = 0.8  # of the room, at most, for a whole table where streaming would take less
 _NEVER = 2**62  # a size that no budget holds
 
 
@@ -42,25 +44,45 @@ class Plan:
         self._item, width = prior.dtype.itemsize, prior.columns.width
         self._reweighted = not loss.is_plain
         row = self._item * (width + prior.covariance_size)
-        self.scratch = work.scratch((_GENERATIONS + _ANCHORS * self._remote) * row * sum(cells.shape))
         self.streams = [False] * len(cells.shape)  # whether each shard gets a table of its own
         self.exchanges = [False] * len(cells.shape)  # whether a worker gets only the rows that it names
         self.block_rows: dict[int, int] = {}  # of each short mode, whose sums are made at a time
 
-        longest = max(int(np.diff(each).max()) for each in cuts)
-        hessians = self._item * max(min(2**19, longest * width**2), 16 * width**2)
-        task, common = _COPIES * (row * longest + hessians), sum(ids.nbytes for ids in cells.ids)
+        factors = (_GENERATIONS + _ANCHORS * self._remote) * row * sum(cells.shape)
+        self.scratch = work.scratch(factors, last=True)
+        task, common = self._arrange(prior, work.room)
+        if task + common > work.room and self.scratch.claim:  # the factors make way, and go to files
+            self.scratch.claim = 0
+            self.scratch = work.scratch(None)
+            task, common = self._arrange(prior, work.room)
+        work.reserve(task, common)
+
+    def _arrange(self, prior: Prior, room: int) -> tuple[int, int]:
+        """Place the sums and the tables. Gives the bytes of a task, and of what all tasks share."""
+        cells, entries, width = self._cells, self._entries, prior.columns.width
+        longest = max(int(np.diff(each).max()) for each in self._cuts)
+        task = rows_task(longest, width, prior.covariance_size, self._item)
+        common = sum(ids.nbytes for ids in cells.ids)
         if isinstance(cells, Dense):
-            task, common = task + self._slab_task(cells, width), common + self._sides(cells, width)
+            slab, sides = slab_bytes(
+                cells.shape, cells.lead, int(np.diff(cells.cuts).max()), width, self._item
+            )
+            task, common = task + slab, common + sides
         if entries is not None:
             largest = [int(layout.sizes.max()) for layout in entries.layouts]
-            entry = 2 * (4 * len(cuts) + 2 * self._item) + _RESOLVING * (entries.repeats > 0)
+            entry = entry_task(len(self._cuts), self._item, entries.repeats > 0)
             task += entry * max(size for mode, size in enumerate(largest) if not self._is_summed(mode))
-            sums = self._place_sums(work.room - common - task)
-            task, common = task + _TASK_SUMS * sums, common + _SUMS * sums
-            gathered, table = self._place_tables(prior, largest, work.room - common - task)
-            task, common = task + gathered, common + table
-        work.reserve(task, common)
+            left = room - common - task
+            for for_sums in (left, 0):  # their blocks are the smallest if the tables need the room
+                sums = self._place_sums(for_sums)
+                for_tables = left - SUMS_AT_ONCE * sums
+                gathered, table = self._place_tables(prior, largest, for_tables)
+                if gathered + table > for_tables:  # one mode's whole table crowds out another that streams
+                    gathered, table = self._place_tables(prior, largest, for_tables - gathered)
+                if gathered + table <= for_tables:
+                    break
+            task, common = task + _TASK_SUMS * sums + gathered, common + _SUMS * sums + table
+        return task, common
 
     def _is_summed(self, mode: int) -> bool:
         return bool(self._bands and mode in self._bands.summed)
@@ -69,11 +91,9 @@ class Plan:
         """Decide `block_rows`. Gives the most bytes that the sums of a block take."""
         most = 0
         for mode, numbers in self._bands.summed.items() if self._bands else ():
-            row = self._item * numbers + 16
+            row = sums_row(numbers, self._item)
             shard = int(np.diff(self._cuts[mode]).max())
-            self.block_rows[mode] = min(
-                max(room // (2 * (_SUMS + _TASK_SUMS) * row), shard), self._cells.shape[mode]
-            )
+            self.block_rows[mode] = min(max(room // (2 * SUMS_AT_ONCE * row), shard), self._cells.shape[mode])
             most = max(most, row * self.block_rows[mode])
         return most
 
@@ -82,14 +102,14 @@ class Plan:
         assert self._entries is not None
         width, shape = prior.columns.width, self._cells.shape
         moments = moment_columns(width, prior.covariance_size) if prior.covariance_form else 0
-        row = self._item * sum(padded_width(each, prior.dtype) for each in (width, moments) if each)
+        row = table_row(width, moments, self._item)
         copies = 2 if self._remote else 1  # on a worker, a table stands beside the rows that it is made of
         most_gathered = most_whole = 0
         for mode, entries in enumerate(largest):
             away = (mode, self._bands.tall) if self._bands and self._is_summed(mode) else (mode,)
             fixed = [size for other, size in enumerate(shape) if other not in away]
             whole = copies * row * sum(fixed)
-            gathered = sum(copies * row * min(entries, size) + _RENUMBERING * entries for size in fixed)
+            gathered = gathered_table(fixed, entries, copies * row)
             is_large = len(away) == 1 and row * sum(fixed) >= bands.LEAST_BYTES
             if is_large and self._processes > 1:
                 each = self._entries.nnz / self._processes  # which name the most rows if they fall evenly
@@ -121,18 +141,41 @@ class Plan:
             return [0] * len(sizes)
         return list(np.where(sizes.cumsum() <= _COPIED, sizes, _NEVER))
 
-    def _slab_task(self, cells: Dense, width: int) -> int:
-        """A slab as read and as rearranged, its half-contracted form, and its part of a node."""
-        tree, rows = Tree.of(cells.shape, cells.lead), int(np.diff(cells.cuts).max())
-        left, right = (math.prod(cells.shape[mode] for mode in group) for group in tree[1:])
-        return self._item * (rows * left * (2 * right + 2 * width) + max(left, right) * width)
 
-    def _sides(self, cells: Dense, width: int) -> int:
-        groups = Tree.of(cells.shape, cells.lead)[1:]
-        rows = sum(math.prod(cells.shape[mode] for mode in group) for group in groups)
-        return 4 * self._item * width * rows
+def rows_task(rows: int, width: int, covariance: int, item: int) -> int:
+    """A task's bytes for a shard of so many rows, and for a batch of their Hs."""
+    hessians = max(min(2**19, rows * width**2), 16 * width**2)
+    return _COPIES * item * (rows * (width + covariance) + hessians)
+
+
+def entry_task(modes: int, item: int, repeats: bool) -> int:
+    """A task's bytes for each entry of its shard."""
+    return 2 * (4 * modes + 2 * item) + _RESOLVING * repeats
+
+
+def sums_row(numbers: int, item: int) -> int:
+    return item * numbers + 16
+
+
+def table_row(width: int, moments: int, item: int) -> int:
+    return item * sum(padded_width(each, np.dtype(f"f{item}")) for each in (width, moments) if each)
+
+
+def gathered_table(fixed: Sequence[int], entries: int, row: int) -> int:
+    """The bytes of a table of the rows that a shard's entries name, in modes of those sizes."""
+    return sum(row * min(entries, size) + _RENUMBERING * entries for size in fixed)
+
+
+def slab_bytes(shape: Sequence[int], lead: int, rows: int, width: int, item: int) -> tuple[int, int]:
+    """The bytes of a task on a slab of so many rows, and of the Khatri–Rao products that all tasks share.
+
+    A task has the slab as read and as rearranged, its half-contracted form, and its part of a node.
+    """
+    left, right = (math.prod(shape[mode] for mode in group) for group in Tree.of(shape, lead)[1:])
+    task = rows * left * (2 * right + 2 * width) + max(left, right) * width
+    return item * task, 4 * item * width * (left + right)
 
 
 def _should_stream(whole: int, gathered: int, room: int) -> bool:
     """Only as a last resort: each shard then reads all of the fixed factors."""
-    return whole > 0.8 * room and gathered < whole
+    return whole > WHOLE_SHARE * room and gathered < whole

@@ -1,0 +1,39 @@
+"""The most that a fit's `Plan` will reserve, from the size of data that is yet to be sorted."""
+
+from ...data.dense import cut_slabs
+from ...data.sorting import most_shard_rows
+from ...runtime.forecast import DataSize, Need
+from . import bands, budget
+from .tables import moment_columns
+
+
+def fit_need(size: DataSize, width: int, covariance: int, returned: bool) -> Need:
+    """For rows of `width` numbers and `covariance` more. `returned` factors have no store to stay in."""
+    row = size.itemsize * (width + covariance)
+    need = _sparse_need(size, width, covariance)  # weights, or the model, may make entries of a dense array
+    if size.dense:
+        lead, cuts = cut_slabs(size.shape)
+        longest = max(size.shape[:lead] + size.shape[lead + 1 :] + (int(cuts[1]) + 1,))
+        slabs = budget.slab_bytes(size.shape, lead, int(cuts[1]) + 1, width, size.itemsize)
+        need = max(need, budget.rows_task(longest, width, covariance, size.itemsize) + sum(slabs))
+    return Need(need + size.id_bytes, 2 * row * sum(size.shape) * returned)
+
+
+def _sparse_need(size: DataSize, width: int, covariance: int) -> int:
+    shape, item = size.shape, size.itemsize
+    shard_rows = [most_shard_rows(rows, size.entries) for rows in shape]
+    task = budget.rows_task(max(shard_rows), width, covariance, item)
+    task += budget.entry_task(len(shape), item, repeats=True) * size.task_entries
+    moments = moment_columns(width, covariance) if covariance else 0
+    row = budget.table_row(width, moments, item) * (2 if size.remote else 1)
+    fixed = sorted(shape)[1:]
+    gathered = budget.gathered_table(fixed, size.task_entries, row)
+    # Either no mode streams, or one does while another may keep a smaller table whole.
+    none_streams = int(row * sum(fixed) / budget.WHOLE_SHARE)
+    table = min(none_streams, gathered + min(gathered, row * (sum(shape) - max(shape))))
+    tall = item * (width + moments) * max(shape)
+    if tall < bands.LEAST_BYTES:
+        return task + table
+    numbers = width + moments + (width * (width + 1) // 2 if width <= bands.WIDEST else 0)
+    block = min(sorted(shard_rows)[-2] * budget.sums_row(numbers, item), tall // bands.SAVING)
+    return task + table + budget.SUMS_AT_ONCE * block
