@@ -37,7 +37,9 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     zeros = size - found.count if loss.background and isinstance(cells, Sparse) else 0
     weight = found.weight + zeros  # of all the cells that count
     mean = float(found.total / (size if loss.is_ranking else weight))
-    explained = found.total**2 / (weight * found.squares) if found.squares else 1.0  # by that mean alone
+    explained = (
+        found.total / weight * (found.total / found.squares) if found.squares else 1.0
+    )  # by that mean alone
     facts = Facts(
         shape=list(cells.shape),
         rank=columns.rank,

@@ -46,7 +46,7 @@ def parse_memory(memory: object) -> int:
 def format_memory(size: float) -> str:
     """Text that `parse_memory` reads as at least `size`."""
     if size > 1e9:
-        return f"{math.ceil(size / 1e8) / 10:g}GB"
+        return f"{math.ceil(size / 1e7) / 100:g}GB"
     return f"{math.ceil(size / 1e6)}MB" if size >= 1e6 else f"{math.ceil(size)}B"
 
 

@@ -70,5 +70,5 @@ class Scales(NamedTuple):
 
     def assessment(self, objective: float, loss: float, tol: float) -> Assessment:
         exact = objective <= max(tol, _EXACT * self.eps) ** 2 * self.null
-        rounding = self.eps * math.sqrt(loss * self.null)
+        rounding = self.eps * math.sqrt(loss) * math.sqrt(self.null)
         return Assessment(objective, objective, gap=0.0 if exact else None, rounding=rounding)

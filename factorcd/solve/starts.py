@@ -53,7 +53,9 @@ class _Begin:
     def __call__(self, shard: ShardRows) -> Piece:
         (count, given), dtype, columns = shard.rows.shape, self.prior.dtype, self.prior.columns
         prior, rank, width = self.prior.of_mode(self.mode), columns.rank, columns.width
-        rows = np.array(shard.rows[:, :width], dtype) if given else np.zeros((count, width), dtype)
+        rows = np.zeros((count, width), dtype)  # row by row, as kernels read it, whatever the given order
+        if given:
+            rows[:] = shard.rows[:, :width]
         gaps = np.isnan(rows) if given else None
         if self.span[0] < self.span[1] and (gaps is None or self.jitter or gaps.any()):
             low, length = dtype.type(self.span[0]), dtype.type(self.span[1] - self.span[0])

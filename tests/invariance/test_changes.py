@@ -72,6 +72,14 @@ def test_scaling_the_weights(subject, seed, dtype, scales, tolerance):
     assert_same(everything(subject, equal, test, dtype), wanted, tolerance)
 
 
+@subjects()
+def test_no_scale_changes_when_a_fit_stops(subject, seed):
+    train, model = next(subject.cells(seed)), subject.model(max_iter=200, tol=1e-3)
+    scales = [(1, 1), (1e-90, 1), (1e90, 1), *([] if subject.has_zeros else [(1, 1e-90), (1e40, 1e90)])]
+    scaled = (train.scaled(*each) for each in scales)
+    assert len({model.fit(each.coo(), weights=each.weights).n_iter_ for each in scaled}) == 1
+
+
 @subjects(lambda subject: not is_recommender(subject))
 @pytest.mark.parametrize("scale", [1e-30, 1e-22, 1e-9, 1e8, 1e30])
 def test_scaling_a_dense_array(subject, seed, scale):
@@ -141,6 +149,16 @@ def test_adding_empty_rows(subject, seed):
     corner = tuple(map(slice, subject.shape))
     np.testing.assert_allclose(modelled(found)[corner], modelled(wanted), atol=1e-6)
     np.testing.assert_allclose(found.history_.error, wanted.history_.error, atol=1e-6)
+
+
+@subjects()
+def test_arrays_that_are_stored_by_columns(subject, seed):
+    train, start = next(subject.cells(seed)), factors(subject.shape, 2, seed)
+    X = train.dense(0.0 if subject.has_zeros else np.nan)
+    found = subject.model(init=list(map(np.asfortranarray, start))).fit(np.asfortranarray(X))
+    np.testing.assert_allclose(
+        found.history_.error, subject.model(init=start).fit(X).history_.error, atol=1e-9
+    )
 
 
 def labelled(subject, cells, rng=None):
