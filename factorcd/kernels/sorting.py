@@ -1,4 +1,4 @@
-"""Counting sorts of positions, and binary search in text. Positions are trusted to be in range."""
+"""Counting sorts of positions, and binary searches. Positions are trusted to be in range."""
 
 import numpy as np
 
@@ -114,3 +114,17 @@ def insert_text(
         for i in range(new_starts[j], shift):
             put(text, begin + i, at(new, i))
         end = places[j]
+
+
+@kernel
+def count_common(starts: np.ndarray, items: np.ndarray, bounds: np.ndarray, wanted: np.ndarray) -> int:
+    """How many of each row's `wanted`, which `bounds` cuts into rows, are among its ascending `items`."""
+    count = 0
+    for i in range(len(bounds) - 1):
+        for j in range(at(bounds, i), at(bounds, i + 1)):
+            low, high = at(starts, i), at(starts, i + 1)
+            while low < high:
+                middle = (low + high) // 2
+                low, high = (middle + 1, high) if at(items, middle) < at(wanted, j) else (low, middle)
+            count += low < at(starts, i + 1) and at(items, low) == at(wanted, j)
+    return count

@@ -109,7 +109,8 @@ class ImplicitMF(Recommender, ImplicitParameters):
 
     Where the count r is positive, p = 1 and c = 1 + alpha × f(r); elsewhere p = 0 and c = 1.
     `confidence` names f: "linear" is r, "log" is log(1 + r), and "binary" is 1. Whichever of
-    `confidence`, `alpha` and `l2` is "auto" is chosen from the data.
+    `confidence`, `alpha` and `l2` is "auto" is chosen from the data. If the first two both are, the
+    logarithm takes r in units of the smallest positive count, so that the counts' scale does not matter.
 
     Examples
     --------

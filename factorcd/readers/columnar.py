@@ -17,7 +17,7 @@ from .tables import Part, Rows, Table, counted_from, is_text, plain
 Keys = dict[str, str | int | None]  # of a partition, such as year=2024
 _PART_CELLS = 2**22
 _RUN_CELLS = 2**20
-_TEXT_ROWS = 2**12  # decoded at a time where there is text, whose length the metadata does not tell
+_TEXT_ROWS = 2**14  # decoded at a time where there is text, whose length the metadata does not tell
 
 
 def partition_keys(relative_paths: Sequence[str]) -> list[Keys]:

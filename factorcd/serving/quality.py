@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.cells import LoadEntries, Sparse
-from ..data.keys import search
 from ..data.reshaping import resolve_repeats
 from ..errors import warn
+from ..kernels.jit import frozen
+from ..kernels.sorting import count_common
 from ..measures.metrics import RANKING, ranking_means, ranking_sums
-from ..measures.ranking import Lists
 from ..runners.base import Held, Runner
 from .lists import Server
 from .ranker import PICKS, Runs, best_items
@@ -100,14 +100,5 @@ def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, 
         lists.append(best_items(users._replace(rows=np.zeros((len(judged), 1))), judge.popular, n)[0])
     counts = {"cold_users": int(cold_users.sum()), "cells": len(items), "cold_cells": int(cold_cells.sum())}
     if judge.warns:
-        counts["seen"] = _count_common(users.seen, wanted)
+        counts["seen"] = count_common(*map(frozen, (*users.seen, *wanted)))
     return counts, [(ranking_sums(top, wanted, judge.k), np.unique(top[top >= 0])) for top in lists]
-
-
-def _count_common(ascending: Lists, others: Lists) -> int:
-    """The pairs of a user and an item that both have."""
-    ours, theirs = (
-        np.repeat(np.arange(len(starts) - 1) << 33, np.diff(starts)) + items[starts[0] : starts[-1]]
-        for starts, items in (ascending, others)
-    )
-    return int(np.count_nonzero(search(ours, theirs) >= 0))
