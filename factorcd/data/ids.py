@@ -181,7 +181,7 @@ class Ids:
         return places
 
     def subset(self, positions: np.ndarray) -> Ids:
-        """The ids at these ascending positions."""
+        """The ids at these ascending positions. They are meant as ids, even if they still count from 0."""
         if len(positions) == len(self):
             return self
         return Ids(

@@ -31,6 +31,7 @@ class Chosen:
     alpha: float = 1.0
     l2: float | list[float] = 0.0
     unit: float = 1.0  # see `ConfidenceLoss`
+    count: float | None = None  # the largest of implicit feedback
     weight: float = 1.0  # of an entry that is given none: the mean one, where no setting is in their units
     working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`
 

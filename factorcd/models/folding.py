@@ -27,13 +27,14 @@ def fold_in(
     if not formulation.loss(cells).is_plain:  # it makes weights of the values, so check those first
         formulation.check_values(cells, found, work)
     others = tuple(each for each in range(len(cells.ids)) if each != mode)
-    problem = formulation.applied(cells, fitted.facts.chosen, others, work)
+    chosen = formulation.revise(fitted.facts.chosen, found, None, work)
+    problem = formulation.applied(cells, chosen, others, work)
     given = [given_rows(Init.of(fitted), each, cells.ids[each], problem.prior) for each in others]
     learned = fitted.learned.hyperparameters if fitted.learned else None
     start = Start("zero", (*given[:mode], None, *given[mode:]), learned)
     factor = best_of_starts(problem, Schedule(Order(), Stopping(1, 0.0)), start).progress.best.model[mode]
     if fitted.learned:
         factor = factor.in_basis(np.linalg.inv(fitted.learned.restore[mode]))
-    components, own_bias = split_columns(problem.prior.columns, mode, factor, fitted.facts.chosen.dtype)
+    components, own_bias = split_columns(problem.prior.columns, mode, factor, chosen.dtype)
     rows, bias = components.gather(work.runner), None if own_bias is None else own_bias.gather(work.runner)
     return fitted.with_mode(mode, cells.ids[mode], rows, bias, cold_rows(problem, mode)), cells

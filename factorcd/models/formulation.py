@@ -153,8 +153,8 @@ class Formulation(Generic[P]):
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         return Chosen()
 
-    def revise(self, chosen: Chosen, old: Sparse, found: DataStatistics, work: Workspace) -> Chosen:
-        """What was chosen from the `old` entries, for data that has these and more."""
+    def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
+        """What was chosen for a fit, as it applies to later data. `old` are the fit's entries, if at hand."""
         return chosen
 
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:

@@ -77,7 +77,7 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         weight = found.mean_weight if is_auto(alpha) else 1.0
         unit = found.low if is_auto(confidence) and is_auto(alpha) else 1.0
         if is_auto(confidence):
-            confidence = "binary" if _all_alike(found) else "log"
+            confidence = "binary" if _are_alike(found.low, found.high) else "log"
         if is_auto(alpha) or is_auto(l2):
             loss = ConfidenceLoss(confidence=confidence, unit=unit)
             strength = loss.total_strength(cells, work.runner) / found.count
@@ -88,18 +88,18 @@ class Clicks(UsersAndItems[ImplicitParameters]):
             l2 = (l2 / counts).tolist() if given.l2_scale == "count" else l2
         if any(map(is_auto, (given.confidence, given.alpha, given.l2))):
             log.info("Chose confidence=%r, alpha=%.4g and l2=%s.", confidence, alpha, np.round(l2, 4))
-        return Chosen(confidence=confidence, alpha=float(alpha), l2=l2, unit=unit, weight=weight)
+        return Chosen(
+            confidence=confidence, alpha=float(alpha), l2=l2, unit=unit, weight=weight, count=found.high
+        )
 
-    def revise(self, chosen: Chosen, old: Sparse, found: DataStatistics, work: Workspace) -> Chosen:
-        """Counts that were all alike may now differ. An automatic alpha keeps the old ones' confidence."""
-        given = self.parameters
-        if not is_auto(given.confidence) or chosen.confidence != "binary" or _all_alike(found):
+    def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
+        """If counts were all alike and later ones differ, a logarithm takes over that is 1 at the old one."""
+        if not (is_auto(self.parameters.confidence) and chosen.confidence == "binary" and found.count):
             return chosen
-        log.info("The counts now differ, so confidence becomes 'log'.")
-        if not is_auto(given.alpha):
-            return chosen.changed(confidence="log")
-        unit = self.statistics(old, work).high
-        return chosen.changed(confidence="log", alpha=chosen.alpha / math.log(2), unit=unit)
+        count = chosen.count or (old and self.statistics(old, work).high)  # format 1 did not keep it
+        if not count or _are_alike(min(found.low, count), max(found.high, count)):
+            return chosen
+        return chosen.changed(confidence="log", unit=count / (math.e - 1))
 
 
 @documented
@@ -155,8 +155,8 @@ class ImplicitMF(Recommender, ImplicitParameters):
         return self._fitted.facts.chosen.l2
 
 
-def _all_alike(found: DataStatistics) -> bool:
-    return math.isclose(found.low, found.high, rel_tol=_ALIKE)
+def _are_alike(low: float, high: float) -> bool:
+    return math.isclose(low, high, rel_tol=_ALIKE)
 
 
 def _occupied(layout: Layout, work: Workspace) -> int:

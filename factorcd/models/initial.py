@@ -2,12 +2,15 @@
 
 import hashlib
 from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..data.ids import FROM_TABLE, POSITIONS, Ids
+from ..data.alignment import mode_order
+from ..data.cells import Cells
+from ..data.ids import POSITIONS, Ids
 from ..errors import InputError
 from ..measures.scorer import Rows
 from ..readers.arrays import axis_labels
@@ -17,6 +20,8 @@ from ..solve.objective.priors import Prior
 from ..solve.starts import Given, Start
 from ..storage.arrays import LazyArray, Loader, StoredArray, rows_of
 from .fitted import Fitted, Learned
+from .formulation import Formulation
+from .matching import goes_by_place
 
 
 class Init(NamedTuple):
@@ -45,14 +50,17 @@ class Init(NamedTuple):
         if not (self.model and self.model.columns == prior.columns):
             return None
         chosen = self.model.facts.chosen
-        return (
-            self.model.learned
-            if (chosen.learned, chosen.weight) == (prior.covariance_form, prior.usual_weight)
-            else None
-        )
+        is_alike = (chosen.learned, chosen.weight) == (prior.covariance_form, prior.usual_weight)
+        return self.model.learned if is_alike else None
 
 
-def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]) -> Init | str:
+def read_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
+    init, rank, ids = formulation.parameters.init, formulation.parameters.rank, cells.ids
+    fixed = formulation.fixed_modes(len(ids))
+
+    def matched(mode: int, own: Ids) -> Ids:
+        return ids[mode] if goes_by_place(formulation, own, cells, mode) else own
+
     if isinstance(init, str):
         return init
     if hasattr(type(init), "_fitted"):
@@ -62,7 +70,12 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
                 f"init is a model of {len(fitted.ids)} modes and rank {fitted.columns.rank}, "
                 f"and this fit has {len(ids)} modes and rank {rank}. Give a model of the same kind."
             )
-        return Init(tuple(map(_as_labelled, fitted.ids, ids)), fitted.factors, fitted)
+        names = [each.name for each in fitted.ids]
+        if fixed and (order := mode_order(names, [each.name for each in ids])) != sorted(order):
+            raise InputError(
+                f"init has the modes {names}, and the data has another order. Give it in that one."
+            )
+        return Init(tuple(starmap(matched, enumerate(fitted.ids))), fitted.factors, fitted)
     weights, factors = (init.weights, init.factors) if hasattr(init, "factors") else (None, init)
     if not isinstance(factors, list | tuple) or len(factors) != len(ids):
         listed = isinstance(factors, list | tuple)
@@ -73,7 +86,7 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
         )
     if drawn := [mode for mode in fixed if factors[mode] is None]:
         raise InputError(f"init[{drawn[0]}] is None, and that mode is in fixed_modes. Give its factor.")
-    own = tuple(map(_own_ids, factors, ids))
+    own = tuple(starmap(matched, enumerate(map(_own_ids, factors, ids))))
     arrays = [_checked(mode, factor, (len(own[mode]), rank)) for mode, factor in enumerate(factors)]
     if weights is not None:
         moving = min(set(range(len(ids))) - set(fixed))
@@ -81,18 +94,12 @@ def read_init(init: Any, ids: tuple[Ids, ...], rank: int, fixed: tuple[int, ...]
     return Init(own, tuple(arrays))
 
 
-def _as_labelled(own: Ids, data: Ids) -> Ids:
-    """A model's ids; or the data's, if the rows go by place because one of the two has no labels."""
-    unlabelled = (own.only_count and data.origin != FROM_TABLE) or data.only_count
-    return data if unlabelled and len(own) == len(data) and own.positions(data).min() < 0 else own
-
-
 def _own_ids(factor: Any, data: Ids) -> Ids:
     """Those of a table's index, where it names any of the data's; else the data's, by place."""
     if not isinstance(factor, pd.DataFrame) or data.origin == POSITIONS:
         return data
     own = Ids.of_axis(len(factor), axis_labels(factor.index), None)
-    return data if own.only_count or own.positions(data).max() < 0 else _as_labelled(own, data)
+    return data if own.only_count or own.positions(data).max() < 0 else own
 
 
 def _checked(mode: int, factor: Any, shape: tuple[int, int]) -> Rows:

@@ -24,12 +24,17 @@ def relabelled(
 ) -> Cells:
     """The cells with their modes in the model's order, and with its ids in those that go by place."""
     cells = in_order_of(own, cells, work)
-    is_array = isinstance(cells, Dense) or cells.from_dense or formulation.layout == "wide"
     ids = list(cells.ids)
-    for mode, (ours, theirs) in enumerate(zip(own, cells.ids, strict=True)):
-        if mode != but and _goes_by_place(ours, theirs, is_array, formulation.has_users and mode == 0):
+    for mode, ours in enumerate(own):
+        if mode != but and goes_by_place(formulation, ours, cells, mode):
             ids[mode] = ours
     return replace(cells, ids=tuple(ids))
+
+
+def goes_by_place(formulation: Formulation[Any], own: Ids, cells: Cells, mode: int) -> bool:
+    """Whether the cells' rows in one mode are those of `own` in their order, whatever their labels."""
+    is_array = isinstance(cells, Dense) or cells.from_dense or formulation.layout == "wide"
+    return _goes_by_place(own, cells.ids[mode], is_array, formulation.has_users and mode == 0)
 
 
 def axis_rows(formulation: Formulation[Any], own: Sequence[Ids], given: Ids, mode: int) -> np.ndarray:

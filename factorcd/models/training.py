@@ -51,13 +51,11 @@ class Training:
     def run(self) -> Fitted:
         formulation, given, modes = self.formulation, self.formulation.parameters, len(self.cells.shape)
         formulation.check(modes)
-        init = read_init(given.init, self.cells.ids, given.rank, formulation.fixed_modes(modes))
+        init = read_init(formulation, self.cells)
         if not (self.validation is None or isinstance(self.validation, Real)):
             self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
-        seed, chosen = (
-            checks.draw_seed(given.random_state),
-            self.earlier.facts.chosen if self.earlier else None,
-        )
+        seed = checks.draw_seed(given.random_state)
+        chosen = self.earlier.facts.chosen if self.earlier else None
         checkpointer = self._checkpointer(init)
         if checkpointer:
             if done := checkpointer.finished():
@@ -102,8 +100,8 @@ class Training:
         formulation.check_values(cells, found, work)
         if chosen is None:
             chosen = formulation.choose(cells, found, work).changed(dtype=self.cells.dtype.name)
-        elif self.earlier and self.earlier.entries:
-            chosen = formulation.revise(chosen, self.earlier.entries, found, work)
+        elif self.earlier:
+            chosen = formulation.revise(chosen, found, self.earlier.entries, work)
         if cells.dtype != self.cells.dtype:
             chosen = chosen.changed(working_dtype=cells.dtype.name)
         loss = formulation.loss(cells, chosen)
@@ -132,10 +130,9 @@ class Training:
     ) -> Fitted:
         """An automatic l2 is meant to empty the components that the data does not support, unwarned."""
         given = self.formulation.parameters
-        runaway = describe_runaway(problem, end.best, fitted)
-        messages = (
-            [runaway] if runaway else [] if checks.is_auto(given.l2) else model_warnings(problem, fitted)
-        )
+        messages = [] if checks.is_auto(given.l2) else model_warnings(problem, fitted)
+        if runaway := describe_runaway(problem, end.best, fitted):
+            messages.insert(0, runaway)
         _note_unobserved(problem)
         for message in messages:
             warn(message)

@@ -168,3 +168,11 @@ def test_impute_reads_the_names_in_other_libraries_tables(container, ratings):
     np.testing.assert_allclose(filled, MATRIX[:, ::-1], atol=1e-4)
     model, table = ratings[2], pd.DataFrame({"movie_id": [3, 4], "USER": [1, 2], "stars": [np.nan, 2]})
     assert model.impute(container(table)).stars.tolist() == [model.predict(1, 3)[0], 2]
+
+
+def test_fixed_modes_are_not_taken_from_a_model_whose_modes_stand_otherwise():
+    X = xr.DataArray(TENSOR[:7, :7], dims=["sample", "em", "ex"])
+    refit = fcd.CP(2, init=fcd.CP(2, random_state=0).fit(X), fixed_modes=[1, 2])
+    with pytest.raises(fcd.FactorCDError, match="Give it in that one"):
+        refit.fit(X.transpose("sample", "ex", "em"))
+    assert relative(modelled(refit.fit(X)), X.values) < 1e-4

@@ -154,8 +154,19 @@ def test_counts_that_come_after_a_binary_fit_are_used(alpha):
 
     once, often = updated(1), updated(50)
     assert (once.confidence_, often.confidence_) == ("binary", "log")
-    assert often.alpha_ == pytest.approx(4 / np.log(2) if alpha == "auto" else alpha)
+    assert often.alpha_ == once.alpha_ == (4 if alpha == "auto" else alpha)
     assert often.predict(80, 7) > 2 * once.predict(80, 7) > 0
+
+
+def test_counts_in_a_history_after_a_binary_fit_are_used():
+    model = fcd.ImplicitMF(4, **QUICK).fit(sp.csr_array(5.0 * CLICKS))
+    items, counts = np.asarray(model.factors_[1]), np.array([5, 250])
+    confidence = 1 + model.alpha_ * np.log1p(counts / 5 * (np.e - 1))
+    rows = model.transform(pd.DataFrame({"user": [0, 1], "item": 7, "count": counts}))
+    for row, weight in zip(rows, confidence, strict=True):
+        hessian = items.T @ items + (weight - 1) * np.outer(items[7], items[7]) + model.l2_ * np.eye(4)
+        np.testing.assert_allclose(row, np.linalg.solve(hessian, weight * items[7]), rtol=1e-6)
+    np.testing.assert_allclose(model.transform(pd.DataFrame({"user": [0], "item": 7, "count": 5})), rows[:1])
 
 
 @pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame, pa.table, dict])
