@@ -88,7 +88,7 @@ def _remove(path: Path) -> None:
 def _is_abandoned(folder: Path, same_output: bool) -> bool:
     if (folder / _DRAFT).exists():  # which is made only once the lock is held
         try:
-            with FileLock(folder / _LOCK, blocking=False):
+            with FileLock(folder / _LOCK).acquire(blocking=False):
                 return True
         except Timeout:
             return False

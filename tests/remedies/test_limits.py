@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -136,7 +137,10 @@ def test_urls_are_written_out_and_hold_no_credentials():
 def test_a_job_whose_link_was_copied_runs_once_that_is_moved(shell):
     job = '[input]\npath = "ratings.csv"\n[model]\nkind = "completion"\nrank = 1\n[output]\npath = "out"\n'
     written("job.toml", job)
-    Path("out/current").mkdir(parents=True)
+    shell.result("run job.toml")
+    shutil.copytree("out", "copy")
+    shutil.rmtree("out")
+    os.rename("copy", "out")
     assert "Move it away" in shell.message("run job.toml")
     os.rename("out/current", "copied")
     shell.result("run job.toml")
