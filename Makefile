@@ -5,7 +5,8 @@ LOWEST ?= .venv-lowest
 
 # Where we lean on other libraries the most. On Python 3.11, this is the one run that has anndata.
 LOWEST_TESTS = tests/readers tests/storage tests/runners tests/kernels/test_cache.py \
-	tests/data/test_ids.py tests/data/test_ingestion.py tests/released/test_stores.py \
+	tests/data/test_ids.py tests/invariance/test_id_types.py \
+	tests/data/test_ingestion.py tests/released/test_stores.py \
 	tests/cli/test_commands.py tests/analysis/test_export.py tests/test_plot.py \
 	$(shell grep -rl --include='test_*.py' 'importorskip("anndata")' tests)
 LOWEST_CLUSTER_TESTS = persisted or lazy_graph or pauses or cannot_move or inside_tasks or two_fits

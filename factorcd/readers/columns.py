@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
+from .tables import plain
 
 
 def arrow_column(cells: Any) -> pa.Array:
@@ -21,6 +22,10 @@ def arrow_column(cells: Any) -> pa.Array:
     dtype = getattr(cells, "dtype", None)
     if getattr(dtype, "kind", "") == "c":
         raise InputError("Complex data not supported: the table is complex. Take its real part or magnitude.")
+    if isinstance(dtype, pd.CategoricalDtype) and not isinstance(dtype.categories.dtype, np.dtype):
+        # An older Arrow loses the zone, or the frequency, of such categories.
+        codes, categories = pd.Categorical(cells).codes, plain(arrow_column(dtype.categories))
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), categories)
     if isinstance(dtype, pd.SparseDtype):
         cells = np.asarray(cells)
     elif dtype is None or dtype == np.dtype(object):

@@ -47,8 +47,8 @@ LABELS = {
     "cut": pd.Series(pd.cut(5 * STEPS + 1, 5 * np.arange(SIZE + 1))),
     "intervals": pd.Series(pd.interval_range(-0.5, 1.0, SIZE, closed="left")),
 }
-NOT_IN_ARROW = {"sparse", "mixed"}
-NOT_IN_POLARS = NOT_IN_ARROW | {"uuid", "months", "weeks", "fiscal quarters", "cut", "intervals"}
+NOT_IN_ARROW = {"sparse", "mixed", "uuid"}  # the lowest Arrow makes no array of the last
+NOT_IN_POLARS = NOT_IN_ARROW | {"months", "weeks", "fiscal quarters", "cut", "intervals"}
 X = low_rank((5, SIZE), 2)
 USERS, ITEMS = np.indices(X.shape).reshape(2, -1)
 
