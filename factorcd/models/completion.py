@@ -91,7 +91,7 @@ class Completion(Recommender, CompletionParameters):
 
     Examples
     --------
-    >>> ratings = pd.DataFrame({"user": list("aabbc"), "item": [1, 2, 1, 3, 2], "rating": [5, 3, 4, 1, 2]})
+    >>> ratings = {"user": list("aabbc"), "item": [1, 2, 1, 3, 2], "rating": [5, 3, 4, 1, 2]}
     >>> Completion(rank=2, random_state=0).fit(ratings).recommend("a")["item"].tolist()
     [3]
     """
