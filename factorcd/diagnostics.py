@@ -115,8 +115,8 @@ def stationarity(
     chosen, formulation = fitted_of(model).facts.chosen, model._formulation
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         cells = complete(cells, work) if X is None else cells  # type: ignore[arg-type]
-        cells = formulation.prepared(cells, work, chosen)[0]
-        problem = formulation.applied(cells, chosen, _fixed_modes(model), work)
+        cells, found = formulation.prepared(cells, work, chosen)
+        problem = formulation.applied(cells, found, chosen, _fixed_modes(model), work)
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
         norms = [math.sqrt(factor.sums.gram.trace()) for factor in state.factors]
         distances = (problem.violation(state, mode) * norms[mode] for mode in problem.blocks.tolist())

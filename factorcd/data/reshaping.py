@@ -16,6 +16,7 @@ from .precision import cast
 from .sorting import lay_out, reserve_sorting, sort
 
 RULES = ("sum", "mean", "first", "last", "min", "max")
+_REDUCTIONS: dict[str, np.ufunc] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
 def observed_entries(dense: Dense, work: Workspace) -> Sparse:
@@ -91,11 +92,10 @@ def resolve_repeats(entries: Entries, rule: str) -> Entries:
         among = np.flatnonzero(~(first & last))
         heads = np.flatnonzero(first[among])
         places, given = among[heads] - later.searchsorted(among[heads]), entries.values[among].astype(float)
-        own = np.ones(len(among)) if entries.weights is None else entries.weights[among].astype(float)
-        reduced, joint = _reduced(rule, given, own, heads)
-        values[places] = cast(reduced, values.dtype)
-        if weights is not None:
-            weights[places] = cast(joint, weights.dtype)
+        own = None if entries.weights is None else entries.weights[among].astype(float)
+        values[places] = cast(_joint_values(rule, given, own, heads), values.dtype)
+        if weights is not None and own is not None:
+            weights[places] = cast(_joint_weights(rule, given, own, heads), weights.dtype)
         if times is not None and entries.times is not None:
             times[places] = np.fmax.reduceat(entries.times[among], heads)
     starts = entries.starts - later.searchsorted(entries.starts)
@@ -103,23 +103,29 @@ def resolve_repeats(entries: Entries, rule: str) -> Entries:
     return Entries(entries.first, starts, np.array(others), values, weights, times)
 
 
-def _reduced(
-    rule: str, values: np.ndarray, weights: np.ndarray, heads: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A value and a weight for each run of entries r, with weights w, that begins at one of `heads`.
+def _joint_values(rule: str, values: np.ndarray, weights: np.ndarray | None, heads: np.ndarray) -> np.ndarray:
+    """One for each run of entries that begins at one of `heads`. A mean is weighted."""
+    if rule != "mean":
+        return _REDUCTIONS[rule].reduceat(values, heads)
+    weights = np.ones(len(values)) if weights is None else weights
+    totals = np.add.reduceat(weights, heads)
+    return np.add.reduceat(values * weights, heads) / np.where(totals > 0, totals, 1)
 
-    A sum weighs Σ w|r| / Σ|r|, so that events of any weights add up. A mean is weighted and weighs Σ w,
-    which leaves a least-squares fit as it was.
+
+def _joint_weights(rule: str, values: np.ndarray, weights: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """The same for the weights w of entries r.
+
+    A sum weighs Σ w|r| / Σ|r|, so that events of any weights add up. A mean weighs Σ w, which leaves a
+    least-squares fit as it was.
     """
     total = partial(np.add.reduceat, indices=heads)
     if rule == "mean":
-        joint = total(weights)
-        return total(values * weights) / np.where(joint > 0, joint, 1), joint
+        return total(weights)
     heaviest = np.maximum.reduceat(weights, heads)
-    if rule == "sum":
-        sizes = total(np.abs(values))
-        return total(values), np.divide(total(np.abs(values) * weights), sizes, out=heaviest, where=sizes > 0)
-    return (np.minimum if rule == "min" else np.maximum).reduceat(values, heads), heaviest
+    if rule != "sum":
+        return heaviest
+    sizes = total(np.abs(values))
+    return np.divide(total(np.abs(values) * weights), sizes, out=heaviest, where=sizes > 0)
 
 
 def without_zeros(cells: Sparse, work: Workspace) -> Sparse:

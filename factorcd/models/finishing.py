@@ -27,9 +27,8 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
     bases, shift = canonical_bases(state, problem.data.runner)
     model = state.model if prior.pins_basis else in_bases(state.model, bases)
-    factors, biases = zip(
-        *(split_columns(columns, *pair, chosen.dtype) for pair in enumerate(model)), strict=True
-    )
+    split = (split_columns(columns, mode, factor, chosen.dtype) for mode, factor in enumerate(model))
+    factors, biases = zip(*split, strict=True)
     learned = None
     if prior.covariance_form and prior.hyperparameters:
         covariances = tuple(stacked(each.cuts, each.covariances) for each in model)
@@ -37,9 +36,8 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     zeros = size - found.count if loss.background and isinstance(cells, Sparse) else 0
     weight = found.weight + zeros  # of all the cells that count
     mean = float(found.total / (size if loss.is_ranking else weight))
-    explained = (
-        found.total / weight * (found.total / found.squares) if found.squares else 1.0
-    )  # by that mean alone
+    # By that mean alone. The square of the total could overflow.
+    explained = found.total / weight * (found.total / found.squares) if found.squares else 1.0
     facts = Facts(
         shape=list(cells.shape),
         rank=columns.rank,
@@ -92,9 +90,8 @@ def split_columns(
         return replace(whole, parts=parts, shape=shape, dtype=np.dtype(dtype))
 
     components = taken(slice(columns.rank), 1.0, (len(factor), columns.rank))
-    return components, taken(
-        columns.rank + mode, columns.bias_unit, (len(factor),)
-    ) if columns.biases else None
+    bias = taken(columns.rank + mode, columns.bias_unit, (len(factor),)) if columns.biases else None
+    return components, bias
 
 
 def _take(part: Loader, columns: slice | int, scale: float, dtype: str) -> np.ndarray:

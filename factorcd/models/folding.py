@@ -28,7 +28,7 @@ def fold_in(
         formulation.check_values(cells, found, work)
     others = tuple(each for each in range(len(cells.ids)) if each != mode)
     chosen = formulation.revise(fitted.facts.chosen, found, None, work)
-    problem = formulation.applied(cells, chosen, others, work)
+    problem = formulation.applied(cells, found, chosen, others, work)
     given = [given_rows(Init.of(fitted), each, cells.ids[each], problem.prior) for each in others]
     learned = fitted.learned.hyperparameters if fitted.learned else None
     start = Start("zero", (*given[:mode], None, *given[mode:]), learned)

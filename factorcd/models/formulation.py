@@ -173,10 +173,14 @@ class Formulation(Generic[P]):
             columns, penalties, cells.dtype, by_count, fixed, chosen.learned, usual_weight=chosen.weight
         )
 
-    def applied(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...], work: Workspace) -> Factorization:
-        """The problem of a finished fit on these cells, to be solved exactly and with nothing learned."""
+    def applied(
+        self, cells: Cells, found: DataStatistics, chosen: Chosen, fixed: tuple[int, ...], work: Workspace
+    ) -> Factorization:
+        """The problem of a finished fit on `prepared` cells, to be solved exactly, with nothing learned."""
         loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
-        found, exact = loss.statistics(cells, work.runner), Method("block", prox=0.0, extrapolate=False)
+        if not loss.is_plain or loss.usual_weight != 1:  # its terms are not the values and weights as given
+            found = loss.statistics(cells, work.runner)
+        exact = Method("block", prox=0.0, extrapolate=False)
         return Factorization(
             open_pass(cells, loss, prior, exact, work), loss, prior, exact, found, learns=False
         )
