@@ -49,6 +49,7 @@ class Roster:
         self._token = client.submit(int, key=f"{_CALL}-{uuid.uuid4().hex}")
         try:
             self.refresh()
+            self._await_token()
         except BaseException:
             self.close()
             raise
@@ -81,7 +82,7 @@ class Roster:
 
     def calls(self) -> int:
         """Our calls that use this cluster now, this one included. They share each worker's memory."""
-        return max(1, self._ask(self._client.run_on_scheduler, _count_calls))
+        return max(1, len(self._ask(self._client.run_on_scheduler, _call_tokens)))
 
     def obstacle(self, keys: list[str]) -> tuple[int, str | None]:
         """How many tasks these still need and, if none of them is being worked on, what they wait for."""
@@ -93,6 +94,14 @@ class Roster:
         if not failed:
             self._needs.append(test)
         return failed
+
+    def _await_token(self) -> None:
+        """Tasks reach the scheduler in batches, so a question may overtake the token and not count it."""
+        deadline = time.monotonic() + patience()
+        while self._token.key not in self._ask(self._client.run_on_scheduler, _call_tokens):
+            if time.monotonic() > deadline:
+                self.give_up(f"The scheduler has taken no task for {patience():g} s.")
+            time.sleep(0.002)
 
     async def _running(self) -> dict[str, int]:
         return await self._client.scheduler.ncores_running()
@@ -139,9 +148,9 @@ def _give_up_own_thread() -> None:
         secede()
 
 
-def _count_calls(dask_scheduler: Any) -> int:
+def _call_tokens(dask_scheduler: Any) -> set[str]:
     wanted = (task.key for client in dask_scheduler.clients.values() for task in client.wants_what)
-    return sum(isinstance(key, str) and key.startswith(_CALL) for key in wanted)
+    return {key for key in wanted if isinstance(key, str) and key.startswith(_CALL)}
 
 
 def _find_obstacle(keys: list[str], dask_scheduler: Any) -> tuple[int, str | None]:
