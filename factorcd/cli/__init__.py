@@ -9,11 +9,14 @@ import atexit
 import difflib
 import gc
 import os
+import re
+import shlex
 import sys
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
-from typing import NoReturn
+from itertools import pairwise
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import FactorCDError, InputError
@@ -40,7 +43,24 @@ MISTAKE, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
+    _words: Sequence[str] = ()
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self._words = sys.argv[1:] if args is None else args
+        return super().parse_known_args(args, namespace)
+
     def error(self, message: str) -> NoReturn:
+        if lacking := re.match(r"argument (\S+): expected", message):
+            for flag, word in pairwise(self._words):
+                if (
+                    flag in lacking[1].split("/")
+                    and word[:1] == "-"
+                    and word not in self._option_string_actions
+                ):
+                    message += (
+                        f". A value that starts with a dash needs an equals sign: {flag}={shlex.quote(word)}"
+                    )
+                    break
         raise InputError(f"{message[0].upper()}{message[1:].rstrip('.')}. See `{self.prog} --help`.")
 
 

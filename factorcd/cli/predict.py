@@ -1,6 +1,7 @@
 """Score the cells that a table names, with an id column for each mode. Rows keep their order."""
 
 import contextlib
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -49,7 +50,10 @@ def _open_cells(args: Namespace, modes: int) -> Any:
         return source if isinstance(source, TableSource) and len(source.names) == modes else None
 
     source = None
-    with contextlib.suppress(InputError):
+    with (
+        contextlib.suppress(InputError),
+        warnings.catch_warnings(action="ignore"),
+    ):  # the model tells the modes
         source = opened(value="none")
     if source := source or opened():
         return source
@@ -93,8 +97,6 @@ def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
 
 
 def _scores(model: Any, ids: list[Any], positions: list[Any], std: bool) -> dict[str, Any]:
-    import warnings
-
     if not std:
         return {"prediction": model._fitted.scorer.scores(positions)}
     with warnings.catch_warnings(action="ignore"):  # unknown ids are counted once, over all batches

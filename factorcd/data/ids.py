@@ -150,7 +150,8 @@ class Ids:
             raise InputError(f"The ids have shape {labels.shape}. Give a flat sequence of ids for each mode.")
         wanted, kind = (labels.keys, labels.kind) if isinstance(labels, Ids) else to_keys(labels)
         places = self._search(wanted)
-        if (other := other_spelling(labels, wanted, kind, self.kind)) is not None:
+        own_text, unknown = not self.positional and is_text(self.keys), (places < 0).any()
+        if unknown and (other := other_spelling(labels, wanted, kind, self.kind, own_text)) is not None:
             places = np.where(places < 0, self._search(other), places)
         if is_text(wanted) and not isinstance(labels, Ids):  # a missing id is not the text "nan" or "None"
             places[are_missing(labels)] = -1

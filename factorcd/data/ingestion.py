@@ -11,7 +11,7 @@ from ..checks import flag, one_of
 from ..errors import InputError, log, warn
 from ..readers.opening import open_source
 from ..readers.options import ReadOptions, pointing_to_ingest
-from ..readers.sources import Source, SparseSource, TableSource, show_left_out
+from ..readers.sources import Source, SparseSource, TableSource, show_left_out, warn_of_left_out
 from ..runtime.workspace import Workspace, workspace
 from ..storage.stores import Path, is_store
 from ..storage.writer import Writer
@@ -21,8 +21,8 @@ from .cells import Cells, Dense, Part, Sparse
 from .dataset import Dataset, open_dataset, save_dataset
 from .dense import freeze, slab_cells, with_statistics
 from .ids import Ids
-from .keys import is_text
 from .moving import entry_bytes, fetched, sent, sent_parts
+from .odd_ids import warn_of_odd_ids
 from .precision import refuse_vanishing
 from .reshaping import RULES, converted, without_repeats
 from .sizes import array_size, cells_size
@@ -31,7 +31,6 @@ from .tables import read_table
 from .weights import weigh_parts, weigh_slabs
 
 DUPLICATES = ("auto", *RULES, "error")
-_TOTALS = ["Total", "TOTAL", "Grand Total"]
 _NO_OPTIONS = ReadOptions()
 _OPTION_NAMES = [option.name for option in fields(ReadOptions)]
 
@@ -197,6 +196,7 @@ def _mode_ids(size: int, labels: np.ndarray | None, name: str | None) -> Ids:
 
 def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Dataset:
     blank, parts, sizes, left_out, release = read_table(source, wanted.precision(np.dtype(np.float32)), work)
+    warn_of_odd_ids(blank.ids, parts, work.runner)
     if wanted.weights is not None:
         if left_out.total() and np.ndim(wanted.weights) == 1:
             raise InputError(
@@ -207,12 +207,7 @@ def _from_table(source: TableSource, wanted: _Wanted, work: Workspace) -> Datase
     cells = _sorted(parts, max(sizes), blank, wanted, work)
     release()
     line = source.describe(cells.shape, left_out)
-    if left_out.total() > cells.nnz:
-        warn(f"Most of the table's rows were left out. If that is not meant, name its columns. Read {line}")
-    if is_text(cells.ids[0].keys) and cells.ids[0].positions(_TOTALS).max() >= 0:
-        warn(
-            "The table has an id called Total, which is read as any other. Remove it if it is a row of sums."
-        )
+    warn_of_left_out(left_out, cells.nnz, line)
     return Dataset(cells, line)
 
 

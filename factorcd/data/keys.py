@@ -122,7 +122,7 @@ def _from_objects(labels: list[Any]) -> tuple[Keys, str]:
     return pa.array([spelled(label) for label in labels], TEXT), kind
 
 
-def other_spelling(labels: Any, keys: Keys, kind: str, own_kind: str) -> Keys | None:
+def other_spelling(labels: Any, keys: Keys, kind: str, own_kind: str, own_text: bool) -> Keys | None:
     """Further keys under which ids of `own_kind` may hold these labels."""
     if kind.startswith("period:") and own_kind == PLAIN:  # format 1 kept a table's periods as their ordinals
         return pd.PeriodIndex(to_labels(keys, kind)).asi8
@@ -132,6 +132,10 @@ def other_spelling(labels: Any, keys: Keys, kind: str, own_kind: str) -> Keys | 
     may_be_tuples = is_text(keys) and len(keys) and keys[0].as_py().startswith("(")
     if may_be_tuples and isinstance(labels, Iterable) and all(isinstance(each, tuple) for each in labels):
         return pa.array(["/".join(map(str, levels)) for levels in labels], TEXT)  # as a MultiIndex is read
+    if is_text(keys) and not own_text:
+        return as_whole_floats(keys)
+    if own_text and not is_text(keys) and keys.dtype.kind in "iu":  # format 1 kept such ids as text
+        return pc.binary_join_element_wise(as_text(keys), *pa.array([".0", ""], TEXT))
     return None
 
 
@@ -165,6 +169,13 @@ def as_integers(text: Keys) -> np.ndarray | None:
         plain = pc.all(pc.equal(numbers.cast(TEXT), text), min_count=0).as_py()
         return numbers.to_numpy() if plain else None
     return None
+
+
+def as_whole_floats(text: Keys) -> np.ndarray | None:
+    """The same, if every one ends in ".0", as pandas writes a column of integers that has a blank."""
+    if not len(text) or not text[0].as_py().endswith(".0") or not pc.all(pc.ends_with(text, ".0")).as_py():
+        return None
+    return as_integers(pc.utf8_slice_codeunits(text, 0, -2))
 
 
 def unify(sets: Sequence[Keys]) -> list[Keys]:

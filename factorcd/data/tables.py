@@ -24,6 +24,7 @@ from .keys import (
     PLAIN,
     Keys,
     as_integers,
+    as_whole_floats,
     firsts,
     from_buffers,
     is_text,
@@ -223,8 +224,9 @@ def _one_kind(kinds: Sequence[str]) -> str:
 
 
 def _as_ids(keys: Keys, columns: Sequence[_Coded], name: str, text_ids: bool) -> Ids:
-    if text_ids and is_text(keys) and (whole := as_integers(keys)) is not None:
-        keys = np.sort(whole)
+    for as_numbers in (as_integers, as_whole_floats):
+        if text_ids and is_text(keys) and (whole := as_numbers(keys)) is not None:
+            keys = np.sort(whole)
     check_length(len(keys))
     return Ids(keys, name, _one_kind([column.kind for column in columns]), FROM_TABLE)
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError, warn
+from ..readers.records import FORMULA
 from ..storage.addresses import locate
 from ..storage.drafts import replacing_file
 from ..storage.litter import contents
@@ -21,8 +22,8 @@ from ..storage.location import Location, remove_partial_files
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMULA = r"^(?:[\t\r\n]|[\s\x{feff}\x{a0}]*[=+\-@＝＋－＠])"
 _NEGATIVE = r"^-\d+(\.\d+)?$"  # a spreadsheet reads this as a number, which is harmless
+_PAD = r"[\x00-\x20\x85\p{Z}\x{feff}]"  # which a reader takes off a cell that has no quotes
 _UNFINISHED = "_UNFINISHED"
 _GROUP_BYTES = 2**24
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".csv.gz": ",", ".tsv.gz": "\t"}
@@ -128,7 +129,7 @@ def _write_text(tables: Iterator[pa.Table], sep: str, write: Callable[[bytes], o
     if guarded:
         warn(
             f"{guarded:,} cells start like a spreadsheet formula, so the CSV has an apostrophe before each. "
-            "Write Parquet to keep ids exactly."
+            "factorcd reads them back without it; for other programs, write Parquet."
         )
 
 
@@ -137,11 +138,13 @@ def _fields(column: pa.Array) -> tuple[pa.Array, int]:
     text = column.cast(pa.string())
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return text, 0
-    risky = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NEGATIVE))
+    risky = pc.and_not(
+        pc.match_substring_regex(text, f"^{FORMULA}"), pc.match_substring_regex(text, _NEGATIVE)
+    )
     if risky.true_count:
         text = pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
     # Spreadsheets also split at semicolons and tabs, which would expose a formula in the middle of an id.
-    special = pc.match_substring_regex(text, r'[",;\t\r\n]|^[\s#]|\s$')
+    special = pc.match_substring_regex(text, rf'[",;\t\r\n]|^(?:{_PAD}|[#%]|//)|(?:{_PAD}|\')$')
     if special.true_count:
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
         text = pc.if_else(special, quoted, text)

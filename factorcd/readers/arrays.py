@@ -4,7 +4,7 @@ import math
 import mmap
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -127,19 +127,14 @@ def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
     else:
         preferred = variable.encoding.get("preferred_chunks", {})
         source = from_lazy(variable, name, [preferred.get(dim, 1) for dim in array.dims])
-    return with_coordinates(source, array)
-
-
-def with_coordinates(source: DenseSource, array: Any) -> DenseSource:
-    """The source with an xarray array's dimensions as names, and its coordinates as labels."""
     return labelled(source, *coordinates(array))
 
 
 def coordinates(array: Any) -> tuple[Labels, Names]:
+    """An xarray array's coordinates as labels, and its dimensions as names."""
     indexes = [array.indexes.get(dim) for dim in array.dims]
-    return tuple(None if index is None else axis_labels(index) for index in indexes), tuple(
-        map(str, array.dims)
-    )
+    labels = tuple(None if index is None else axis_labels(index) for index in indexes)
+    return labels, tuple(map(str, array.dims))
 
 
 def axis_labels(index: Any) -> Any:
@@ -153,11 +148,15 @@ def index_labels(index: Any) -> np.ndarray | None:
     if type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1:
         return None
     if index.nlevels > 1:
-        return np.array(["/".join(map(str, levels)) for levels in index], dtype=object)
+        return joined_levels(index)
     labels = index.to_numpy(object) if index.hasnans and index.dtype.kind in "iu" else np.asarray(index)
     if labels.dtype.kind == "S":
         return np.char.decode(labels, "utf-8", "replace").astype(object)
     return labels
+
+
+def joined_levels(index: Iterable[tuple[Any, ...]]) -> np.ndarray:
+    return np.array(["/".join(map(str, levels)) for levels in index], dtype=object)
 
 
 def labelled(source: Any, labels: Labels, names: Names | None = None) -> Any:

@@ -1,22 +1,28 @@
 """Parquet and Arrow files, with the keys of partitioned folders as columns."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from . import limits
 from .failures import EmptyError
 from .files import File
-from .tables import Part, Rows, Table, counted_from, is_text, plain
+from .numerals import plain_integers
+from .options import ReadOptions
+from .tables import RANGE_INDEX, Part, Rows, Table, counted_from, is_text, plain
 
 Keys = dict[str, str | int | None]  # of a partition, such as year=2024
 _PART_CELLS = 2**22
 _RUN_CELLS = 2**20
+# Old timestamps of 96 bits reach the year 9999, which nanoseconds do not.
+_parquet_file = partial(pq.ParquetFile, pre_buffer=False, buffer_size=2**16, coerce_int96_timestamp_unit="us")
 _TEXT_ROWS = 2**14  # decoded at a time where there is text, whose length the metadata does not tell
 
 
@@ -24,73 +30,104 @@ def partition_keys(relative_paths: Sequence[str]) -> list[Keys]:
     """Each file's keys. A key whose every value is a plainly written integer is an integer."""
     found: list[Keys] = []
     for path in relative_paths:
-        pairs = [map(unquote, folder.split("=", 1)) for folder in path.split("/")[:-1] if "=" in folder]
+        pairs = [
+            map(unquote, folder.split("=", 1)) for folder in re.split(r"[/\\]", path)[:-1] if "=" in folder
+        ]
         found.append({key: None if text == "__HIVE_DEFAULT_PARTITION__" else text for key, text in pairs})
     for key in {key for keys in found for key in keys}:
         given = [keys for keys in found if keys.get(key) is not None]
-        if all(_is_plain_integer(str(keys[key])) for keys in given):
-            for keys in given:
-                keys[key] = int(str(keys[key]))
+        if (integers := plain_integers(pa.array([keys[key] for keys in given], pa.string()))) is not None:
+            for keys, integer in zip(given, integers.to_pylist(), strict=True):
+                keys[key] = integer
     return found
 
 
 def with_keys(table: Table, keys: Keys) -> Table:
     """The table with a constant column for each key that it lacks."""
-    keys = {key: value for key, value in keys.items() if key not in table.columns}
-    if not keys or not table.columns:
-        return table
-    constants = [pa.scalar(str(key) if table.text and key is not None else key) for key in keys.values()]
-    parts = [partial(_keyed_rows, part, table.width, constants) for part in table.parts]
-    types = [*table.types, *(constant.type for constant in constants)]
-    return replace(table, columns=(*table.columns, *keys), types=types, parts=parts)
+    for name, key in keys.items():
+        if table.columns and name not in table.columns:
+            constant = pa.scalar(str(key) if table.text and key is not None else key)
+            table = _with_column(table, name, constant, [0] * len(table.parts))
+    return table
 
 
-def _keyed_rows(part: Part, width: int, constants: list[pa.Scalar], wanted: Sequence[int]) -> Iterator[Rows]:
+def _with_column(table: Table, name: str, cells: pa.Scalar | range, firsts: Sequence[int]) -> Table:
+    """`firsts` are the rows at which the parts begin."""
+    parts = [
+        partial(_extended, part, table.width, cells, at) for part, at in zip(table.parts, firsts, strict=True)
+    ]
+    dtype = pa.int64() if isinstance(cells, range) else cells.type
+    return replace(table, columns=(*table.columns, name), types=[*table.types, dtype], parts=parts)
+
+
+def _extended(part: Part, width: int, cells: Any, first: int, wanted: Sequence[int]) -> Iterator[Rows]:
     stored = [column for column in wanted if column < width] or [0]
     for rows in part(stored):
         read, height = dict(zip(stored, rows.columns, strict=True)), len(rows.columns[0])
-        columns = [read[at] if at < width else pa.repeat(constants[at - width], height) for at in wanted]
-        yield rows._replace(columns=columns)
+        if isinstance(cells, range):
+            read[width] = pa.array(cells.start + cells.step * np.arange(first, first := first + height))
+        else:
+            read[width] = pa.repeat(cells, height)
+        yield rows._replace(columns=[read[at] for at in wanted])
 
 
-def open_parquet(file: File) -> Table:
+def open_parquet(file: File, _: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
     with file.seekable() as stream:
-        parquet = pq.ParquetFile(stream)
+        parquet = _parquet_file(stream)
         schema, meta = parquet.schema_arrow, parquet.metadata
         heights = [meta.row_group(group).num_rows for group in range(meta.num_row_groups)]
-    parts, groups, first, seen = [], [], 0, 0
+    parts, groups, first, seen = {}, [], 0, 0
     for group, height in enumerate(heights):
         groups.append(group)
         seen += height
         if group == len(heights) - 1 or ((seen - first) * len(schema) >= _PART_CELLS and not file.packing):
-            parts.append(partial(_parquet_rows, file, groups, first))
+            parts[first] = partial(_parquet_rows, file, groups, first)
             groups, first = [], seen
-    return _table(file, "Parquet", schema, parts, seen)
+    return _table(file, "Parquet", schema, parts, seen, wide, like)
 
 
-def open_arrow(file: File) -> Table:
+def open_arrow(file: File, _: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
     with file.seekable() as stream:
         reader = _ipc_reader(stream)
         schema, first = reader.schema, next(_ipc_batches(reader), None)
         batches = getattr(reader, "num_record_batches", None)
     height = 0 if first is None else max(first.num_rows, 1)
     rows = height * batches if batches else height and max(height, file.size // 4)
-    return _table(file, "Arrow", schema, [partial(_arrow_rows, file)], rows)
+    return _table(file, "Arrow", schema, {0: partial(_arrow_rows, file)}, rows, wide, like)
 
 
-def _table(file: File, form: str, schema: pa.Schema, parts: list[Any], rows: int) -> Table:
+def _table(
+    file: File,
+    form: str,
+    schema: pa.Schema,
+    parts: dict[int, Any],
+    rows: int,
+    wide: bool,
+    like: Sequence[str],
+) -> Table:
+    """`parts` are keyed by their first rows."""
     limits.check_columns(len(schema), file.name)
     if not rows or not len(schema):
         raise EmptyError(file.name)
-    named = (schema.pandas_metadata or {}).get("index_columns", ())
-    indexes = [name for name in named if name in schema.names]
-    index = schema.names.index(indexes[0]) if len(indexes) == 1 else None
-    return Table(file.name, form, tuple(schema.names), schema.types, parts, rows, index=index)
+    table = Table(file.name, form, tuple(schema.names), schema.types, list(parts.values()), rows)
+    names = []
+    for level in (schema.pandas_metadata or {}).get("index_columns", ()):
+        name = level
+        if isinstance(level, dict):  # a RangeIndex, which has no column. It is stale if rows were cut since
+            name, span = (
+                str(level["name"] or RANGE_INDEX),
+                range(level["start"], level["stop"], level["step"]),
+            )
+            meant = name in like if like else name != RANGE_INDEX or (wide and span != range(len(span)))
+            if meant and name not in table.columns and (len(span) == rows or form == "Arrow"):
+                table = _with_column(table, name, span, list(parts))
+        names += [name] * (name in table.columns)
+    return replace(table, index=tuple(map(table.columns.index, names)))
 
 
 def _parquet_rows(file: File, groups: list[int], first: int, wanted: Sequence[int]) -> Iterator[Rows]:
     with file.seekable() as stream:
-        parquet = pq.ParquetFile(file.local_path or stream, pre_buffer=False, buffer_size=2**16)
+        parquet = _parquet_file(file.local_path or stream)
         names = parquet.schema_arrow.names
         read = [names[column] for column in wanted]
         step = max(256, _RUN_CELLS // max(len(read), 4))
@@ -147,7 +184,3 @@ def _ipc_batches(reader: Any) -> Iterator[pa.RecordBatch]:
     if hasattr(reader, "num_record_batches"):
         return map(reader.get_batch, range(reader.num_record_batches))
     return iter(reader)
-
-
-def _is_plain_integer(text: str) -> bool:
-    return text.isascii() and text.removeprefix("-").isdigit() and len(text) < 19 and str(int(text)) == text

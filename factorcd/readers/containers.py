@@ -1,7 +1,7 @@
 """Containers of named arrays: HDF5, NetCDF and Zarr. Each task opens the container for itself."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..storage import foreign
 from ..storage.location import Location
 from ..storage.versions import PinnedFile
-from . import arrays, limits, single_cell
+from . import arrays, conventions, limits, single_cell
 from .failures import choose, library, reading
 from .files import File
 from .options import ReadOptions
@@ -26,14 +26,20 @@ class _Member:
     opener: Opener
     key: str | None  # None where the container is the array
     shape: tuple[int, ...]
-    dtype: np.dtype
+    kind: np.dtype
     transposed: bool = False
+    decode: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.promote_types(self.kind, np.float32) if self.decode else self.kind
 
     def __getitem__(self, box: Box) -> np.ndarray:
         box = box + (slice(None),) * (len(self.shape) - len(box))
         with self.opener() as root:
             array = root if self.key is None else root[self.key]
-            return np.asarray(array[box[::-1]]).T if self.transposed else np.asarray(array[box])
+            cells = np.asarray(array[box[::-1]]).T if self.transposed else np.asarray(array[box])
+            return self.decode(cells) if self.decode else cells
 
 
 @contextmanager
@@ -43,20 +49,27 @@ def hdf5_file(file: File) -> Iterator[Any]:
         yield root
 
 
+def hdf5_nodes(root: Any) -> dict[str, Any]:
+    nodes: dict[str, Any] = {}
+    root.visititems(nodes.__setitem__)
+    return nodes
+
+
 def open_hdf5(file: File, options: ReadOptions) -> Source:
     with hdf5_file(file) as root:
         if single_cell.is_anndata(root):
             return open_h5ad(file, options)
-        if "matrix/barcodes" in root:
-            return single_cell.from_10x_hdf5(root["matrix"], file)
+        if "matrix" in root and "row_attrs" in root and options.array is None:
+            return single_cell.from_loom(root, from_hdf5(file, root["matrix"], file.title("Loom"), True))
+        if genomes := [key for key in root if f"{key}/barcodes" in root and f"{key}/indptr" in root]:
+            return single_cell.from_10x_hdf5(root, genomes, file, options)
         if "PYTABLES_FORMAT_VERSION" in root.attrs and any("pandas_type" in n.attrs for n in root.values()):
             raise InputError(
                 f"{file.name} is a pandas store, which may hold pickles. Save its table as Parquet."
             )
         if "_NCProperties" in root.attrs and options.format is None:
             return open_netcdf(file, options)
-        nodes: dict[str, Any] = {}
-        root.visititems(lambda key, node: nodes.update({key: node}))
+        nodes = hdf5_nodes(root)
         found = {key: show_shape(node.shape) for key, node in nodes.items() if _is_matrix(node)}
         key = choose(found, options.array, file.name)
         dataset = nodes[key]
@@ -80,16 +93,29 @@ def from_hdf5(file: File, dataset: Any, name: str, transposed: bool = False) -> 
 
 
 def open_netcdf(file: File, options: ReadOptions) -> Source:
-    classic = file.head(3) == b"CDF"
+    engine, groups = "scipy" if file.head(3) == b"CDF" else "h5netcdf", [""]
     library("xarray", file.name)
-    if not classic:
+    if engine == "h5netcdf":
         library("h5netcdf", file.name)
-        library("h5py", file.name)
-    opener = partial(_netcdf_file, file, "scipy" if classic else "h5netcdf")
-    with opener() as dataset:
-        found = {str(key): _show(array) for key, array in dataset.items() if _is_matrix(array)}
-        key = choose(found, options.array, file.name)
-        return _whole_if_packed(_labelled(opener, dataset[key], file.title(f"NetCDF, variable {key}")), file)
+        with hdf5_file(file) as root:
+            groups += [f"{key}/" for key, node in hdf5_nodes(root).items() if hasattr(node, "keys")]
+    with ExitStack() as stack:
+        stored = {group: stack.enter_context(_netcdf_file(file, engine, group)) for group in groups}
+        decoded = {group: conventions.decoded(dataset) for group, dataset in stored.items()}
+        every = {f"{group}{key}": array for group in groups for key, array in decoded[group].items()}
+        found = {key: _show(array) for key, array in every.items() if _is_matrix(array)}
+        likely = [key for key in found if not key.endswith(("_bnds", "_bounds"))]
+        key = choose(found, options.array, file.name, [key for key in likely if "/" not in key] or likely)
+        array, group = every[key], key.removesuffix(every[key].name)
+        above = {dim: at for dim, at in decoded[""].indexes.items() if len(at) == array.sizes.get(dim)}
+        decode = partial(conventions.netcdf_numbers, stored[group][array.name].attrs)
+        opener = partial(_netcdf_file, file, engine, group)
+        member = _Member(opener, array.name, array.shape, array.dtype, decode=decode)
+        preferred = array.encoding.get("preferred_chunks")
+        chunks = [preferred.get(dim, 1) for dim in array.dims] if preferred else (1, *array.shape[1:])
+        source = arrays.from_lazy(member, file.title(f"NetCDF, variable {key}"), chunks)
+        labels, names = arrays.coordinates(array.assign_coords(above | dict(array.indexes)))
+        return _whole_if_packed(arrays.labelled(source, labels, names), file)
 
 
 def open_zarr(location: Location, name: str, options: ReadOptions) -> Source:
@@ -100,23 +126,19 @@ def open_zarr(location: Location, name: str, options: ReadOptions) -> Source:
         for key, node in nodes.items():
             _refuse_pickles(node, f"{name}/{key}")
         if not is_array and single_cell.is_anndata(root):
-            dense = lambda node, title: _zarr_array(location, node.path.removeprefix(root.path), node, title)  # noqa: E731
-            return single_cell.from_anndata(root, name, options, dense)
+            return single_cell.from_anndata(root, name, options, partial(_zarr_array, location, root))
         found = {key: show_shape(node.shape) for key, node in nodes.items() if _is_matrix(node)}
         key = "" if is_array else choose(found, options.array, name)
         array = nodes[key]
         title = f"{name}: Zarr {array.metadata.zarr_format}" + f", array {key}" * bool(key)
+        source = _zarr_array(location, root, array, title)
         dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
         if is_array or not dims or not all(dims):
-            names = tuple(dims or (None,) * array.ndim)
-            return arrays.labelled(_zarr_array(location, key, array, title), (None,) * array.ndim, names)
-        group, _, key = key.rpartition("/")
-        folder = location / group if group else location
-        opener = partial(
-            _zarr_dataset, folder, foreign.pin_metadata(folder / key, array.metadata.zarr_format)
-        )
-        with opener() as dataset:
-            return _labelled(opener, dataset[key], title)
+            return arrays.labelled(source, (None,) * array.ndim, tuple(dims or (None,) * array.ndim))
+        group, _, key = array.path.rpartition("/")
+        settings = {"group": group or None, "chunks": None, "consolidated": False, **conventions.RAW}
+        with library("xarray", name).open_zarr(root.store, **settings) as dataset:
+            return arrays.labelled(source, *arrays.coordinates(conventions.decoded(dataset)[key]))
 
 
 def _is_matrix(node: Any) -> bool:
@@ -125,14 +147,6 @@ def _is_matrix(node: Any) -> bool:
 
 def _show(array: Any) -> str:
     return " × ".join(f"{size:,} {dim}" for dim, size in array.sizes.items())
-
-
-def _labelled(opener: Opener, array: Any, name: str) -> DenseSource:
-    """A variable as xarray decodes it: fill values become NaN, and packed numbers are scaled."""
-    preferred = array.encoding.get("preferred_chunks")
-    chunks = [preferred.get(dim, 1) for dim in array.dims] if preferred else (1, *array.shape[1:])
-    source = arrays.from_lazy(_Member(opener, array.name, array.shape, array.dtype), name, chunks)
-    return arrays.with_coordinates(source, array)
 
 
 def _whole_if_packed(source: DenseSource, file: File) -> DenseSource:
@@ -144,12 +158,13 @@ def _whole_if_packed(source: DenseSource, file: File) -> DenseSource:
 
 
 @contextmanager
-def _netcdf_file(file: File, engine: str) -> Iterator[Any]:
+def _netcdf_file(file: File, engine: str, group: str) -> Iterator[Any]:
     import xarray
 
     with file.seekable() as stream:
         target: Any = file.local_path or stream
-        with xarray.open_dataset(target, engine=engine, decode_timedelta=False, cache=False) as dataset:
+        settings = {"engine": engine, "group": group.strip("/") or None, "cache": False, **conventions.RAW}
+        with xarray.open_dataset(target, **settings) as dataset:
             yield dataset
 
 
@@ -159,22 +174,12 @@ def _zarr_root(location: Location, metadata: PinnedFile) -> Iterator[Any]:
         yield foreign.open_zarr(location)
 
 
-def _zarr_array(location: Location, key: str, array: Any, name: str) -> DenseSource:
-    key = key.strip("/")
+def _zarr_array(location: Location, root: Any, array: Any, name: str) -> DenseSource:
+    key, coding = array.path.removeprefix(root.path).strip("/"), conventions.zarr_coding(array)
     metadata = foreign.pin_metadata(location / key if key else location, array.metadata.zarr_format)
-    member = _Member(partial(_zarr_root, location, metadata), key or None, array.shape, array.dtype)
+    opener, decode = partial(_zarr_root, location, metadata), partial(conventions.unpacked, coding)
+    member = _Member(opener, key or None, array.shape, array.dtype, decode=decode if coding else None)
     return arrays.from_lazy(member, name, array.chunks)
-
-
-@contextmanager
-def _zarr_dataset(location: Location, metadata: PinnedFile) -> Iterator[Any]:
-    xarray = library("xarray", str(location))
-    settings = {"chunks": None, "consolidated": False, "decode_timedelta": False}
-    with (
-        _zarr_root(location, metadata) as group,
-        xarray.open_zarr(group.store, group=group.path or None, **settings) as dataset,
-    ):
-        yield dataset
 
 
 def _refuse_pickles(node: Any, name: str) -> None:

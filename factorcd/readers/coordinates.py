@@ -1,4 +1,4 @@
-"""Text files that list a cell a line by its position: Matrix Market and .tns."""
+"""Text files that list cells by their positions: Matrix Market, .tns and LIBSVM."""
 
 import math
 import os
@@ -32,8 +32,18 @@ _BANNER = re.compile(
     r"%%matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|unsigned-integer|pattern|complex)"
     r"\s+(general|symmetric|skew-symmetric|hermitian)"
 )
-_REAL = r"[ \t]+[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf|infinity))"
+_REAL = r"[ \t]+[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|(?i:nan|inf|infinity))"
 _VALUES = {"pattern": "", "integer": r"[ \t]+[+-]?\d+", "unsigned-integer": r"[ \t]+\d+"}
+
+
+def open_libsvm(file: File, options: ReadOptions) -> Source:
+    from sklearn.datasets import load_svmlight_file
+
+    limits.check_whole(file.size, file.name)
+    zero_based = "auto" if options.index_base is None else not options.index_base
+    with file.open() as stream:
+        features, _ = load_svmlight_file(stream, multilabel=True, zero_based=zero_based)
+    return arrays.from_stored_sparse(features, file.title("LIBSVM, rows × features, without the labels"))
 
 
 def open_mtx(file: File, options: ReadOptions) -> Source:
@@ -82,20 +92,19 @@ def _mtx_header(span: Span) -> tuple[tuple[str, ...], Record]:
 
 def _copy_entries(span: Span, skip: int, entry: str, copy: IO[bytes]) -> int:
     count = 0
-    for data, before in span.blocks():
-        *dropped, kept = data.split(b"\n", skip)
-        skip -= len(dropped)
+    for kept, before in span.blocks(skip=skip):
         if b"%" in kept:
             kept = re.sub(rb"(?m)^[ \t]*%.*", b"", kept)
         lines = pc.ascii_trim_whitespace(pc.split_pattern(pa.array([kept.decode()]), "\n").flatten())
         good = pc.match_substring_regex(lines, f"^{entry}$")
         wrong = pc.index(pc.or_(good, pc.equal(lines, "")), False).as_py()
         if wrong >= 0:
-            place = span.place(before, len(dropped) + wrong, lines[wrong].as_py())
+            place = span.place(before, wrong, lines[wrong].as_py())
             raise InputError(
                 f"{place} is not an entry of the kind that the file's first line declares. Mend it."
             )
         count += good.true_count
+        kept = kept.replace(b"D", b"e").replace(b"d", b"e")  # Fortran's exponents
         copy.write(re.sub(rb"(?<![eE])\+", b"", kept) if b" +" in kept or b"\n+" in b"\n" + kept else kept)
     return count
 
@@ -118,7 +127,7 @@ def open_tns(file: File, options: ReadOptions) -> Source:
             f"{span.place(0, top[0].line, top[0].text)} is not two or more indices and a value. Mend it."
         )
     options = replace(options, bad_rows=None) if kind == "tensor" else options  # its lines are its positions
-    reader = Reader(_SPACED, Heading(0, (), width), b"", 0, options.bad_rows == "skip")
+    reader = Reader(_SPACED, Heading(0, (), width), options.bad_rows == "skip")
     rows = reader.rows(span, top[0].line, range(width))
     positions, values, skipped = _tns_entries(rows, file.name, options)
     if count is not None:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from dataclasses import replace
 from itertools import islice
+from statistics import mode
 from typing import NamedTuple
 
 from ..errors import InputError
@@ -35,7 +36,11 @@ def find_dialect(head: str, name: str, options: ReadOptions, declared: str | Non
     comment = "" if options.comment in (None, "none") else str(options.comment)
     quote = {None: _quote(head), "none": ""}.get(options.quote, options.quote)
     dialect = Dialect(",", str(quote), comment, options.comment is None)
-    return replace(dialect, sep=options.sep or declared or _separator(head, name, dialect))
+    dialect = replace(dialect, sep=options.sep or declared or _separator(head, name, dialect))
+    lines = list(islice(split(head, replace(dialect, quote="")), 150))
+    if options.quote or 2 * sum(dialect.quote in line.text for line in lines) > len(lines):
+        return dialect  # a program that quotes most lines also escapes the quotes inside them
+    return replace(dialect, row_cells=mode(len(line.fields or ()) for line in reversed(lines)))
 
 
 def _quote(head: str) -> str:

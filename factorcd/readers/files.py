@@ -54,7 +54,10 @@ class File:
         return None if self.location.remote or self.packing else self.location.address
 
     def title(self, form: str) -> str:
-        return f"{self.name}: {form}" + (f", {self.packing}" if self.packing else "")
+        return f"{self.name}: {self.described(form)}"
+
+    def described(self, form: str) -> str:
+        return f"{form}, {self.packing}" if self.packing else form
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -129,6 +132,8 @@ def find_file(location: Location, name: str, member: str | None = None) -> File:
     names = [entry.filename for entry in entries]
     if "[Content_Types].xml" in names or "mimetype" in names or all(n.endswith(".npy") for n in names):
         return File(stored, name)
+    if {"zarr.json", ".zarray", ".zgroup"} & set(map(os.path.basename, names)):
+        raise InputError(f"{name} is a zipped Zarr store. Unpack it, and give the folder.")
     found = {entry.filename: f"{entry.file_size:,} bytes" for entry in entries if is_data(entry.filename)}
     alike = [key for key in found if os.path.basename(key) == member]
     wanted = alike[0] if len(alike) == 1 else member if len(found) > 1 else None

@@ -23,7 +23,7 @@ _MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", 
 _ENDINGS = {".parquet": "parquet", ".pq": "parquet", ".feather": "arrow", ".arrow": "arrow", ".npy": "npy",
             ".npz": "npz", ".mtx": "mtx", ".tns": "tns", ".mat": "mat", ".h5": "hdf5", ".hdf5": "hdf5",
             ".h5ad": "h5ad", ".nc": "netcdf", ".jsonl": "jsonl", ".ndjson": "jsonl",
-            ".json": "jsonl"}  # fmt: skip
+            ".json": "jsonl", ".libsvm": "libsvm", ".svm": "libsvm", ".svmlight": "libsvm"}  # fmt: skip
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a pickle, which can run code and is never opened. Save its data as Parquet or .npy",
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
@@ -32,11 +32,25 @@ _FOREIGN = {
     rb".{257}ustar": "a tar archive. Unpack it, and give the file or folder inside",
     rb"%PDF-|\x89PNG|\xff\xd8\xff|GIF8|P[56]\s+\d+\s+\d+\s+255\s": "a PDF or an image. Give a table",
     rb"(?i)\s*<(?:!doctype|html|\?xml)": "a web page or XML. If it was downloaded, check the address",
+    rb"RD[AXB][23]\n|[XB]\n\0\0\0": "R data (.RData or .rds). Save it with write.csv or Matrix::writeMM",
+    rb"CDF\x05": "NetCDF in the CDF-5 format. Convert it with: nccopy -k nc4",
+    rb"Obj\x01|ORC[\0-\x08\x11]|FEA1\0": "Avro, ORC or Feather 1. Save it as Parquet",
+    rb"\$FL[23]@|<stata_dta>": "a file of SPSS or Stata. Save it as CSV",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with: git lfs pull",
 }
+# Folders whose data files are not the table, by the entry that shows it.
+_NOT_WHOLE = {
+    "_delta_log": "a Delta Lake table, whose files also hold removed rows. Export it as plain Parquet",
+    ".hoodie": "a Hudi table, whose files also hold removed rows. Export it as plain Parquet",
+    "_UNFINISHED": "a table that was not written to its end. Write it again",
+}
+_JOB_FILES = re.compile(r"(?:^|/)_(?:temporary/|\w*metadata(?:/|$)|started_|committed_|SUCCESS)")
 _TABLES = ("csv", "jsonl", "xlsx", "parquet", "arrow")
-_ARRAY_MODULES = {"npy": "numpy_files", "npz": "numpy_files", "mtx": "coordinates", "tns": "coordinates",
-                  "mat": "matlab", **dict.fromkeys(("hdf5", "netcdf", "h5ad"), "containers")}  # fmt: skip
+# The module that has each format's reader, `open_FORMAT`.
+_MODULES = {"delimited": "csv", "json_lines": "jsonl", "sheets": "xlsx", "columnar": "parquet arrow",
+            "numpy_files": "npy npz", "coordinates": "mtx tns libsvm", "containers": "hdf5 netcdf h5ad",
+            "matlab": "mat"}  # fmt: skip
+_HOMES = {form: module for module, forms in _MODULES.items() for form in forms.split()}
 
 
 def open_paths(paths: Sequence[Any], options: ReadOptions, default_layout: str) -> Source:
@@ -59,7 +73,7 @@ def _open_folder_format(location: Location, name: str, options: ReadOptions) -> 
     if options.format == "10x" or any(re.search(r"barcodes\.tsv(\.gz)?$", entry) for entry in inside):
         from .single_cell import open_10x
 
-        return open_10x(location, name)
+        return open_10x(location, name, options)
     return None
 
 
@@ -75,18 +89,22 @@ def _expand(name: str) -> list[tuple[Location, str, str]]:
     folder = not (_is_pattern(name) and location.remote) and bool(location.names())
     if not folder and not _is_pattern(name):
         raise _not_found(location, name)
-    root = location.address if folder else re.split(r"[*?\[]", location.address)[0].rpartition("/")[0]
-    found = []
+    root = location.address if folder else re.split(r"[*?\[]", location.address)[0]
+    root, found = root if folder else root.replace(os.sep, "/").rpartition("/")[0], []
     for match in _walk(location) if folder else location.glob():
-        relative = match.address[len(root) + 1 :]
+        relative = match.address[len(root) + 1 :].replace(os.sep, "/")
         if store := re.match(rf"(.*)/{INSIDE}/commits/", relative):
             raise InputError(
                 f"{name} holds the store {store[1]}. Give that path, or a glob of the data files alone."
             )
-        if is_data(relative) or (not folder and is_data(relative.lstrip("_")) and match.size()):
+        asked_for = not folder and is_data(relative.lstrip("_")) and not _JOB_FILES.search(relative)
+        if is_data(relative) or (asked_for and match.size()):
             found.append((match, f"{name.rstrip('/')}/{relative}" if folder else match.address, relative))
     if not found:
         raise InputError(f"{name} {'holds' if folder else 'matches'} no data files. Check the path.")
+    for table in {re.sub(r"(?:[/\\][^/\\]*=[^/\\]*)*[/\\][^/\\]*$", "", entry[0].address) for entry in found}:
+        if marks := sorted(_NOT_WHOLE.keys() & location.at(table).names()):
+            raise InputError(f"{table} is {_NOT_WHOLE[marks[0]]}.")
     return sorted(found, key=lambda entry: _natural(entry[2]))
 
 
@@ -124,12 +142,12 @@ def _open_files(
             form = options.format or _format(file)
             if form not in _TABLES:
                 return _open_array(file, form, options, [entry[1] for entry in found])
-            from .columnar import partition_keys
+            from .columnar import partition_keys, with_keys
 
             keys = keys or partition_keys([entry[2] for entry in found])
             with reading(shown):
                 like = tables[0].columns if tables else ()
-                tables.append(_open_table(file, form, options, wide, like, keys[number]))
+                tables.append(with_keys(_reader(form)(file, options, wide, like), keys[number]))
         except EmptyError:
             if len(found) == 1:
                 raise
@@ -147,33 +165,14 @@ def _open_array(file: File, form: str, options: ReadOptions, every: list[str]) -
         raise InputError(
             f"Only tables can be read from several files, but these are not: {listing(every, 5)}. Name one."
         )
-    if form not in _ARRAY_MODULES:
+    if form not in _HOMES:
         raise InputError(f"{file.name} is a file, but the format {form} is a folder. Give the folder.")
-    reader = getattr(import_module(f".{_ARRAY_MODULES[form]}", __package__), f"open_{form}")
     with reading(file.name):
-        return reader(file, options)
+        return _reader(form)(file, options)
 
 
-def _open_table(
-    file: File, form: str, options: ReadOptions, wide: bool, like: Sequence[str], keys: Any
-) -> Any:
-    from .columnar import open_arrow, open_parquet, with_keys
-
-    if form == "csv":
-        from .delimited import open_delimited
-
-        table = open_delimited(file, options, wide, like)
-    elif form == "xlsx":
-        from .sheets import open_sheet
-
-        table = open_sheet(file, options, wide, like)
-    elif form == "jsonl":
-        from .json_lines import open_json
-
-        table = open_json(file, options)
-    else:
-        table = open_parquet(file) if form == "parquet" else open_arrow(file)
-    return with_keys(table, keys)
+def _reader(form: str) -> Any:
+    return getattr(import_module(f".{_HOMES[form]}", __package__), f"open_{form}")
 
 
 def _format(file: File) -> str:
@@ -198,4 +197,8 @@ def _format(file: File) -> str:
         return "jsonl"
     if re.match(rb"(?:sp)?tensor\s*\n\s*\d+\s*\n", text):
         return "tns"
+    lines = re.sub(rb"#.*", b"", text).strip().splitlines()
+    pairs = [cell for line in lines for cell in line.split()[1:]][:-1]  # the last one may be cut
+    if len(pairs) >= len(lines) > 0 and all(re.fullmatch(rb"(?:\d+|qid):[-+\d.eE]+", pair) for pair in pairs):
+        return "libsvm"
     return "csv" if file.ending == ".mat" and not binary else _ENDINGS.get(file.ending, "csv")

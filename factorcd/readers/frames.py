@@ -16,12 +16,13 @@ from . import arrays
 from .columns import arrow_column
 from .failures import EmptyError, reading
 from .long import open_long
+from .margins import looks_long
 from .names import meaning, names_pair
 from .objects import as_array
 from .options import ReadOptions
 from .sources import Labels, Names, Source
 from .tables import Rows, Table, counted_from
-from .wide import looks_long, open_wide
+from .wide import open_wide
 
 _NAME = "the table"
 _PART_ROWS = 2**20
@@ -95,14 +96,14 @@ def frame_labels(frame: Any) -> tuple[Labels, Names]:
     return tuple(map(arrays.axis_labels, frame.axes)), names
 
 
-def _columns(frame: Any, wide: bool) -> tuple[list[str], list[pa.Array], int | None]:
+def _columns(frame: Any, wide: bool) -> tuple[list[str], list[pa.Array], tuple[int, ...]]:
     """Their names if they have any, their cells, and which of them is the index."""
-    index = None
+    index: tuple[int, ...] = ()
     with reading(_NAME):
         if _is_pandas(frame):
             labelled = wide and arrays.index_labels(frame.index) is not None
             names, columns = _from_pandas(frame, labelled)
-            index = 0 if labelled else None
+            index = (0,) * labelled
         elif isinstance(frame, dict):
             names, columns = [str(name) for name in frame], [arrow_column(cells) for cells in frame.values()]
         elif isinstance(frame, np.ndarray) and frame.dtype.names:
@@ -190,7 +191,7 @@ def _dask_table(frame: Any, wide: bool, work: Workspace) -> Table:
     parts = [partial(_partition, runs, number) for number, (runs, rows) in enumerate(partitions) if rows]
     types, rows = [column.type for column in columns], sum(rows for _, rows in partitions)
     form = f"Dask, {len(blocks):,} partitions"
-    return Table(_NAME, form, tuple(names), types, parts, rows, index=0 if labelled else None)
+    return Table(_NAME, form, tuple(names), types, parts, rows, index=(0,) * labelled)
 
 
 def _put_partition(labelled: bool, scratch: Scratch, frame: Any) -> tuple[list[ScratchArray], int]:

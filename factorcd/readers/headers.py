@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from ..errors import InputError
 from . import limits
 from .dates import is_date
-from .failures import EmptyError, excerpt
+from .failures import excerpt
 from .names import is_unnamed, meaning, names_pair
-from .numerals import is_missing, is_number, read_number
+from .numerals import as_number, is_missing, is_number, read_number
 from .options import ReadOptions, spell
 from .tables import fold
 
@@ -35,19 +35,15 @@ def find_heading(
     rows: list[Row], name: str, options: ReadOptions, wide: bool, like: Sequence[str]
 ) -> Heading:
     """Takes rows that each have some text. `like` has the columns of an earlier file of the same glob."""
-    if not rows:
-        raise EmptyError(name)
     width = _usual_width(rows)
     top = 0 if options.skip_rows is not None else _first_row(rows, width)
+    if wide and top and options.header is not False and len(rows[top - 1]) == width - 1:
+        top -= _is_axis(rows[top - 1], rows[top], bool(options.header))
     first, body = _trimmed(rows[top], width), [_trimmed(row, width) for row in rows[top + 1 : top + 200]]
     limits.check_columns(max(width, len(first)), name)
     body = [row for row in body if len(row) == width]
-    if len(first) == width - 1 and len(rows[top]) < width and not any(map(_is_data, first)):
-        # R leaves the row labels' column out of the header.
-        labels = [row[0] for row in body]
-        counted = len(labels) > 4 and labels == [str(number + 1) for number in range(len(labels))]
-        distinct = len(set(labels)) == len(labels) and (wide or not names_pair(first))
-        first = ["", *first] if counted or (distinct and not any(map(is_number, labels))) else first
+    if len(rows[top]) == width - 1 and options.header is not False and _has_row_names(first, body, wide):
+        first = ["", *first]
     header, body = options.header, body if len(first) == width else []
     if header is None and like:
         header = sorted(map(fold, first)) == sorted(map(fold, like)) or bool(_is_header(first, body, wide))
@@ -64,6 +60,27 @@ def find_heading(
     # Without a header, a row above that looks like data is a broken row, not a title.
     broken = (at for at, row in enumerate(rows[:top]) if is_number(row[0]) or _resembles(row[0], first[:1]))
     return Heading(next(broken, top), (), width)
+
+
+def _is_axis(row: Row, below: Row, stated: bool) -> bool:
+    """Whether a row that is one cell short has numbers as names, such as wavelengths, over the data."""
+    numbers = len(row) > 1 and all(map(_is_data, row)) and any(map(_is_data, below[1:50]))
+    return numbers and (stated or (len(row) > 2 and (_is_ordered(row) or not _is_data(below[0]))))
+
+
+def _is_ordered(cells: Row) -> bool:
+    numbers = list(map(as_number, cells))
+    return numbers in (sorted(numbers), sorted(numbers, reverse=True))
+
+
+def _has_row_names(first: Row, body: list[Row], wide: bool) -> bool:
+    """R's header is one cell short, and the first column then has a label of its own for each row."""
+    labels = [row[0] for row in body]
+    if len(set(labels)) < len(labels) or (not wide and any(map(_is_data, first))):
+        return False
+    if any(map(is_number, labels)):  # a few rows may as well each have a cell too many
+        return len(labels) > 4 or (wide and not any(meaning(name)[0] for name in first[:1]))
+    return wide or not names_pair(first)
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -151,8 +168,7 @@ def _labels_are_numbers(first: Row, columns: list[Row], numeric: list[int], wide
         return named
     if sum(not _is_data(cell) and at in numeric for at, cell in enumerate(rest, 1)) > max(1, len(rest) // 2):
         return True
-    numbers = [read_number(cell, ".") or read_number(cell, ",") or 0.0 for cell in rest]
-    ordered = numbers in (sorted(numbers), sorted(numbers, reverse=True))
+    numbers, ordered = list(map(as_number, rest)), _is_ordered(rest)
     if first[: len(columns)] == [str(at) for at in range(len(columns))]:  # as pandas names columns
         fractions = any(cells and not any(cell.isdigit() for cell in cells) for cells in columns)
         return True if fractions or len(first) > 5 else None

@@ -14,7 +14,7 @@ from . import limits
 from .failures import EmptyError, excerpt
 from .files import File
 from .options import ReadOptions
-from .tables import SKIP_HINT, Rows, Table, counted_from
+from .tables import Rows, Table, counted_from, skip_advice
 from .text import Block, Span, open_text
 
 _RUN_ROWS = 2**16
@@ -24,7 +24,7 @@ _as_written = json.JSONDecoder(
 ).decode
 
 
-def open_json(file: File, options: ReadOptions) -> Table:
+def open_jsonl(file: File, options: ReadOptions, *_: Any) -> Table:
     span, skip = open_text(file, options.encoding), options.bad_rows == "skip"
     head = span.head()
     if head.lstrip().startswith("["):
@@ -32,12 +32,11 @@ def open_json(file: File, options: ReadOptions) -> Table:
     lines = [line for line in head.split("\n") if line.strip()]
     records = [record for line in lines if (record := _record(line, json.loads)) is not None]
     if lines and not records:
-        raise _broken(span, Block(head.encode(), 0), head.split("\n").index(lines[0]))
+        raise _broken(span, Block(head.encode(), 0), head.split("\n").index(lines[0]), len(lines), 0)
     keys = _keys(records, file.name)
     types = [_exact_type([record.get(key) for record in records]) for key in keys]
     parts = [partial(_rows, part, keys, types, skip) for part in span.cut()]
-    rows = int(file.size * (8 if file.packing else 1.1) * len(lines) / len(head)) + 1
-    form = f"JSON lines, {span.encoding_name}" + (f", {file.packing}" if file.packing else "")
+    form, rows = file.described(f"JSON lines, {span.encoding_name}"), span.rough_lines(head)
     return Table(file.name, form, keys, [pa.string()] * len(keys), parts, rows, text=True)
 
 
@@ -100,7 +99,7 @@ def _rows(
         if columns is not None:
             yield Rows(columns, partial(_place, span, block, range(len(columns[0]))))
             continue
-        records, lines = [], []
+        records, lines, broken = [], [], []
         left_out: Counter[str] = Counter()
         for number, line in enumerate(block.data.decode().split("\n")):
             if (record := _record(line, _as_written)) is not None:
@@ -109,9 +108,10 @@ def _rows(
             elif line.lstrip().startswith(("#", "//")):
                 left_out["of comments"] += 1
             elif line.strip():
-                if not skip:
-                    raise _broken(span, block, number)
-                left_out["broken"] += 1
+                broken.append(number)
+        if broken and not skip:
+            raise _broken(span, block, broken[0], len(broken), len(lines))
+        left_out += Counter(broken=len(broken))
         yield Rows(_columns(records, names), partial(_place, span, block, lines), left_out)
 
 
@@ -155,5 +155,6 @@ def _place(span: Span, block: Block, lines: Sequence[int], row: int) -> str:
     return span.place(block.before, lines[row], block.data.split(b"\n")[lines[row]].decode())
 
 
-def _broken(span: Span, block: Block, line: int) -> InputError:
-    return InputError(f"{_place(span, block, [line], 0)} is not one whole JSON object. {SKIP_HINT}")
+def _broken(span: Span, block: Block, line: int, bad: int, good: int) -> InputError:
+    advice = skip_advice(bad, bad + good, "Save one object on each line, with double quotes round its keys.")
+    return InputError(f"{_place(span, block, [line], 0)} is not one whole JSON object. {advice}")

@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 from ..errors import InputError
 from .dates import parse_times, settle_order
 from .failures import EmptyError, listing, reading
-from .names import is_unnamed
-from .numerals import Numerals, plain_integers
+from .names import is_count, is_unnamed
+from .numerals import Numerals, is_number, plain_integers
 from .options import ReadOptions, spell
 from .roles import Roles, find_roles
 from .sources import Batch, TableSource
-from .tables import Part, Rows, Table, cut_by_bytes, is_text, plain, refuse_cell, title
+from .tables import Part, Rows, Table, cut_by_bytes, is_text, missing_advice, plain, refuse_cell, title
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class _Plan:
     numerals: Numerals
     date_order: str | None
     skip: bool
+    numbered: list[int]  # the id columns of numbers, where a word that `missing` names is no id
 
 
 def open_long(tables: Sequence[Table], options: ReadOptions) -> TableSource:
@@ -41,6 +42,7 @@ def open_long(tables: Sequence[Table], options: ReadOptions) -> TableSource:
     order = options.date_order
     if roles.time is not None and order is None and not pa.types.is_primitive(first.types[roles.time]):
         order = settle_order(_time_texts(tables, [place[roles.time] for place in places]), first.name)
+    numbered = [at for at in roles.ids if options.missing and first.kind(at) in ("number", "empty")]
     styles: dict[str, Numerals] = {}
     parts = []
     for table, place in zip(tables, places, strict=True):
@@ -48,7 +50,7 @@ def open_long(tables: Sequence[Table], options: ReadOptions) -> TableSource:
             value_column = None if roles.value is None else place[roles.value]
             styles[table.form] = _numerals(table, value_column, options)
         numerals = replace(styles[table.form], name=table.name)
-        plan = _Plan(roles, place, table.text, numerals, order, options.bad_rows == "skip")
+        plan = _Plan(roles, place, table.text, numerals, order, options.bad_rows == "skip", numbered)
         parts += [partial(_batches, part, plan) for part in table.parts]
     marks = ", decimal commas" * (styles[first.form].decimal == ",")
     line = f"{title(tables)}{marks}; {_show(first, roles, order)}"
@@ -66,10 +68,13 @@ def _id_letters(table: Table, roles: Roles) -> float:
 
 
 def _numerals(table: Table, value: int | None, options: ReadOptions) -> Numerals:
-    numerals = Numerals.of(table.name, options, table.comma_likely)
+    numerals = Numerals.of(table.name, options, table.sep)
     if value is None or not table.text or not table.rows:
         return numerals
-    return numerals.settled(table.sample[value])
+    counts = (
+        bool(table.sep) and table.role(value) == "value" and is_count(table.label(value))
+    )  # so 8.178 is no fraction
+    return replace(numerals, comma_likely=numerals.comma_likely or counts).settled(table.sample[value])
 
 
 def _time_texts(tables: Sequence[Table], columns: Sequence[int]) -> Iterator[pa.Array]:
@@ -121,18 +126,22 @@ def _batches(part: Part, plan: _Plan) -> Iterator[Batch]:
 def _batch(rows: Rows, plan: _Plan) -> Batch:
     cells = dict(zip(plan.columns, map(plain, rows.columns), strict=True))
     roles, values, times = plan.roles, None, None
+    words = pa.array([word for word in plan.numerals.missing if not is_number(word)], pa.string())
+    for at in (at for at in plan.numbered if pa.types.is_string(cells[at].type)):
+        cells[at] = pc.if_else(pc.is_in(pc.utf8_lower(cells[at]), words), "", cells[at])
     ids = [_typed(cells[column], plan.text) for column in roles.ids]
     faults: list[tuple[str, np.ndarray | None]] = [("without an id", _absent(column)) for column in ids]
     if roles.value is not None:
         values, bad = plan.numerals.parse(cells[roles.value])
         if bad is not None and not plan.skip:
-            raise refuse_cell(rows, bad, cells[roles.value], "is not a number")
+            other = f"{missing_advice(cells[roles.value], bad)} To count rows, give {spell('value', 'none')}."
+            raise refuse_cell(rows, bad, cells[roles.value], "is not a number", other)
         faults += [("broken", bad), ("without a value", np.isnan(values))]
     if roles.time is not None:
         times, bad = parse_times(cells[roles.time], plan.date_order, plan.numerals)
         if bad is not None and not plan.skip:
-            problem = f"is not a time; {spell('time', 'none')} ignores times"
-            raise refuse_cell(rows, bad, cells[roles.time], problem)
+            other = f"To ignore the times, give {spell('time', 'none')}."
+            raise refuse_cell(rows, bad, cells[roles.time], "is not a time", other)
         times = times.astype(np.float64, copy=False)
         faults.append(("broken", bad))
     left_out, keep = Counter(rows.left_out), None

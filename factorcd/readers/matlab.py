@@ -1,15 +1,17 @@
 """MATLAB's .mat files: up to version 7 through SciPy, and 7.3, which is HDF5, through h5py."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import io, sparse
 
+from ..errors import InputError
 from . import arrays, limits
 from .arrays import text_of
-from .containers import from_hdf5, hdf5_file
-from .failures import choose
+from .containers import from_hdf5, hdf5_file, hdf5_nodes
+from .failures import choose, listing
 from .files import File
 from .options import ReadOptions
 from .sources import Source, show_shape
@@ -23,7 +25,10 @@ def open_mat(file: File, options: ReadOptions) -> Source:
         if io.matlab.matfile_version(stream)[0] < 2:
             return _open_classic(stream, file, options)
     with hdf5_file(file) as root:
-        shapes = {key: shape for key, node in _variables(root) if (shape := _shape(node))}
+        nodes = hdf5_nodes(
+            root
+        ).items()  # with the fields of structs; the insides of cell arrays are in #refs#
+        shapes = {key: shape for key, node in nodes if key[0] != "#" and (shape := _shape(node))}
         key = _choose(shapes, file, options)
         node, name = root[key], file.title(f"MATLAB 7.3, variable {key}")
         if "MATLAB_sparse" not in node.attrs:
@@ -36,7 +41,17 @@ def open_mat(file: File, options: ReadOptions) -> Source:
 
 
 def _open_classic(stream: Any, file: File, options: ReadOptions) -> Source:
-    listed = {key: (shape, kind) for key, shape, kind in io.whosmat(stream) if kind in _NUMERIC}
+    every = {key: (shape, kind) for key, shape, kind in _variables(stream) if not key.startswith("__")}
+    listed = {key: about for key, about in every.items() if about[1] in _NUMERIC}
+    nested = {kind for _, kind in every.values()} & {"struct", "cell"}
+    if not listed or (
+        nested and options.array not in listed and not any(_is_matrix(s) for s, _ in listed.values())
+    ):
+        others = listing(f"{key} ({kind})" for key, (_, kind) in every.items()) or "objects"
+        raise InputError(
+            f"{file.name} holds no numeric array of two dimensions, only {others}. Save the matrix as a "
+            "variable of its own, as with save(file, '-struct', 's'), or save with '-v7.3'."
+        )
     key = _choose({key: shape for key, (shape, _) in listed.items()}, file, options)
     shape, kind = listed[key]
     limits.check_shape(shape, file.name)
@@ -49,17 +64,25 @@ def _open_classic(stream: Any, file: File, options: ReadOptions) -> Source:
     return as_source(array, name)
 
 
+def _variables(stream: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """SciPy cannot list a file with an object such as a string or a table, but can cut it into variables."""
+    with suppress(TypeError):
+        return io.whosmat(stream)
+    found = []
+    for _, variable in io.matlab.varmats_from_mat(stream):
+        with suppress(TypeError):
+            found += io.whosmat(variable)
+    return found
+
+
+def _is_matrix(shape: tuple[int, ...]) -> bool:
+    return sum(size > 1 for size in shape) > 1
+
+
 def _choose(shapes: dict[str, tuple[int, ...]], file: File, options: ReadOptions) -> str:
     """MATLAB saves scalars and vectors as matrices too; they are chosen only by name."""
-    likely = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
+    likely = [key for key, shape in shapes.items() if _is_matrix(shape)]
     return choose({key: show_shape(shape) for key, shape in shapes.items()}, options.array, file.name, likely)
-
-
-def _variables(root: Any) -> list[tuple[str, Any]]:
-    """Variables and the fields of structs, without the insides of cell arrays."""
-    found: list[tuple[str, Any]] = []
-    root.visititems(lambda key, node: None if key.startswith("#") else found.append((key, node)))
-    return found
 
 
 def _shape(node: Any) -> tuple[int, ...] | None:

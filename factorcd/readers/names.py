@@ -46,12 +46,21 @@ def meaning(name: str) -> tuple[str | None, int]:
         return "time", 1
     if last in ("rating", "value"):
         return last, 1
-    return ("label", 1) if words[-1] == "id" else (None, 0)
+    return ("label", 1) if "id" in (words[0], words[-1]) else (None, 0)
+
+
+def is_attribute(name: str) -> bool:
+    """Whether this usually describes a user or an item, and not the pair."""
+    return re.search(r"price|cost|(?<![a-z])(age|zip|lat|lon)(?![a-z])", name.lower()) is not None
+
+
+def is_count(name: str) -> bool:
+    return re.search(r"count|cnt|plays|listens|clicks|views|purchases|qty|quantity", name.lower()) is not None
 
 
 def is_unnamed(name: str) -> bool:
     """Whether this is what pandas, R or a spreadsheet calls a column without a name."""
-    return re.fullmatch(r"|#|Unnamed: \d+|__index_level_\d+__|\.\.\.1", name) is not None
+    return re.fullmatch(r"|#|Unnamed: \d+|__index_level_\d+__|__range_index__|\.\.\.1", name) is not None
 
 
 def names_pair(names: list[str] | tuple[str, ...]) -> bool:

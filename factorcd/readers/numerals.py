@@ -37,13 +37,14 @@ class Numerals:
 
     name: str
     decimal: str | None  # None until a number has shown it
-    comma_likely: bool  # so 1.234 may be over a thousand
     missing: tuple[str, ...]
+    sep: str = ""  # of delimited text
+    comma_likely: bool = False  # so 1.234 may be over a thousand
 
     @classmethod
-    def of(cls, name: str, options: ReadOptions, comma_likely: bool = False) -> "Numerals":
+    def of(cls, name: str, options: ReadOptions, sep: str = "") -> "Numerals":
         missing = tuple(text.lower() for text in options.missing or ())
-        return cls(name, options.decimal, comma_likely, missing)
+        return cls(name, options.decimal, missing, sep, sep == ";")
 
     def settled(self, texts: pa.Array) -> "Numerals":
         """With the decimal mark that these cells show, if they do."""
@@ -51,13 +52,14 @@ class Numerals:
             return self
         marked = texts.filter(pc.match_substring_regex(texts, r"\d[.,]|[.,]\d"))
         decimal, doubtful = _vote(pc.unique(marked)[:2000].to_pylist())
-        unclear = next((text for text in doubtful if self.comma_likely or "," in text), None)
+        likely = self.comma_likely or bool(self.sep and not decimal and _stop_at_1000(texts, len(doubtful)))
+        unclear = next((text for text in doubtful if likely or "," in text), None)
         if decimal is None and unclear:
             raise InputError(
                 f"{self.name} has numbers such as {unclear}, whose mark may be a decimal one or group "
                 f"thousands. Name the decimal mark: {spell('decimal', ',')} or {spell('decimal', '.')}."
             )
-        return replace(self, decimal=decimal or ("." if doubtful else None))
+        return replace(self, decimal=decimal or ("." if doubtful else None), comma_likely=likely)
 
     def parse(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray | None]:
         """The cells as floats with NaN for missing ones, and a mask of any that are not numbers."""
@@ -99,6 +101,11 @@ def read_number(text: str, decimal: str) -> float | None:
         return None
     whole = match["whole"].replace(match["group"] or " ", "")
     return float(f"{whole}.{match['fraction'] or 0}e{match['power'] or 0}") / scale
+
+
+def as_number(text: str) -> float:
+    """With either decimal mark, and 0 for other text: good for a look at a sample, not for data."""
+    return read_number(text, ".") or read_number(text, ",") or 0.0
 
 
 def is_number(text: str) -> bool:
@@ -158,6 +165,12 @@ def _undress(text: str) -> tuple[str, int]:
     if text.endswith("%"):
         text, scale = text[:-1].strip(), 100 * scale
     return text, scale
+
+
+def _stop_at_1000(texts: pa.Array, marked: int) -> bool:
+    """Whether the whole numbers end where a mark for thousands would begin, as 950 does beside 8.178."""
+    longest = pc.max(pc.binary_length(texts.filter(pc.match_substring_regex(texts, r"^[1-9]\d*$")))).as_py()
+    return longest == 3 or (longest in (1, 2) and marked >= 10)
 
 
 def _vote(texts: Iterable[str]) -> tuple[str | None, list[str]]:

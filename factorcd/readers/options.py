@@ -15,7 +15,7 @@ from ..errors import InputError
 Column = str | int  # a name in any letter case, or a position from 0
 
 FORMATS = ("csv", "jsonl", "xlsx", "parquet", "arrow", "npy", "npz", "mtx", "tns", "mat", "hdf5", "netcdf",
-           "h5ad", "zarr", "10x")  # fmt: skip
+           "h5ad", "zarr", "10x", "libsvm")  # fmt: skip
 SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "bar": "|", "space": " "}
 _TRUTH = {"yes": True, "true": True, "1": True, "no": False, "false": False, "0": False}
 
@@ -33,8 +33,9 @@ class ReadOptions:
     time: Column | None = _option("the time column, or 'none'")
     layout: str | None = _option("long has a row per cell; wide is the matrix itself", "long", "wide")
     row_labels: Column | None = _option("the column that labels a wide table's rows, or 'none'")
+    skip_columns: tuple[Column, ...] | None = _option("columns to leave out, or 'none': a,b")
     format: str | None = _option("the file's format, where its name and first bytes mislead", *FORMATS)
-    array: str | None = _option("the array, variable, layer, sheet or zip member to read")
+    array: str | None = _option("the array, variable, layer, feature type, sheet or zip member to read")
     sep: str | None = _option("the separator: its characters, or comma, semicolon, tab, bar or space")
     decimal: str | None = _option("the decimal mark; the other one then groups thousands", ".", ",")
     encoding: str | None = _option("the text encoding, such as utf-8, cp1252 or shift_jis")
@@ -47,7 +48,7 @@ class ReadOptions:
     bad_rows: str | None = _option(
         "refuse broken rows (the default), or skip and count them", "error", "skip"
     )
-    index_base: int | None = _option("the first index in a .tns file: 0 or 1")
+    index_base: int | None = _option("the first index in a .tns or LIBSVM file: 0 or 1")
 
     def __post_init__(self) -> None:
         for option in _FIELDS:
@@ -158,6 +159,7 @@ _PARSERS: dict[str, Any] = {
     "value": _column,
     "time": _column,
     "row_labels": _column,
+    "skip_columns": lambda given: () if given in ("none", False) else tuple(map(_column, _several(given))),
     "sep": _separator,
     "encoding": _encoding,
     "header": lambda given: _TRUTH[str(given).lower()],

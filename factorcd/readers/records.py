@@ -1,12 +1,21 @@
-"""Delimited text as records. Arrow splits the blocks that are regular; `split` is the rule for all."""
+"""Delimited text as records. Arrow splits the blocks that are regular; `split` is the rule for all.
+
+Neither Arrow nor pandas can be that rule: they take the quotes off `"Weird Al" Yankovic`, let an open quote
+swallow rows, and do not tell a quoted cell, whose spaces count, from a padded one.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from . import limits
+from .numerals import is_missing, is_number
+
+# How text starts that a spreadsheet would run. Our writer puts an apostrophe first, and we take it off.
+FORMULA = r"'*(?:[\t\r\n]|[\s\x{feff}\x{a0}]*[=+\-@＝＋－＠])"
+RARE_MARKS = tuple("!@*>^;&~")  # of comments, which we ask about but do not guess
 
 
 @dataclass(frozen=True)
@@ -15,6 +24,11 @@ class Dialect:
     quote: str = '"'  # or empty
     comment: str = ""  # what the user says starts a comment
     guess_comments: bool = True
+    row_cells: int = 0  # if quotes may be strays: the width of the lines that one must not swallow
+
+    @property
+    def marks(self) -> tuple[str, ...]:
+        return (self.comment,) if self.comment else ("#", "%", "//") if self.guess_comments else ()
 
 
 class Record(NamedTuple):
@@ -32,13 +46,13 @@ def split(block: str, dialect: Dialect) -> Iterator[Record]:
         fields: list[str] | None
         if quote and quote in text:
             fields, end = _split_quoted(block, start, dialect)
+            if swallows_rows(block[start:end], dialect):
+                fields, end = None, start + len(text)
             if fields is None and is_remark(text, dialect):
                 fields = [text]
             text = block[start:end]
-        elif sep == " ":
-            fields = [field.strip() for field in text.replace("\t", " ").split(" ") if field]
         else:
-            fields = [field.strip() for field in text.split(sep)]
+            fields = _plain_fields(text, sep)
         if text and not text.isspace():
             yield Record(line, text, fields)
         start, line = end + 1, line + 1 + text.count("\n")
@@ -46,8 +60,7 @@ def split(block: str, dialect: Dialect) -> Iterator[Record]:
 
 def is_remark(text: str, dialect: Dialect) -> bool:
     """Whether a line starts as comments do. A guessed mark may also start an id, as in #python."""
-    marks = (dialect.comment,) if dialect.comment else ("#", "%", "//") if dialect.guess_comments else ()
-    return text.lstrip().startswith(marks)
+    return text.lstrip().startswith(dialect.marks)
 
 
 def is_comment(record: Record, dialect: Dialect, width: int) -> bool:
@@ -56,6 +69,25 @@ def is_comment(record: Record, dialect: Dialect, width: int) -> bool:
     fields = record.fields or []
     worded = re.match(r"\s*(?:#+|%+|//) ", record.text) is not None
     return bool(dialect.comment) or worded or len(fields) != width or sum(map(bool, fields)) < 2
+
+
+def are_alike(one: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether two rows have as many cells, and their numbers in the same places."""
+    cells = (pair for pair in zip(one, other, strict=True) if not any(map(is_missing, pair)))
+    return len(one) == len(other) > 1 and all(is_number(a) == is_number(b) for a, b in cells)
+
+
+def swallows_rows(text: str, dialect: Dialect) -> bool:
+    """Whether most lines of a record would be rows like its first, if its quotes were plain characters."""
+    if "\n" not in text or not dialect.row_cells:
+        return False
+    first, *rest = (_plain_fields(line, dialect.sep) for line in text.split("\n") if line.strip())
+    return len(first) == dialect.row_cells and 2 * sum(are_alike(first, row) for row in rest) > len(rest)
+
+
+def _plain_fields(text: str, sep: str) -> list[str]:
+    cells = filter(None, text.replace("\t", " ").split(" ")) if sep == " " else text.split(sep)
+    return [cell.strip() for cell in cells]
 
 
 def _split_quoted(block: str, start: int, dialect: Dialect) -> tuple[list[str] | None, int]:

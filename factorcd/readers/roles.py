@@ -1,15 +1,14 @@
 """Which columns of a long table are its ids, its value and its time: by name, else by what they hold."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..errors import InputError
+from ..errors import InputError, warn
 from . import limits
-from .names import is_unnamed, meaning
+from .failures import listing
+from .names import is_attribute, is_unnamed, meaning
 from .numerals import read_number
 from .options import Column, ReadOptions, spell
+from .signs import ENOUGH, are_whole, codes, counts_rows, determined_by, distinct_share
 from .tables import Table
 
 _MOST_GUESSED_MODES = 8
@@ -36,7 +35,8 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         )
     if len(ids) > limits.MODES:
         raise InputError(f"ids names {len(ids)} columns, and the limit is {limits.MODES} modes.")
-    free = _Free(table, [column for column in range(table.width) if column not in {*ids, value, time}])
+    taken = {*ids, value, time, *(table.find(each, "skip_columns") for each in options.skip_columns or ())}
+    free = _Free(table, [column for column in range(table.width) if column not in taken])
     ids = ids or free.take_pair()
     free.holds_ids = not ids
     if not ids and table.width > limits.MODES + 2:
@@ -49,10 +49,13 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         time = free.only(times, "time") if options.time is None else None
     wants_value = value is None and options.value is None
     if wants_value:
-        value = free.take_lone_number() if ids else free.take_last_number()
+        value = free.take_lone_number(min(ids)) if ids else free.take_last_number()
         if value is not None and time is None and options.time is None:
             _check_not_time(table, value)
-    ids = ids or free.take_ids(check_wide=options.stated_layout != "long", value_named=not wants_value)
+    if free.holds_ids:
+        ids = free.take_ids(options.stated_layout != "long", not wants_value, value)
+    if wants_value and value is not None:
+        _doubt_value(table, value, ids)
     return Roles(tuple(ids), value, time)
 
 
@@ -64,12 +67,9 @@ class _Free:
     """The columns that have no role yet."""
 
     def __init__(self, table: Table, columns: list[int]) -> None:
-        self.table = table
+        self.table, self.role = table, table.role
         self.columns = [column for column in columns if not self._is_row_number(column)]
         self.holds_ids = True  # whether the ids are still among them
-
-    def role(self, column: int) -> str | None:
-        return meaning(self.table.columns[column])[0] if self.table.columns else None
 
     def named(self, role: str) -> list[int]:
         """The columns whose names claim the role most strongly."""
@@ -119,9 +119,14 @@ class _Free:
             found = [column for column in unknown if column in later and _time_like(table, column) == "yes"]
         return [self.take(column) for column in found]
 
-    def take_lone_number(self) -> int | None:
-        found = [at for at in self.columns if self.role(at) is None and self.table.kind(at) == "number"]
-        return self.take_value(found)
+    def take_lone_number(self, first_id: int) -> int | None:
+        """The value beside known ids. Row numbers stand before those."""
+        table = self.table
+        found = [at for at in self.columns if self.role(at) is None and table.kind(at) == "number"]
+        counters = [
+            at for at in found if at < first_id and len(table.sample[at]) > 2 and counts_rows(table, at)
+        ]
+        return self.take_value([column for column in found if column not in counters])
 
     def take_last_number(self) -> int | None:
         """The value that follows the ids."""
@@ -136,10 +141,10 @@ class _Free:
             )
         return self.take(numbers[-1]) if numbers else None
 
-    def take_ids(self, check_wide: bool, value_named: bool) -> list[int]:
+    def take_ids(self, check_wide: bool, value_named: bool, value: int | None) -> list[int]:
         table = self.table
         ids = [column for column in self.columns if table.kind(column) not in ("empty", "other")]
-        if len(ids) > 2 and self.role(ids[0]) == "label" and _counts_rows(table, ids[0]):
+        if len(ids) > 2 and self.role(ids[0]) == "label" and counts_rows(table, ids[0]):
             if not any(self.role(column) for column in ids[1:]) and check_wide and len(ids) > 3:
                 raise _looks_wide(table, "has one row for each label")
             ids = ids[1:]
@@ -151,6 +156,7 @@ class _Free:
             )
         if check_wide:
             self._check_long(ids, value_named)
+        ids = _true_modes(table, ids, value) if len(table.sample[0]) >= ENOUGH else ids
         if len(ids) == 2 and (self.role(ids[0]) == "item" or self.role(ids[1]) == "user"):
             return ids[::-1]
         return ids
@@ -160,16 +166,15 @@ class _Free:
         if len(ids) > _MOST_GUESSED_MODES:
             raise _looks_wide(table, f"has {table.width:,} columns")
         numbered = table.columns and all(read_number(table.columns[at], ".") is not None for at in ids[1:])
-        if numbered and (table.index is not None or table.columns[ids[0]] != "0"):
+        if numbered and (table.index or table.columns[ids[0]] != "0"):
             raise _looks_wide(table, "has numbers as its columns' names")
         for column in ids:
-            numbers = _numbers(table, column) if table.kind(column) == "number" else np.zeros(0)
-            levels = value_named and 2 * len(table.sample[column].unique()) <= len(table.sample[column])
-            if (numbers != np.floor(numbers)).any() and not levels:
+            if not are_whole(table.numbers(column)) and not (
+                value_named and distinct_share(table, column) <= 0.5
+            ):
                 raise _looks_wide(table, f"has fractions in {table.label(column)}, which would be an id")
-        first = table.sample[0 if table.index is None else table.index]
-        numeric = len(ids) > 2 and all(table.kind(column) == "number" for column in ids[1:])
-        if numeric and not value_named and len(first) > 3 and len(first.unique()) == len(first):
+        first, numeric = (*table.index, 0)[0], len(ids) > 2 and table.kind(ids[-1]) == "number"
+        if numeric and not value_named and len(table.sample[0]) > 3 and distinct_share(table, first) == 1:
             raise _looks_wide(table, "has one row for each label")
 
     def _strongest(self, role: str, weaker: tuple[str, ...]) -> list[int]:
@@ -182,37 +187,65 @@ class _Free:
         table = self.table
         if not table.columns or not is_unnamed(table.columns[column]) or table.width < 3:
             return False
-        return column == table.index or table.kind(column) in ("number", "empty")
+        return (column,) == table.index or table.kind(column) in ("number", "empty")
 
     def _unclear(self, found: list[int], option: str) -> InputError:
         table = self.table
-        names: Sequence[Column] = table.columns or range(table.width)
         message = (
-            f"{table.name} has several columns that may be the {option}: "
-            f"{', '.join(map(table.label, found[:20]))}. Choose one, as in {spell(option, names[found[0]])}, "
-            f"or none of them with {spell(option, 'none')}."
+            f"{table.name} has several columns that may be the {option}: {listing(map(table.label, found))}. "
+            f"Choose one, as in {spell(option, table.option(found[0]))}, or none of them with {spell(option, 'none')}."
         )
-        others = [names[column] for column in self.columns if column not in found]
+        others = [table.option(column) for column in self.columns if column not in found]
         if self.holds_ids and len(others) > 1:
             message += f" So that the rest are not taken for ids, also give {spell('ids', others[:2])}."
         return InputError(message)
 
 
-def _numbers(table: Table, column: int) -> np.ndarray:
-    texts = map(str, table.values(column))
-    numbers = np.array([read_number(text, ".") or read_number(text, ",") or 0 for text in texts], float)
-    return numbers[np.isfinite(numbers)]
+def _true_modes(table: Table, ids: list[int], value: int | None) -> list[int]:
+    """Beside two ids, a column with two signs of being a remark is none. One sign gets a warning."""
+    modes, doubts = list(ids), {}
+    for column in reversed(ids):
+        others = [each for each in modes if each != column and each not in doubts]
+        others = [each for each in others if table.role(each) not in ("rating", "value")]
+        if len(others) < 2 or table.role(column) in ("user", "item", "context"):
+            continue
+        tests = {
+            "follows the value": value is not None and others[1] < value < column,
+            "is named like a value": table.role(column) in ("rating", "value"),
+            "counts the rows": value is not None and column < others[0] and counts_rows(table, column),
+            "has blanks": codes(table, column).min() < 0,
+            "never repeats": distinct_share(table, column) == 1,
+            "holds prose": 2 * sum(str(cell).count(" ") > 4 for cell in table.values(column)[:20]) > 20,
+        }
+        signs = [sign for sign, holds in tests.items() if holds] + determined_by(table, column, others)
+        if len(signs) > 1:
+            modes.remove(column)
+        elif signs:
+            doubts[column] = signs[0]
+    for column, sign in list(doubts.items())[:1]:
+        without, kept = ([table.option(at) for at in modes if at not in drop] for drop in (doubts, ()))
+        warn(
+            f"In {table.name}, {table.label(column)} is read as a mode, though it {sign}. Name the ids: "
+            f"{spell('ids', without)} leaves it out, and {spell('ids', kept)} keeps it."
+        )
+    return modes
 
 
-def _counts_rows(table: Table, column: int) -> bool:
-    firsts = [str(cell) for cell in table.sample[column][:100].to_pylist()]
-    return any(firsts == [str(start + row) for row in range(len(firsts))] for start in (0, 1))
+def _doubt_value(table: Table, value: int, ids: list[int]) -> None:
+    signs = determined_by(table, value, ids)
+    signs += ["counts the rows"] * (len(table.sample[value]) >= ENOUGH and counts_rows(table, value))
+    signs += ["is named like an attribute"] * is_attribute(table.label(value))
+    if signs:
+        warn(
+            f"In {table.name}, {table.label(value)} is read as the value, though it {signs[0]}. Give "
+            f"{spell('value', table.option(value))} if it is the value. To count each row as 1, give "
+            f"{spell('value', 'none')} and {spell('ids', list(map(table.option, ids)))}."
+        )
 
 
 def _time_like(table: Table, column: int) -> str:
     """Whether a column's numbers are times: "yes", "no" or "perhaps"."""
-    numbers = _numbers(table, column) if table.kind(column) == "number" else np.zeros(0)
-    if not len(numbers):
+    if not len(numbers := table.numbers(column)):
         return "no"
     units = 1, 1e3, 1e6, 1e9
     shares = [((numbers >= _EPOCH[0] * unit) & (numbers <= _EPOCH[1] * unit)).mean() for unit in units]
@@ -220,14 +253,13 @@ def _time_like(table: Table, column: int) -> str:
     compact = (numbers > 19e6) & (numbers < 21e6) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     if (max(shares) == 1 and numbers.max() < 4 * numbers.min()) or compact.all():
         return "yes"
-    whole = bool((numbers == np.floor(numbers)).all())
     years = numbers.min() >= 1900 and numbers.max() <= 2100
-    return "perhaps" if whole and (max(shares) > 0.5 or years or numbers.min() >= 1e7) else "no"
+    return "perhaps" if are_whole(numbers) and (max(shares) > 0.5 or years or numbers.min() >= 1e7) else "no"
 
 
 def _check_not_time(table: Table, value: int) -> None:
     if _time_like(table, value) == "perhaps":
-        column = table.columns[value] if table.columns else value
+        column = table.option(value)
         raise InputError(
             f"In {table.name}, {table.label(value)} may be a value or a time. The columns are "
             f"{table.listed()}. Give {spell('value', column)} or {spell('time', column)}."

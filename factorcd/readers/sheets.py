@@ -1,9 +1,10 @@
 """Excel workbooks. Cells become text, and from there follow the rules of delimited files."""
 
 import datetime
+import re
 import warnings
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import islice
@@ -13,23 +14,29 @@ import pyarrow as pa
 
 from ..errors import InputError
 from . import limits
+from .delimited import Reader
 from .failures import EmptyError, choose, excerpt, library
 from .files import File, check_ratio
-from .headers import Heading, find_heading
-from .names import names_pair
+from .headers import find_heading
 from .options import ReadOptions
-from .tables import SKIP_HINT, Rows, Table
+from .records import Dialect, Record
+from .tables import Rows, Table
 
 Line = tuple[int, list[str]]  # a row's number, and its cells
 _RUN_CELLS = 2**18
 _SHEET_ROWS = 2**20  # as in Excel
 
 
-def open_sheet(file: File, options: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
+def open_xlsx(file: File, options: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
     with file.seekable() as stream:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist())
+        archive = zipfile.ZipFile(stream)
+        unpacked = sum(entry.file_size for entry in archive.infolist())
         check_ratio(unpacked, file)
         limits.check_whole(unpacked, file.name)
+        if "_rels/.rels" in archive.namelist() and b"purl.oclc.org/ooxml" in archive.read("_rels/.rels"):
+            raise InputError(
+                f"{file.name} is a Strict Open XML workbook. Save it as a plain .xlsx, or as CSV."
+            )
         sheets = _workbook(stream, file.name).worksheets
         heads = {sheet.title: list(islice(_lines(sheet, options.skip_rows or 0), 300)) for sheet in sheets}
     firsts = {title: next(filter(None, head[0][1])) for title, head in heads.items() if head}
@@ -51,41 +58,49 @@ def open_sheet(file: File, options: ReadOptions, wide: bool, like: Sequence[str]
     heading = find_heading(rows, file.name, options, wide, like)
     if heading.start == len(head):
         raise EmptyError(file.name)
-    part = partial(_rows, file, title, heading, head[heading.start][0] - 1, left, options)
+    reader = Reader(
+        Dialect("", guess_comments=False), heading, options.bad_rows == "skip", ", ".join(heading.columns)
+    )
+    part = partial(_rows, file, title, reader, head[heading.start][0] - 1, left, options)
     form, types = f"Excel, sheet {excerpt(title)}, {heading.show()}", [pa.string()] * heading.width
     return Table(file.name, form, heading.columns, types, [part], unpacked // (20 * heading.width) + 1, True)
 
 
 def _rows(
-    file: File,
-    title: str,
-    heading: Heading,
-    skip: int,
-    left: int,
-    options: ReadOptions,
-    columns: Sequence[int],
+    file: File, title: str, reader: Reader, skip: int, left: int, options: ReadOptions, columns: Sequence[int]
 ) -> Iterator[Rows]:
-    width = heading.width
+    def place(record: Record) -> str:
+        return f"{file.name}, sheet {excerpt(title)}, row {record.line:,} ({excerpt(record.text)})"
+
     with file.seekable() as stream:
-        lines = _lines(_workbook(stream, file.name)[title], skip)
+        sheet, width = _workbook(stream, file.name)[title], reader.heading.width
+        lines = _unmerged(_lines(sheet, skip), sheet)
         while run := list(islice(lines, max(1, _RUN_CELLS // width))):
-            kept = []
-            left_out: Counter[str] = Counter()
-            for number, cells in run:
-                row = _padded(cells[left:], width)
-                if _is_comment(cells, options):
-                    left_out["of comments"] += 1
-                elif tuple(row) == heading.columns and names_pair(row):
-                    left_out["of headers"] += 1
-                elif len(row) == width:
-                    kept.append((number, row))
-                elif options.bad_rows == "skip":
-                    left_out["broken"] += 1
-                else:
-                    place = _place(file.name, title, [(number, row)], 0)
-                    raise InputError(f"{place} has cells beyond the table's {width} columns. {SKIP_HINT}")
-            texts = [pa.array([row[column] for _, row in kept], pa.string()) for column in columns]
-            yield Rows(texts, partial(_place, file.name, title, kept), left_out)
+            kept = {at: _padded(cells[left:], width) for at, cells in run if not _is_comment(cells, options)}
+            rows = reader.sift((Record(at, ", ".join(row), row) for at, row in kept.items()), columns, place)
+            yield rows._replace(
+                left_out=Counter(rows.left_out) + Counter({"of comments": len(run) - len(kept)})
+            )
+
+
+def _unmerged(lines: Iterator[Line], sheet: Any) -> Iterator[Line]:
+    """A cell that is merged down several rows stands in each. A streamed sheet does not list such cells."""
+    from openpyxl.utils import column_index_from_string
+
+    starts, tail = defaultdict(dict), b""  # type: ignore[var-annotated]
+    with sheet._get_source() as xml:
+        while data := xml.read(2**20):
+            for letters, top, bottom in re.findall(
+                rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', tail + data
+            ):
+                starts[int(top)][column_index_from_string(letters.decode()) - 1] = int(bottom)
+            tail = data[-64:]
+    above: dict[int, tuple[int, str]] = {}  # by column: the last row that it covers, and its text
+    for number, cells in lines:
+        above = {at: merged for at, merged in above.items() if merged[0] >= number}
+        above |= {at: (last, cells[at]) for at, last in starts.get(number, {}).items() if at < len(cells)}
+        cells = _padded(cells, max(above, default=0) + 1)
+        yield number, [above[at][1] if at in above else cell for at, cell in enumerate(cells)]
 
 
 def _workbook(stream: IO[bytes], name: str) -> Any:
@@ -128,8 +143,3 @@ def _is_comment(cells: list[str], options: ReadOptions) -> bool:
 
 def _padded(cells: list[str], width: int) -> list[str]:
     return cells + [""] * (width - len(cells))
-
-
-def _place(name: str, title: str, lines: list[Line], row: int) -> str:
-    number, cells = lines[row]
-    return f"{name}, sheet {excerpt(title)}, row {number:,} ({excerpt(', '.join(cells))})"

@@ -1,10 +1,13 @@
 """10x Genomics and AnnData counts. Either way, rows are cells and columns are genes."""
 
+import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..errors import InputError
@@ -19,9 +22,14 @@ from .sources import Source, SparseSource, show_shape
 from .text import open_text
 
 _MODES = ("cell", "gene")
+_GENES = "Gene Expression"
+_LOOM_LABELS = (
+    ("col_attrs/CellID", "col_attrs/obs_names"),
+    ("row_attrs/Accession", "row_attrs/Gene", "row_attrs/var_names"),
+)
 
 
-def open_10x(folder: Location, name: str) -> Source:
+def open_10x(folder: Location, name: str, options: ReadOptions) -> Source:
     files = []
     for endings in (("matrix.mtx",), ("barcodes.tsv",), ("features.tsv", "genes.tsv")):
         found = [entry for entry in folder.names() if entry.removesuffix(".gz").endswith(endings)]
@@ -37,31 +45,66 @@ def open_10x(folder: Location, name: str) -> Source:
         raise InputError(
             f"{files[0].name} is a dense matrix, which 10x Genomics does not write. Give that file."
         )
+    cells, features = (_tab_separated(file) for file in files[1:])
+    kinds = np.array([row[2] if len(row) > 2 and not row[2].isdigit() else _GENES for row in features])
+    labels = tuple(np.array([row[0] for row in rows], object) for rows in (cells, features))
     source = replace(counts, array=counts.array.T, reading=f"{name}: 10x Genomics, cells × genes")
-    return arrays.labelled(source, (_first_column(files[1]), _first_column(files[2])), _MODES)
+    return _of_one_kind(arrays.labelled(source, labels, _MODES), kinds, options.array)
 
 
-def from_10x_hdf5(group: Any, file: File) -> Source:
+def from_10x_hdf5(root: Any, genomes: list[str], file: File, options: ReadOptions) -> Source:
+    """Cell Ranger 3 has one group, and its forerunners one for each genome."""
+    named = options.array if len(genomes) > 1 or options.array in genomes else None
+    group = root[choose(dict.fromkeys(genomes, "genome"), named, file.name)]
     parts = [group[part] for part in ("data", "indices", "indptr")]
     limits.check_whole(sum(part.nbytes for part in parts), file.name)
     counts = sparse.csr_array(tuple(part[()] for part in parts), shape=tuple(group["shape"][()][::-1]))
-    labels = tuple(stored_labels(group[key], file.name) for key in ("barcodes", "features/id"))
+    genes = "genes" if "genes" in group else "features/id"
+    labels = tuple(stored_labels(group[key], file.name) for key in ("barcodes", genes))
     source = arrays.from_stored_sparse(counts, file.title("10x Genomics, cells × genes"))
+    source, kinds = arrays.labelled(source, labels, _MODES), group.get("features/feature_type")
+    return source if kinds is None else _of_one_kind(source, stored_labels(kinds, file.name), options.array)
+
+
+def _of_one_kind(source: SparseSource, kinds: np.ndarray, wanted: str | None) -> Source:
+    """Antibodies and peaks are counted on other scales than genes."""
+    found = {kind: f"{count:,} features" for kind, count in Counter(kinds.tolist()).items()}
+    if len(found) < 2 or wanted == "all":
+        return source
+    kind = choose(found | {"all": "together"}, wanted, source.reading, found.keys() & {_GENES})
+    keep, labels = np.flatnonzero(kinds == kind), list(source.labels)
+    others = listing(f"{other} ({about})" for other, about in found.items() if other != kind)
+    line, labels[1] = f"{source.reading}, {kind} alone, without {others}", np.asarray(labels[1])[keep]
+    return replace(source, array=source.array.tocsr()[:, keep], labels=tuple(labels), reading=line)
+
+
+def from_loom(root: Any, source: Source) -> Source:
+    found = (next((root[key] for key in keys if key in root), None) for keys in _LOOM_LABELS)
+    labels = tuple(None if node is None else stored_labels(node, source.reading) for node in found)
     return arrays.labelled(source, labels, _MODES)
 
 
 def is_anndata(root: Any) -> bool:
-    return text_of(root.attrs.get("encoding-type", "")) == "anndata"
+    """Files before version 0.8 do not say so."""
+    frames = (root.get(key) for key in ("obs", "var"))
+    old = "X" in root and all(at is not None and ("_index" in at.attrs or _has_fields(at)) for at in frames)
+    return old or text_of(root.attrs.get("encoding-type", "")) == "anndata"
 
 
 def from_anndata(root: Any, name: str, options: ReadOptions, dense: Callable[[Any, str], Source]) -> Source:
     """X, or the layer that `array` names, from an HDF5 or Zarr group."""
-    library("anndata", name)
-    from anndata.io import read_elem
+
+    def read_elem(node: Any) -> Any:
+        if _has_fields(node):  # a frame before version 0.7
+            frame = pd.DataFrame(node[()]).map(text_of)
+            return frame.set_index(frame.columns[0])
+        with warnings.catch_warnings(action="ignore"):  # of old formats
+            return library("anndata", name).io.read_elem(node)
 
     keys = [key for key in ("X", "raw/X") if key in root]
     keys += [f"layers/{layer}" for layer in root.get("layers", ())]
-    shapes = {key: getattr(root[key], "shape", None) or root[key].attrs.get("shape") for key in keys}
+    stated = {key: root[key].attrs.get("shape", root[key].attrs.get("h5sparse_shape")) for key in keys}
+    shapes = {key: getattr(root[key], "shape", stated[key]) for key in keys}
     key, title = _choose_matrix(shapes, name, options)
     node = root[key]
     if hasattr(node, "shape"):
@@ -100,6 +143,10 @@ def _with_names(source: Source, cells: Any, genes: Any) -> Source:
     return arrays.labelled(source, (np.asarray(cells.index, object), np.asarray(gene_ids, object)), _MODES)
 
 
-def _first_column(file: File) -> np.ndarray:
+def _has_fields(node: Any) -> bool:
+    return bool(getattr(getattr(node, "dtype", None), "names", None))
+
+
+def _tab_separated(file: File) -> list[list[str]]:
     lines = (line for data, _ in open_text(file, None).blocks() for line in data.decode().split("\n"))
-    return np.array([line.partition("\t")[0].strip() for line in lines if line.strip()], object)
+    return [[cell.strip() for cell in line.split("\t")] for line in lines if line.strip()]

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..errors import warn
+from .options import spell
+
 if TYPE_CHECKING:
     import pyarrow as pa
 
 Labels = tuple[np.ndarray | None, ...]  # per mode, in the array's order; None where ids are positions
 Box = tuple[slice, ...]
 Names = tuple[str | None, ...]
+COMMENT_OR_ROW = "that may be comments"  # a reason to leave rows out
 
 
 class Batch(NamedTuple):
@@ -92,3 +96,14 @@ def show_shape(shape: Sequence[int]) -> str:
 def show_left_out(left_out: Mapping[str, int]) -> str:
     counts = [f"{count:,} {reason}" for reason, count in left_out.items() if count]
     return f"rows left out: {', '.join(counts)}" if counts else ""
+
+
+def warn_of_left_out(left_out: Mapping[str, int], kept: int, line: str) -> None:
+    if count := left_out.get(COMMENT_OR_ROW):
+        warn(
+            f"{count:,} lines that are written like rows were left out, since they start as comments do. "
+            f"Give {spell('comment', 'none')} to read them, or name the mark of true comments, as in "
+            f"{spell('comment', '#')}. Read {line}"
+        )
+    elif sum(left_out.values()) > kept:
+        warn(f"Most of the table's rows were left out. If that is not meant, name its columns. Read {line}")

@@ -15,10 +15,11 @@ from ..errors import InputError
 from . import limits
 from .dates import is_date
 from .failures import EmptyError, excerpt, listing
-from .numerals import is_missing, is_number
+from .names import meaning
+from .numerals import as_number, is_missing, is_number
 from .options import Column, spell
 
-SKIP_HINT = f"Mend it, or leave out such rows with {spell('bad_rows', 'skip')}."
+RANGE_INDEX = "__range_index__"  # our name for a nameless one, which a file holds only as start and step
 _SAMPLE_BYTES = 2**24  # of text, as in the largest block of a text file
 _VIEWS = pa.string_view(), pa.binary_view()
 _TEXT_TYPES = pa.string(), pa.large_string(), pa.binary(), pa.large_binary(), *_VIEWS
@@ -44,8 +45,8 @@ class Table:
     parts: Sequence[Part]
     rows: int  # a rough count
     text: bool = False  # its cells are a file's text, not typed values
-    index: int | None = None  # the column that pandas made of its index
-    comma_likely: bool = False  # its separator is the one that goes with decimal commas
+    index: tuple[int, ...] = ()  # the columns that pandas made of its index
+    sep: str = ""  # of delimited text
 
     @property
     def width(self) -> int:
@@ -67,6 +68,19 @@ class Table:
         cells = self.sample[column]
         some = cells[:: len(cells) // 300 + 1].to_pylist()
         return [cell for cell in some if cell is not None and not is_missing(str(cell))]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """The same as finite numbers, in their order. A column of another kind has none."""
+        texts = map(str, self.values(column) if self.kind(column) == "number" else ())
+        numbers = np.array(list(map(as_number, texts)))
+        return numbers[np.isfinite(numbers)]
+
+    def role(self, column: int) -> str | None:
+        return meaning(self.columns[column])[0] if self.columns else None
+
+    def option(self, column: int) -> Column:
+        """The column as an option would name it."""
+        return (self.columns and self.columns[column]) or column
 
     def kind(self, column: int) -> str:
         """What most of a column's cells are: "number", "date", "text", "empty" or "other"."""
@@ -199,6 +213,20 @@ def counted_from(name: str, first: int, row: int) -> str:
     return f"{name}, row {first + row:,} (counting from 0)"
 
 
-def refuse_cell(rows: Rows, bad: np.ndarray, cells: pa.Array, problem: str) -> InputError:
+def skip_advice(bad: int, rows: int, otherwise: str = "Mend them.") -> str:
+    """To skip is a remedy for a few bad rows. Many mean that the table is not read as it was meant."""
+    if bad <= max(1, rows / 10, min(3, rows / 3)):
+        return f"Mend it, or leave out such rows with {spell('bad_rows', 'skip')}."
+    return f"So it is with {bad:,} of the {rows:,} rows there. {otherwise}"
+
+
+def refuse_cell(rows: Rows, bad: np.ndarray, cells: pa.Array, problem: str, other: str = "") -> InputError:
+    """`bad` marks rows, and `other` is a remedy that keeps them."""
     row = int(bad.argmax())
-    return InputError(f"{rows.locate(row)}: '{excerpt(str(cells[row]))}' {problem}. {SKIP_HINT}")
+    advice = f"{skip_advice(int(bad.sum()), len(bad))} {other}".rstrip()
+    return InputError(f"{rows.locate(row)}: '{excerpt(str(cells[row]))}' {problem}. {advice}")
+
+
+def missing_advice(cells: pa.Array, bad: np.ndarray) -> str:
+    word = excerpt(str(cells[int(bad.argmax())]))
+    return f"If it marks a missing value, give {spell('missing', [word])}."

@@ -37,7 +37,8 @@ class Span:
     def encoding_name(self) -> str:
         return _NAMES.get(self.encoding, self.encoding.upper())
 
-    def blocks(self, size: int = BLOCK_BYTES) -> Iterator[Block]:
+    def blocks(self, size: int = BLOCK_BYTES, skip: int = 0) -> Iterator[Block]:
+        """Without the first `skip` lines."""
         before, noted = 0, False
         for data in self._whole_lines(size):
             if not data.isascii():
@@ -51,17 +52,22 @@ class Span:
                     f"{self.place(before, line)} has a zero byte, so it is not text in this encoding. If it "
                     "is damaged, copy it again; else give format= or encoding=."
                 )
-            yield Block(data, before)
-            before += len(data)
+            *dropped, kept = data.split(b"\n", skip)
+            before, skip = before + len(data), skip - len(dropped)
+            if kept:
+                yield Block(kept, before - len(kept))
 
-    def head(self) -> str:
+    def head(self, skip: int = 0) -> str:
         """The first lines: at least 30, where the file has them and they are not huge."""
         data = b""
-        for block in self.blocks(_HEAD_BYTES):
+        for block in self.blocks(_HEAD_BYTES, skip):
             data += block.data
             if len(data) > _HEAD_BYTES // 2 and data.count(b"\n") > (30 if len(data) < 2**22 else 2):
                 break
         return data.decode()
+
+    def rough_lines(self, head: str) -> int:
+        return int(self.file.size * (8 if self.file.packing else 1.1) * head.count("\n") / len(head)) + 1
 
     def place(self, before: int, line: int, text: str | None = None) -> str:
         """The file and number of a block's line. Lines are counted only now, when a message needs them."""
@@ -89,7 +95,7 @@ class Span:
         return [Span(self.file, self.encoding, *ends) for ends in zip(cuts, [*cuts[1:], None], strict=True)]
 
     def _whole_lines(self, size: int) -> Iterator[bytes]:
-        rest, first = b"", not self.start
+        rest, first = bytearray(), not self.start
         with self.file.open() as stream:
             for data in self._transcoded(stream, size):
                 end = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
@@ -101,11 +107,10 @@ class Span:
                 if end:
                     lines = b"".join((rest, memoryview(data)[:end]))
                     yield _line_feeds(lines.removeprefix(codecs.BOM_UTF8) if first else lines)
-                    rest, first = data[end:], False
-                else:
-                    rest += data
-        if rest := rest.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a"):
-            yield _line_feeds(rest.removesuffix(b"\r") + b"\n")
+                    rest, first = bytearray(), False
+                rest += data[end:]
+        if last := bytes(rest).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a"):
+            yield _line_feeds(last.removesuffix(b"\r") + b"\n")
 
     def _transcoded(self, stream: IO[bytes], size: int) -> Iterator[bytes]:
         native = self.encoding in ("ascii", "utf-8", "utf-8-sig")
@@ -172,6 +177,4 @@ def _as_utf8(data: bytes) -> bytes:
 
 
 def _line_feeds(data: bytes) -> bytes:
-    if b"\r" not in data:
-        return data
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data

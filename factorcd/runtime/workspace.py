@@ -143,8 +143,7 @@ class Workspace:
             return self._in_memory[-1]
         if lasting and self._root is None:
             _check_free_space(self._temporary, nbytes)
-            own = _temporary_folder()
-            return Scratch(own, owner=ScratchFolder(own))
+            return lasting_files()
         folder = self._local_folder()
         _check_free_space(folder, nbytes)
         return Scratch(folder)
@@ -194,6 +193,12 @@ class Workspace:
         folder = _temporary_folder()
         self._cleanup.callback(_remove_quietly, folder)
         return folder
+
+
+def lasting_files() -> Scratch:
+    """Temporary files of this process, which stay for as long as they are referred to."""
+    folder = _temporary_folder()
+    return Scratch(folder, owner=ScratchFolder(folder))
 
 
 def _scratch_room(room: int, needed: int) -> float:

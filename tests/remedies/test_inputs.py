@@ -173,7 +173,7 @@ OTHERS = [
         fcd.ingest,
         lambda data: np.array_equal(as_array(data._cells), [[1, 2], [3, np.nan]], equal_nan=True),
         (
-            "name it with missing=",
+            "give missing=['lost']",
             source("a.csv", "id,p,q\na,1,2\nb,3,lost\n") | {"layout": "wide"},
             {"missing": "lost"},
         ),

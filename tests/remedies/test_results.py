@@ -131,7 +131,7 @@ LISTS = [
         ("Check the path", {"out": "ratings.csv/a.csv"}, {"out": "a.csv"}),
     ),
     *cases(
-        formula_ids, lambda ids: ids[0] == "=100", ("Write Parquet", {"out": "a.csv"}, {"out": "a.parquet"})
+        formula_ids, lambda ids: ids[0] == "=100", ("write Parquet", {"out": "a.csv"}, {"out": "a.parquet"})
     ),
 ]
 STORES = [
