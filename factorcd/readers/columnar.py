@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from . import limits
 from .failures import EmptyError
 from .files import File
+from .names import meaning
 from .numerals import plain_integers
 from .options import ReadOptions
 from .tables import RANGE_INDEX, Part, Rows, Table, counted_from, is_text, plain
@@ -65,13 +66,14 @@ def _extended(part: Part, width: int, cells: Any, first: int, wanted: Sequence[i
     for rows in part(stored):
         read, height = dict(zip(stored, rows.columns, strict=True)), len(rows.columns[0])
         if isinstance(cells, range):
-            read[width] = pa.array(cells.start + cells.step * np.arange(first, first := first + height))
+            read[width] = pa.array(cells.start + cells.step * np.arange(first, first + height))
         else:
             read[width] = pa.repeat(cells, height)
+        first += height
         yield rows._replace(columns=[read[at] for at in wanted])
 
 
-def open_parquet(file: File, _: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
+def open_parquet(file: File, options: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
     with file.seekable() as stream:
         parquet = _parquet_file(stream)
         schema, meta = parquet.schema_arrow, parquet.metadata
@@ -83,46 +85,44 @@ def open_parquet(file: File, _: ReadOptions, wide: bool, like: Sequence[str]) ->
         if group == len(heights) - 1 or ((seen - first) * len(schema) >= _PART_CELLS and not file.packing):
             parts[first] = partial(_parquet_rows, file, groups, first)
             groups, first = [], seen
-    return _table(file, "Parquet", schema, parts, seen, wide, like)
+    table = _table(file, "Parquet", schema, list(parts.values()), seen)
+    return _with_range(table, schema, list(parts), wide, like or options.ids or ())
 
 
-def open_arrow(file: File, _: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
+def open_arrow(file: File, options: ReadOptions, wide: bool, like: Sequence[str]) -> Table:
     with file.seekable() as stream:
         reader = _ipc_reader(stream)
         schema, first = reader.schema, next(_ipc_batches(reader), None)
         batches = getattr(reader, "num_record_batches", None)
     height = 0 if first is None else max(first.num_rows, 1)
     rows = height * batches if batches else height and max(height, file.size // 4)
-    return _table(file, "Arrow", schema, {0: partial(_arrow_rows, file)}, rows, wide, like)
+    table = _table(file, "Arrow", schema, [partial(_arrow_rows, file)], rows)
+    return _with_range(table, schema, [0], wide, like or options.ids or ())
 
 
-def _table(
-    file: File,
-    form: str,
-    schema: pa.Schema,
-    parts: dict[int, Any],
-    rows: int,
-    wide: bool,
-    like: Sequence[str],
-) -> Table:
-    """`parts` are keyed by their first rows."""
+def _table(file: File, form: str, schema: pa.Schema, parts: list[Any], rows: int) -> Table:
     limits.check_columns(len(schema), file.name)
     if not rows or not len(schema):
         raise EmptyError(file.name)
-    table = Table(file.name, form, tuple(schema.names), schema.types, list(parts.values()), rows)
-    names = []
-    for level in (schema.pandas_metadata or {}).get("index_columns", ()):
-        name = level
-        if isinstance(level, dict):  # a RangeIndex, which has no column. It is stale if rows were cut since
-            name, span = (
-                str(level["name"] or RANGE_INDEX),
-                range(level["start"], level["stop"], level["step"]),
-            )
-            meant = name in like if like else name != RANGE_INDEX or (wide and span != range(len(span)))
-            if meant and name not in table.columns and (len(span) == rows or form == "Arrow"):
-                table = _with_column(table, name, span, list(parts))
-        names += [name] * (name in table.columns)
-    return replace(table, index=tuple(map(table.columns.index, names)))
+    levels = (schema.pandas_metadata or {}).get("index_columns", ())
+    index = tuple(schema.names.index(level) for level in levels if level in schema.names)
+    return Table(file.name, form, tuple(schema.names), schema.types, parts, rows, index=index)
+
+
+def _with_range(
+    table: Table, schema: pa.Schema, firsts: list[int], wide: bool, named: Sequence[Any]
+) -> Table:
+    """pandas keeps a RangeIndex as its ends. It becomes a column if it has labels or ids, or is `named`."""
+    level = next(iter((schema.pandas_metadata or {}).get("index_columns", ())), None)
+    if not isinstance(level, dict):
+        return table
+    name, span = str(level["name"] or RANGE_INDEX), range(level["start"], level["stop"], level["step"])
+    labels = wide and not named and (name != RANGE_INDEX or span != range(len(span)))
+    ids = meaning(name)[0] in ("user", "item") and not name.lower().startswith("row")
+    stale = table.form == "Parquet" and len(span) != table.rows  # another program has cut rows since
+    if stale or name in table.columns or not (labels or ids or name in named):
+        return table
+    return replace(_with_column(table, name, span, firsts), index=(table.width,))
 
 
 def _parquet_rows(file: File, groups: list[int], first: int, wanted: Sequence[int]) -> Iterator[Rows]:

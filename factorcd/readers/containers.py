@@ -59,8 +59,9 @@ def open_hdf5(file: File, options: ReadOptions) -> Source:
     with hdf5_file(file) as root:
         if single_cell.is_anndata(root):
             return open_h5ad(file, options)
-        if "matrix" in root and "row_attrs" in root and options.array is None:
-            return single_cell.from_loom(root, from_hdf5(file, root["matrix"], file.title("Loom"), True))
+        key = options.array or "matrix"
+        if "row_attrs" in root and key in root and key.startswith(("matrix", "layers/")):
+            return single_cell.from_loom(root, from_hdf5(file, root[key], file.title(f"Loom, {key}"), True))
         if genomes := [key for key in root if f"{key}/barcodes" in root and f"{key}/indptr" in root]:
             return single_cell.from_10x_hdf5(root, genomes, file, options)
         if "PYTABLES_FORMAT_VERSION" in root.attrs and any("pandas_type" in n.attrs for n in root.values()):

@@ -46,7 +46,8 @@ def netcdf_numbers(attrs: dict[str, Any], raw: np.ndarray) -> np.ndarray:
     values = unpacked(attrs, raw)
     if "_FillValue" not in attrs:
         values[raw == _UNWRITTEN.get(raw.dtype.str[1:], np.nan)] = np.nan
-    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    ends = attrs.get("valid_min"), attrs.get("valid_max")
+    low, high = attrs["valid_range"] if np.size(attrs.get("valid_range", ())) == 2 else ends
     dtype = raw.dtype.str.replace("i", "u" if str(attrs.get("_Unsigned")).lower() == "true" else "i")
     for limit, beyond in ((low, np.less), (high, np.greater)):
         if isinstance(limit, np.floating | float) and raw.dtype.kind != "f":  # so it is meant unpacked

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from ..errors import FactorCDError, InputError
+from ..errors import FactorCDError, FactorCDWarning, InputError
 from .options import spell
 
 
@@ -25,7 +25,7 @@ def reading(name: str) -> Iterator[None]:
     """Libraries raise nearly every kind of exception on a damaged file."""
     try:
         yield
-    except FactorCDError:
+    except (FactorCDError, FactorCDWarning):  # a filter may raise the latter
         raise
     except MemoryError as error:
         raise InputError(

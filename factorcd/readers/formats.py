@@ -36,6 +36,8 @@ _FOREIGN = {
     rb"CDF\x05": "NetCDF in the CDF-5 format. Convert it with: nccopy -k nc4",
     rb"Obj\x01|ORC[\0-\x08\x11]|FEA1\0": "Avro, ORC or Feather 1. Save it as Parquet",
     rb"\$FL[23]@|<stata_dta>": "a file of SPSS or Stata. Save it as CSV",
+    rb"[-+\d.]+(?: \d+:\d+:(?:1|\d*\.\d+)\b){2}": "in libFFM's form, field:index:value. Save it as LIBSVM",
+    rb"#1\.3\s+\d+\t\d+\t\d+\t[1-9]": "GCT 1.3, with rows that describe its samples. Save it as GCT 1.2",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with: git lfs pull",
 }
 # Folders whose data files are not the table, by the entry that shows it.
@@ -197,8 +199,13 @@ def _format(file: File) -> str:
         return "jsonl"
     if re.match(rb"(?:sp)?tensor\s*\n\s*\d+\s*\n", text):
         return "tns"
-    lines = re.sub(rb"#.*", b"", text).strip().splitlines()
-    pairs = [cell for line in lines for cell in line.split()[1:]][:-1]  # the last one may be cut
-    if len(pairs) >= len(lines) > 0 and all(re.fullmatch(rb"(?:\d+|qid):[-+\d.eE]+", pair) for pair in pairs):
+    if _is_libsvm(text):
         return "libsvm"
     return "csv" if file.ending == ".mat" and not binary else _ENDINGS.get(file.ending, "csv")
+
+
+def _is_libsvm(text: bytes) -> bool:
+    lines = re.sub(rb"#.*", b"", text).strip().splitlines()
+    pairs = [cell for line in lines for cell in line.split()[1:]][:-1]  # the last one may be cut
+    clocks = all(re.fullmatch(rb"[012]?\d:[0-5]\d", pair) for pair in pairs)
+    return not clocks and all(re.fullmatch(rb"(?:\d+|qid):[-+\d.eE]+", pair) for pair in pairs)

@@ -30,9 +30,12 @@ def refuse_other_forms(records: list[Record], name: str, options: ReadOptions) -
             f"In {name}, '{excerpt(heads[0])}' heads a block of rows, as in the Netflix Prize's files. Put "
             "that id on each row of its block, as one more column."
         )
-    usual = max(later.count(width) / len(later), sum(len(row) == width for row in rows) / len(rows))
-    if len(rows) > 5 and len(set(later)) > 2 and usual <= 0.5 and not names_pair(rows[0]):
+    numeric = [len(row) for row in rows if all(map(is_number, row[:3] + row[-3:]))]
+    lengths = [len(row) for row in rows]
+    most = len(set(later)) > 2 and all(2 * each.count(width) <= len(each) for each in (later, lengths))
+    many = len(set(numeric)) > 3 and 4 * numeric.count(width) <= 3 * len(numeric)
+    if (most or many) and len(rows) > 5 and not names_pair(rows[0]):
         raise InputError(
-            f"{name} has lines of many lengths, from {min(later):,} to {max(later):,} cells, like a user "
+            f"{name} has lines of many lengths, from {min(lengths):,} to {max(lengths):,} cells, like a user "
             "followed by items (an adjacency list). Save it with one user and one item on each line."
         )

@@ -33,7 +33,8 @@ def open_frame(
     frame: Any, options: ReadOptions, default_layout: str, work: Workspace | None = None
 ) -> Source:
     wide = (options.stated_layout or default_layout) == "wide"
-    as_it_is = wide and _is_pandas(frame) and options.row_labels is None and not options.missing
+    as_it_is = wide and _is_pandas(frame) and options.row_labels is None
+    as_it_is = as_it_is and not (options.missing or options.skip_columns)
     if as_it_is and (matrix := _pandas_matrix(frame, options)) is not None:
         return matrix
     is_lazy = hasattr(frame, "npartitions")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from .failures import listing
-from .names import is_unnamed, names_pair
+from .names import is_locus, is_unnamed, names_pair
 from .numerals import Numerals, is_number, plain_integers
 from .options import ReadOptions, spell
 from .signs import ENOUGH, are_whole, distinct_share
@@ -14,9 +14,7 @@ from .tables import RANGE_INDEX, Table, is_numeric
 
 TOTALS = ("total", "totals", "grand total", "sum")
 _ID_ROLES = ("label", "user", "item")
-_NAMED, _ODD_NAME = "is named like an id", "is named unlike the others"
-_ORDERED, _EVEN = "only rises or falls", "has even steps"
-_WHOLE, _FAR = "alone has whole numbers", "is far larger than the rest"
+_NAMED, _ORDERED, _EVEN = "is named like an id or a position", "only rises or falls", "has even steps"
 
 
 def find_margins(
@@ -31,17 +29,13 @@ def find_margins(
     columns = [column for column in range(table.width) if column not in taken]
     texts = _texts(table, columns, labels, from_file)
     columns = [column for column in columns if column not in texts]
-    guessing = from_file and options.row_labels != "none"
-    signs = _signs(table, columns) if guessing else {}
-    sure = [
-        column for column, found in signs.items() if _settle(found) and distinct_share(table, column) > 0.9
-    ]
-    if not labels and sure[:1] == [0]:
-        labels = [sure.pop(0)]
-    doubts = {at: found for at, found in signs.items() if at not in (*sure, *labels)}
-    if options.skip_columns is not None:
-        sure, doubts = [], {}
-    if doubts:
+    signs = _signs(table, columns) if from_file and options.row_labels != "none" else {}
+    if not labels and columns[0] in signs and _are_labels(table, columns[0], signs[columns[0]]):
+        labels = [columns[0]]
+    signs = {} if options.skip_columns == () else {at: signs[at] for at in signs if at not in labels}
+    sure = [at for at, found in signs.items() if _NAMED in found and _are_labels(table, at, found)]
+    doubts = {at: found for at, found in signs.items() if at not in sure}
+    if doubts and not skipped:
         _warn_of(table, doubts, sure, bool(labels))
     columns = [column for column in columns if column not in (*sure, *labels)]
     totals = _totals(table, columns, options)
@@ -97,7 +91,9 @@ def _texts(table: Table, columns: list[int], labels: list[int], from_file: bool)
     """A file's named columns of text, if they are few or each row has its own label. Others are refused."""
     typed = [at for at in columns if not is_numeric(table.types[at])]
     doubtful = [at for at in typed if not is_number(str(table.sample[at][0]))]
-    texts = [at for at in doubtful if table.kind(at) not in ("number", "empty")]
+    texts = [
+        at for at in doubtful if table.kind(at) not in ("number", "empty") and not _is_censored(table, at)
+    ]
     own = texts and labels and len(columns) > len(texts) + 1 and distinct_share(table, labels[0]) == 1
     if texts and not (from_file and table.columns and (own or len(columns) > 3 * len(texts) + 1)):
         raise InputError(
@@ -111,6 +107,13 @@ def _texts(table: Table, columns: list[int], labels: list[int], from_file: bool)
     return texts
 
 
+def _is_censored(table: Table, column: int) -> bool:
+    """Whether it holds numbers, with a few words such as <0.01 in the place of most."""
+    cells = list(map(str, table.values(column)))
+    words = [cell for cell in cells if not is_number(cell)]
+    return len(set(words)) <= 3 and len(words) < 0.9 * len(cells)
+
+
 def _totals(table: Table, columns: list[int], options: ReadOptions) -> list[int]:
     if len(columns) < 3 or not table.text or table.label(columns[-1]).lower() not in TOTALS:
         return []
@@ -121,31 +124,33 @@ def _totals(table: Table, columns: list[int], options: ReadOptions) -> list[int]
 
 def _signs(table: Table, columns: list[int]) -> dict[int, list[str]]:
     """The columns near the edges that may not be data, and what sets each apart from most of the others."""
-    edges = [
-        at for at in dict.fromkeys(columns[:10] + columns[-10:]) if table.label(at).lower() not in TOTALS
-    ]
-    cells = {at: numbers for at in edges if len(numbers := table.numbers(at)) >= ENOUGH}
-    sizes = {at: np.median(abs(numbers)) for at, numbers in cells.items()}
+    edges = [at for at in sorted({*columns[:10], *columns[-10:]}) if table.label(at).lower() not in TOTALS]
+    cells = {at: numbers for at in edges if len(numbers := table.numbers(at)) >= ENOUGH / 2}
     usual, found = np.median([np.mean(abs(numbers)) for numbers in cells.values()] or [0]), {}
     for at, numbers in cells.items():
         steps = np.diff(numbers) * np.sign(numbers[-1] - numbers[0])
+        named = is_locus(table.label(at)) or (table.role(at) in _ID_ROLES and distinct_share(table, at) > 0.9)
         tests = {
-            _NAMED: table.role(at) in _ID_ROLES and are_whole(numbers) and distinct_share(table, at) > 0.9,
-            _ODD_NAME: not any(map(str.isdigit, table.label(at))),
-            _ORDERED: steps.min() > 0,
+            _NAMED: named and are_whole(numbers),
+            _ORDERED: steps.min() > 0 and len(numbers) >= ENOUGH,
             _EVEN: steps.min() > 0.9 * steps.max(),
-            _WHOLE: are_whole(numbers),
-            _FAR: sizes[at] > 100 * usual > 0,
+            "is named unlike the others": not any(map(str.isdigit, table.label(at))),
+            "alone has whole numbers": are_whole(numbers),
+            "is far larger than the rest": np.median(abs(numbers)) > 100 * usual > 0,
         }
         found[at] = [sign for sign, holds in tests.items() if holds]
-    counts = Counter(sign for signs in found.values() for sign in signs)
+    counts = Counter(sign for signs in found.values() for sign in signs if sign != _NAMED)
     rare = {at: [sign for sign in signs if 3 * counts[sign] <= len(found)] for at, signs in found.items()}
-    return {at: signs for at, signs in rare.items() if signs not in ([], [_WHOLE], [_FAR])}
+    leading = {
+        at: signs for at, signs in rare.items() if at == columns[0] and (_ORDERED in signs or signs[1:])
+    }
+    return leading | {at: signs for at, signs in rare.items() if _NAMED in signs or len(signs) > 2}
 
 
-def _settle(signs: list[str]) -> bool:
-    """Data too may be sorted, whole and large, so the name or the steps must be among the signs."""
-    return len(signs) + (_NAMED in signs) > 2 and not {_NAMED, _ODD_NAME, _EVEN}.isdisjoint(signs)
+def _are_labels(table: Table, column: int, signs: list[str]) -> bool:
+    """Data too may be sorted, whole and large, so the name or even steps must be among the signs."""
+    settled = len(signs) > 1 if _NAMED in signs else _EVEN in signs and len(signs) > 2
+    return settled and distinct_share(table, column) > 0.9
 
 
 def _warn_of(table: Table, doubts: dict[int, list[str]], sure: list[int], labelled: bool) -> None:

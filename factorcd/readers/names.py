@@ -15,7 +15,7 @@ _WORDS = {
     "time": "time timestamp ts date datetime epoch unixtime when created",
     "calendar": "day month year hour weekday",
     "label": "id index idx name key sample gene cell barcode subject patient title no nr wavelength "
-    "transaction invoice",
+    "wavenumber transaction invoice",
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _SUFFIXES = ("id", "idx", "index", "key", "no", "nr", "num", "number", "code", "uuid", "name", "title")
@@ -52,6 +52,10 @@ def meaning(name: str) -> tuple[str | None, int]:
 def is_attribute(name: str) -> bool:
     """Whether this usually describes a user or an item, and not the pair."""
     return re.search(r"price|cost|(?<![a-z])(age|zip|lat|lon)(?![a-z])", name.lower()) is not None
+
+
+def is_locus(name: str) -> bool:
+    return name.lower() in ("chr", "chrom", "chromosome", "start", "end", "stop", "length", "pos", "position")
 
 
 def is_count(name: str) -> bool:

@@ -1,8 +1,4 @@
-"""Delimited text as records. Arrow splits the blocks that are regular; `split` is the rule for all.
-
-Neither Arrow nor pandas can be that rule: they take the quotes off `"Weird Al" Yankovic`, let an open quote
-swallow rows, and do not tell a quoted cell, whose spaces count, from a padded one.
-"""
+"""Delimited text as records. Arrow splits the blocks that are regular; `split` is the rule for all."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -8,7 +8,7 @@ from .failures import listing
 from .names import is_attribute, is_unnamed, meaning
 from .numerals import read_number
 from .options import Column, ReadOptions, spell
-from .signs import ENOUGH, are_whole, codes, counts_rows, determined_by, distinct_share
+from .signs import ENOUGH, are_whole, codes, counts_rows, determined_by, distinct_share, tells_apart
 from .tables import Table
 
 _MOST_GUESSED_MODES = 8
@@ -156,7 +156,7 @@ class _Free:
             )
         if check_wide:
             self._check_long(ids, value_named)
-        ids = _true_modes(table, ids, value) if len(table.sample[0]) >= ENOUGH else ids
+        ids = _true_modes(table, ids, value) if len(ids) > 2 and len(table.sample[0]) >= ENOUGH else ids
         if len(ids) == 2 and (self.role(ids[0]) == "item" or self.role(ids[1]) == "user"):
             return ids[::-1]
         return ids
@@ -193,7 +193,8 @@ class _Free:
         table = self.table
         message = (
             f"{table.name} has several columns that may be the {option}: {listing(map(table.label, found))}. "
-            f"Choose one, as in {spell(option, table.option(found[0]))}, or none of them with {spell(option, 'none')}."
+            f"Choose one, as in {spell(option, table.option(found[0]))}, or none of them with "
+            f"{spell(option, 'none')}."
         )
         others = [table.option(column) for column in self.columns if column not in found]
         if self.holds_ids and len(others) > 1:
@@ -203,21 +204,25 @@ class _Free:
 
 def _true_modes(table: Table, ids: list[int], value: int | None) -> list[int]:
     """Beside two ids, a column with two signs of being a remark is none. One sign gets a warning."""
-    modes, doubts = list(ids), {}
-    for column in reversed(ids):
-        others = [each for each in modes if each != column and each not in doubts]
-        others = [each for each in others if table.role(each) not in ("rating", "value")]
+    modes, doubts = list(ids), dict[int, str]()
+    blanks = [column for column in ids if codes(table, column).min() < 0]
+    for column in dict.fromkeys([*blanks, *reversed(ids)]):
+        others = [
+            at for at in modes if at not in (column, *doubts) and table.role(at) not in ("rating", "value")
+        ]
         if len(others) < 2 or table.role(column) in ("user", "item", "context"):
             continue
         tests = {
+            "has blanks": column in blanks,
             "follows the value": value is not None and others[1] < value < column,
             "is named like a value": table.role(column) in ("rating", "value"),
             "counts the rows": value is not None and column < others[0] and counts_rows(table, column),
-            "has blanks": codes(table, column).min() < 0,
             "never repeats": distinct_share(table, column) == 1,
             "holds prose": 2 * sum(str(cell).count(" ") > 4 for cell in table.values(column)[:20]) > 20,
         }
         signs = [sign for sign, holds in tests.items() if holds] + determined_by(table, column, others)
+        if signs and tells_apart(table, column, others):
+            signs = signs[: column in blanks]
         if len(signs) > 1:
             modes.remove(column)
         elif signs:
@@ -233,7 +238,9 @@ def _true_modes(table: Table, ids: list[int], value: int | None) -> list[int]:
 
 def _doubt_value(table: Table, value: int, ids: list[int]) -> None:
     signs = determined_by(table, value, ids)
-    signs += ["counts the rows"] * (len(table.sample[value]) >= ENOUGH and counts_rows(table, value))
+    if len(table.sample[value]) >= ENOUGH and are_whole(table.numbers(value)):
+        shuffled = value < min(ids) and distinct_share(table, value) == 1
+        signs += ["may number the rows"] * (shuffled or counts_rows(table, value))
     signs += ["is named like an attribute"] * is_attribute(table.label(value))
     if signs:
         warn(

@@ -51,3 +51,10 @@ def determined_by(table: Table, column: int, others: list[int]) -> list[str]:
         if (len(ids) - ids.max()) * varied >= ENOUGH and (last[ids] == own).all():
             found.append(f"depends on {table.label(other)} alone")
     return found[:1]
+
+
+def tells_apart(table: Table, column: int, others: list[int]) -> bool:
+    """Whether many rows would be repeats of one cell without it, while its own ids recur, as a mode's do."""
+    rows = np.column_stack([codes(table, at) for at in (*others, column)])
+    without, within = (len(np.unique(cells, axis=0)) for cells in (rows[:, :-1], rows))
+    return without < 0.75 * within and distinct_share(table, column) <= 0.5

@@ -75,7 +75,10 @@ class _Piece:
         if broken.any() and not self.skip:
             column = int(bad.argmax()) % len(cells)
             problem = f"in column {self.columns[column]} is not a number"
-            raise refuse_cell(rows, broken, cells[column], problem, missing_advice(cells[column], broken))
+            other = f"If the column is no data, give {spell('skip_columns', [self.columns[column]])}."
+            raise refuse_cell(
+                rows, broken, cells[column], problem, f"{missing_advice(cells[column], broken)} {other}"
+            )
         return numbers, broken
 
 
@@ -116,13 +119,16 @@ def open_wide(
     said += [f"ignored: {listing(map(first.label, ignored), 8)}"] if ignored else []
     top = pa.array([first.columns[column] for column in columns]) if first.columns else None
     side_name = first.columns[labels[0]] if first.columns and len(labels) == 1 else ""
+    unlabelled = (
+        f"Give it one, or ignore the labels with {spell('skip_columns', list(map(first.option, labels)))}."
+    )
     line = "; ".join(filter(None, [*said, show_left_out(left_out)]))
     warn_of_left_out(left_out, source.shape[0], line)
     return replace(
         source,
         names=(None if is_unnamed(side_name) else side_name, None),
         labels=(
-            _labels(row_labels, first.text, f"{first.name} has a row without a label. Give it one."),
+            _labels(row_labels, first.text, f"{first.name} has a row without a label. {unlabelled}"),
             _labels(top, from_file, f"{first.name} has a column without a name. {_NAMELESS_HINT}"),
         ),
         reading=line,
@@ -135,9 +141,10 @@ def _gather(
 ) -> tuple[DenseSource, pa.Array | None, Counter[str]]:
     """The numbers, the row labels and the rows left out, from one pass."""
     name, width, dtype = table.name, len(pieces[0].columns), pieces[0].dtype
-    runs: Iterable[_Run] = _spooled(run for piece in pieces for run in piece.runs())
+    nbytes = table.rows * width * dtype.itemsize
+    runs: Iterable[_Run] = _spooled(chain.from_iterable(piece.runs() for piece in pieces), nbytes)
     if work:
-        scratch = work.scratch(table.rows * width * dtype.itemsize, lasting=True)
+        scratch = work.scratch(nbytes, lasting=True)
         runs = chain.from_iterable(work.runner.map(_put_runs, ((piece, scratch) for piece in pieces)))
     stored, labels, height = [], [], 0
     sums, last = np.zeros(width), np.zeros(width)
@@ -167,12 +174,12 @@ def _put_runs(piece: _Piece, scratch: Scratch) -> list[_Run]:
     return [run._replace(numbers=scratch.put(run.numbers)) for run in piece.runs()]
 
 
-def _spooled(runs: Iterator[_Run]) -> Iterator[_Run]:
+def _spooled(runs: Iterator[_Run], expected: int) -> Iterator[_Run]:
     """In memory while they are few, then in temporary files that go when nothing refers to them."""
     scratch, held = Scratch(), 0
     for run in runs:
         held += run.numbers.nbytes
-        scratch = lasting_files() if held > _KEPT_BYTES and scratch.in_memory else scratch
+        scratch = lasting_files() if max(held, expected) > _KEPT_BYTES and scratch.in_memory else scratch
         yield run._replace(numbers=scratch.put(run.numbers))
 
 
