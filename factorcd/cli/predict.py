@@ -50,10 +50,8 @@ def _open_cells(args: Namespace, modes: int) -> Any:
         return source if isinstance(source, TableSource) and len(source.names) == modes else None
 
     source = None
-    with (
-        contextlib.suppress(InputError),
-        warnings.catch_warnings(action="ignore"),
-    ):  # the model tells the modes
+    # The model tells how many modes there are, so the reader's doubts about them are not shown.
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
         source = opened(value="none")
     if source := source or opened():
         return source

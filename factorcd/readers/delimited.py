@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice
 from statistics import mode
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -20,7 +21,7 @@ from .files import File
 from .forms import refuse_other_forms
 from .headers import Heading, find_heading
 from .names import names_pair
-from .numerals import is_number
+from .numerals import contains, is_number
 from .options import ReadOptions, spell
 from .records import (
     FORMULA,
@@ -196,7 +197,7 @@ class Reader:
             )
         except pa.ArrowInvalid:
             return None
-        if quoted and table.num_rows < data.count(b"\n") and self._has_strays(data.decode()):
+        if quoted and dialect.row_cells and table.num_rows < data.count(b"\n") and self._has_strays(data):
             return None
         cells = list(map(plain, table.columns))
         if not quoted and (not data.isascii() or any(pad != sep and pad in data for pad in _PADDING)):
@@ -214,10 +215,17 @@ class Reader:
         letter = header.strip(b"\"' ,;\t")[:1]  # absent from a block of numbers, and quick to look for
         return bool(letter) and letter in data and header + b"\n" in data
 
-    def _has_strays(self, text: str) -> bool:
-        q = re.escape(self.dialect.quote)
-        records = re.findall(rf"(?:[^{q}\n]++|{q}[^{q}]*+{q})++", text) if self.dialect.row_cells else ()
-        return any(swallows_rows(record, self.dialect) for record in records)
+    def _has_strays(self, data: bytes) -> bool:
+        """Whether a quote swallows rows. It can only where a line inside quotes is as wide as a row."""
+        dialect, letters = self.dialect, np.frombuffer(data, np.uint8)
+        marks = "\n", dialect.quote, dialect.sep
+        feeds, quotes, seps = (np.flatnonzero(letters == ord(mark)) for mark in marks)
+        inside = quotes.searchsorted(feeds) % 2 == 1
+        cells = np.diff(seps.searchsorted(feeds)) + 1  # of the line after each feed
+        full = cells >= dialect.row_cells if dialect.sep == " " else cells == dialect.row_cells
+        starts = np.append(0, feeds[~inside] + 1)  # of the records
+        suspects = np.unique(starts.searchsorted(feeds[:-1][inside[:-1] & full], side="right")) - 1
+        return any(swallows_rows(data[starts[at] : starts[at + 1] - 1].decode(), dialect) for at in suspects)
 
     def _is_well_quoted(self, data: bytes) -> bool:
         if len(self.dialect.sep.encode()) > 1:
@@ -256,12 +264,11 @@ _PADDING = (b" ", b"\t", b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f")
 
 
 def _without_guards(rows: Rows, block: Block) -> Rows:
-    guarded = b"'" in block.data and re.search(rb"'[\s=+\-@\xc2\xef]", block.data)
-    return rows._replace(columns=list(map(_unguarded, rows.columns))) if guarded else rows
+    return rows._replace(columns=list(map(_unguarded, rows.columns))) if b"'" in block.data else rows
 
 
 def _unguarded(cells: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(cells, f"^'({FORMULA})", r"\1")
+    return pc.replace_substring_regex(cells, f"^'({FORMULA})", r"\1") if contains(cells, b"'") else cells
 
 
 def _single_spaced(data: bytes) -> bytes:

@@ -37,10 +37,11 @@ def find_dialect(head: str, name: str, options: ReadOptions, declared: str | Non
     quote = {None: _quote(head), "none": ""}.get(options.quote, options.quote)
     dialect = Dialect(",", str(quote), comment, options.comment is None)
     dialect = replace(dialect, sep=options.sep or declared or _separator(head, name, dialect))
-    lines = list(islice(split(head, replace(dialect, quote="")), 150))
-    if options.quote or 2 * sum(dialect.quote in line.text for line in lines) > len(lines):
-        return dialect  # a program that quotes most lines also escapes the quotes inside them
-    return replace(dialect, row_cells=mode(len(line.fields or ()) for line in reversed(lines)))
+    records = list(islice(split(head, dialect), 150))
+    quoted = sum(dialect.quote in record.text and "\n" not in record.text for record in records)
+    if options.quote or 2 * quoted > len(records):  # a program that quotes most rows escapes inner quotes
+        return dialect
+    return replace(dialect, row_cells=mode(len(record.fields or ()) for record in reversed(records)))
 
 
 def _quote(head: str) -> str:

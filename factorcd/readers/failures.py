@@ -25,7 +25,7 @@ def reading(name: str) -> Iterator[None]:
     """Libraries raise nearly every kind of exception on a damaged file."""
     try:
         yield
-    except (FactorCDError, FactorCDWarning):  # a filter may raise the latter
+    except (FactorCDError, FactorCDWarning):  # warnings too, where the user has made them errors
         raise
     except MemoryError as error:
         raise InputError(

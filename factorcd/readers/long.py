@@ -71,10 +71,9 @@ def _numerals(table: Table, value: int | None, options: ReadOptions) -> Numerals
     numerals = Numerals.of(table.name, options, table.sep)
     if value is None or not table.text or not table.rows:
         return numerals
-    counts = (
-        bool(table.sep) and table.role(value) == "value" and is_count(table.label(value))
-    )  # so 8.178 is no fraction
-    return replace(numerals, comma_likely=numerals.comma_likely or counts).settled(table.sample[value])
+    if table.sep and table.role(value) == "value" and is_count(table.label(value)):
+        numerals = replace(numerals, comma_likely=True)  # 8.178 plays are no fraction
+    return numerals.settled(table.sample[value])
 
 
 def _time_texts(tables: Sequence[Table], columns: Sequence[int]) -> Iterator[pa.Array]:

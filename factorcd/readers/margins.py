@@ -125,6 +125,7 @@ def _totals(table: Table, columns: list[int], options: ReadOptions) -> list[int]
 def _signs(table: Table, columns: list[int]) -> dict[int, list[str]]:
     """The columns near the edges that may not be data, and what sets each apart from most of the others."""
     edges = [at for at in sorted({*columns[:10], *columns[-10:]}) if table.label(at).lower() not in TOTALS]
+    table = table.narrowed(edges or columns)
     cells = {at: numbers for at in edges if len(numbers := table.numbers(at)) >= ENOUGH / 2}
     usual, found = np.median([np.mean(abs(numbers)) for numbers in cells.values()] or [0]), {}
     for at, numbers in cells.items():

@@ -25,9 +25,7 @@ def open_mat(file: File, options: ReadOptions) -> Source:
         if io.matlab.matfile_version(stream)[0] < 2:
             return _open_classic(stream, file, options)
     with hdf5_file(file) as root:
-        nodes = hdf5_nodes(
-            root
-        ).items()  # with the fields of structs; the insides of cell arrays are in #refs#
+        nodes = hdf5_nodes(root).items()  # fields of structs too; #refs# has the insides of cell arrays
         shapes = {key: shape for key, node in nodes if key[0] != "#" and (shape := _shape(node))}
         key = _choose(shapes, file, options)
         node, name = root[key], file.title(f"MATLAB 7.3, variable {key}")
@@ -43,10 +41,9 @@ def open_mat(file: File, options: ReadOptions) -> Source:
 def _open_classic(stream: Any, file: File, options: ReadOptions) -> Source:
     every = {key: (shape, kind) for key, shape, kind in _variables(stream) if not key.startswith("__")}
     listed = {key: about for key, about in every.items() if about[1] in _NUMERIC}
-    nested = {kind for _, kind in every.values()} & {"struct", "cell"}
-    if not listed or (
-        nested and options.array not in listed and not any(_is_matrix(s) for s, _ in listed.values())
-    ):
+    nested = any(kind in ("struct", "cell") for _, kind in every.values())
+    in_sight = options.array in listed or any(_is_matrix(shape) for shape, _ in listed.values())
+    if not listed or (nested and not in_sight):
         others = listing(f"{key} ({kind})" for key, (_, kind) in every.items()) or "objects"
         raise InputError(
             f"{file.name} holds no numeric array of two dimensions, only {others}. Save the matrix as a "

@@ -23,7 +23,7 @@ from .records import Dialect, Record
 from .tables import Rows, Table
 
 Line = tuple[int, list[str]]  # a row's number, and its cells
-_RUN_CELLS = 2**18
+_RUN_CELLS = 2**16
 _SHEET_ROWS = 2**20  # as in Excel
 
 
@@ -75,7 +75,7 @@ def _rows(
     with file.seekable() as stream:
         sheet, width = _workbook(stream, file.name)[title], reader.heading.width
         lines = _unmerged(_lines(sheet, skip), sheet)
-        while run := list(islice(lines, max(1, _RUN_CELLS // width))):
+        while run := list(islice(lines, max(16, _RUN_CELLS // width))):
             kept = {at: _padded(cells[left:], width) for at, cells in run if not _is_comment(cells, options)}
             rows = reader.sift((Record(at, ", ".join(row), row) for at, row in kept.items()), columns, place)
             yield rows._replace(
@@ -99,8 +99,10 @@ def _unmerged(lines: Iterator[Line], sheet: Any) -> Iterator[Line]:
     for number, cells in lines:
         above = {at: merged for at, merged in above.items() if merged[0] >= number}
         above |= {at: (last, cells[at]) for at, last in starts.get(number, {}).items() if at < len(cells)}
-        cells = _padded(cells, max(above, default=0) + 1)
-        yield number, [above[at][1] if at in above else cell for at, cell in enumerate(cells)]
+        for at, (_, text) in above.items():
+            cells = _padded(cells, at + 1)
+            cells[at] = text
+        yield number, cells
 
 
 def _workbook(stream: IO[bytes], name: str) -> Any:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -63,6 +63,18 @@ class Table:
                         return [plain(column) for column in next(cut_by_bytes(rows, _SAMPLE_BYTES)).columns]
         raise EmptyError(self.name)
 
+    def narrowed(self, columns: Sequence[int]) -> "Table":
+        """For a look at a few columns: a typed table with blanks for the others, which are then not read."""
+        if self.text:
+            return self
+
+        def part(wanted: Sequence[int]) -> Iterator[Rows]:
+            for rows in self.parts[0](columns):
+                read, blank = dict(zip(columns, rows.columns, strict=True)), pa.nulls(len(rows.columns[0]))
+                yield rows._replace(columns=[read.get(at, blank) for at in wanted])
+
+        return replace(self, parts=[part])
+
     def values(self, column: int) -> list[Any]:
         """Some values of a column, from all over the sample, without the missing ones."""
         cells = self.sample[column]
@@ -71,8 +83,8 @@ class Table:
 
     def numbers(self, column: int) -> np.ndarray:
         """The same as finite numbers, in their order. A column of another kind has none."""
-        texts = map(str, self.values(column) if self.kind(column) == "number" else ())
-        numbers = np.array(list(map(as_number, texts)))
+        cells = self.values(column) if self.kind(column) == "number" else ()
+        numbers = np.array([as_number(cell) if isinstance(cell, str) else cell for cell in cells], float)
         return numbers[np.isfinite(numbers)]
 
     def role(self, column: int) -> str | None:

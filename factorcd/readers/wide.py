@@ -86,9 +86,8 @@ def _joined(levels: list[pa.Array]) -> pa.Array | None:
     """Those of a MultiIndex become one label, as in a frame."""
     if len(levels) < 2:
         return levels[0] if levels else None
-    return pa.array(
-        arrays.joined_levels(zip(*(level.to_pylist() for level in levels), strict=True)), pa.string()
-    )
+    index = zip(*(level.to_pylist() for level in levels), strict=True)
+    return pa.array(arrays.joined_levels(index), pa.string())
 
 
 def open_wide(
@@ -185,19 +184,16 @@ def _spooled(runs: Iterator[_Run], expected: int) -> Iterator[_Run]:
 
 def _source(runs: list[ScratchArray], shape: tuple[int, int], dtype: np.dtype, name: str) -> DenseSource:
     whole = LazyArray(np.cumsum([0, *(run.shape[0] for run in runs)]), runs, shape, dtype)
-    if (
-        all(isinstance(run.content, np.ndarray) for run in runs)
-        and math.prod(shape) * dtype.itemsize <= _KEPT_BYTES
-    ):
+    here = all(isinstance(run.content, np.ndarray) for run in runs)
+    if here and math.prod(shape) * dtype.itemsize <= _KEPT_BYTES:
         return arrays.from_numpy(whole.loader(0, shape[0])(), name)
 
     def block(box: Box) -> Loader:
         rows = range(shape[0])[box[0]] if box else range(shape[0])
         return partial(_columns, whole.loader(rows.start, rows.stop), box[1:])
 
-    return DenseSource(
-        shape, dtype, block, False, (None, None), (None, None), name, (runs[0].shape[0], shape[1])
-    )
+    blank, chunks = (None, None), (runs[0].shape[0], shape[1])
+    return DenseSource(shape, dtype, block, False, blank, blank, name, chunks)
 
 
 def _columns(load: Loader, box: Box) -> np.ndarray:

@@ -187,6 +187,9 @@ def test_workers_need_none_of_the_client_s_files_and_name_an_input_that_they_lac
         nmf(max_iter=2).set_params(rank=32).fit(data, client=client),
         nmf(max_iter=2).set_params(rank=32).fit(data),
     )
+    monkeypatch.setattr("factorcd.readers.wide._KEPT_BYTES", 0)
+    np.savetxt("wide.csv", ARRAY, delimiter=",")  # which the client reads into its own files
+    assert_same(nmf().fit("wide.csv", client=client), nmf().fit("wide.csv"))
     for name, write in (
         ("t.parquet", TABLE.to_parquet),
         ("t.csv", lambda path: TABLE.to_csv(path, index=False)),
