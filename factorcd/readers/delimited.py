@@ -121,8 +121,10 @@ class Reader:
         open_record = Block(b"", 0)
         for data, before in span.blocks(size, skip):
             block = Block(open_record.data + data, before - len(open_record.data))
-            if (cells := self._regular(block.data, columns)) is not None:
-                rows, open_record = Rows(cells, partial(self._locate, span, block)), Block(b"", 0)
+            end = _closed_length(block.data, self.dialect.quote.encode())
+            if (cells := self._regular(block.data[:end], columns)) is not None:
+                rows = Rows(cells, partial(self._locate, span, block))
+                open_record = Block(block.data[end:], block.before + end)
             else:
                 rows, open_record = self._irregular(span, block, columns, last=False)
             yield _without_guards(rows, block)
@@ -261,6 +263,15 @@ class Reader:
 
 
 _PADDING = (b" ", b"\t", b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f")
+
+
+def _closed_length(data: bytes, quote: bytes) -> int:
+    """Without a record at the end whose quote is still open, so that Arrow can parse all before it."""
+    end, unclosed = len(data), bool(quote) and quote in data and data.count(quote) % 2 == 1
+    while unclosed and len(data) - end < limits.QUOTED_BYTES:
+        start = data.rfind(b"\n", 0, data.rfind(quote, 0, end)) + 1
+        end, unclosed = start, data.count(quote, start, end) % 2 == 0
+    return end if len(data) - end < limits.QUOTED_BYTES else len(data)
 
 
 def _without_guards(rows: Rows, block: Block) -> Rows:

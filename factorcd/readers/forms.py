@@ -30,11 +30,13 @@ def refuse_other_forms(records: list[Record], name: str, options: ReadOptions) -
             f"In {name}, '{excerpt(heads[0])}' heads a block of rows, as in the Netflix Prize's files. Put "
             "that id on each row of its block, as one more column."
         )
-    numeric = [len(row) for row in rows if all(map(is_number, row[:3] + row[-3:]))]
     lengths = [len(row) for row in rows]
+    if len(set(lengths)) < 3 or len(rows) < 6 or names_pair(rows[0]):
+        return
+    numeric = [len(row) for row in rows if all(map(is_number, row[:3] + row[-3:]))]
     most = len(set(later)) > 2 and all(2 * each.count(width) <= len(each) for each in (later, lengths))
     many = len(set(numeric)) > 3 and 4 * numeric.count(width) <= 3 * len(numeric)
-    if (most or many) and len(rows) > 5 and not names_pair(rows[0]):
+    if most or many:
         raise InputError(
             f"{name} has lines of many lengths, from {min(lengths):,} to {max(lengths):,} cells, like a user "
             "followed by items (an adjacency list). Save it with one user and one item on each line."

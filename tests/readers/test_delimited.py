@@ -10,7 +10,7 @@ import pytest
 
 import factorcd as fcd
 from factorcd.errors import InputError
-from factorcd.readers import limits
+from factorcd.readers import delimited, limits
 from tests.readers.reading import left_out_of, rows_of, source_of
 
 ROWS = [(1, "Zoë", 4.5), (1, "007", 3.0), (20, "7", 0.5), (3, "NA", 0.0), (20, "1e5", -2.0)]
@@ -173,6 +173,16 @@ def test_large_files_split_into_parts_but_not_inside_quotes(saved, small_blocks)
     text = "user,item\n" + "".join(f'{user},"{item}"\n' for user, item in rows)
     assert rows_of(saved(text)) == rows
     assert len(source_of(saved(text.replace("a\n", "a"))).parts) > 4
+
+
+def test_arrow_parses_blocks_that_end_inside_a_quoted_cell(saved, small_blocks, monkeypatch):
+    rows = [(n, f'say\n"{n}"\nagain\nand again', n % 5) for n in range(2000)]
+    lines = ('{},"{}",{}\n'.format(user, item.replace('"', '""'), stars) for user, item, stars in rows)
+    text = "user,item,rating\n" + "".join(lines)
+    monkeypatch.setattr(delimited.Reader, "_irregular", None)
+    assert rows_of(saved(text)) == rows
+    with pytest.raises(InputError, match="line 8,002"):
+        rows_of(saved(text + "7,a,good\n"))
 
 
 @pytest.mark.parametrize(
