@@ -24,6 +24,7 @@ LABELLED = pd.DataFrame(MATRIX, columns=list("abcdefgh"))
 SPARSE, ONES = sp.csr_array(MATRIX), np.ones(MATRIX.shape)
 BORDER = np.array([[[0.0, 1], [1, 0]], [[1, 0], [0, 0]]])  # of rank 3, but as near as one likes to rank 2
 HOLED = changed(np.where(np.random.default_rng(0).random((12, 8)) < 0.3, np.nan, MATRIX), (0, 0), np.nan)
+ON_A_BASELINE = (100 + MATRIX).astype(np.float32)  # whose Gram matrices lose the two weaker components
 RUNAWAY = {
     "init": [np.c_[np.ones(size), 1e3 * (np.arange(size) == 0)] for size in MATRIX.shape],
     "max_iter": 2,
@@ -134,7 +135,6 @@ DATA = cases(
 RATED = cases(
     lambda X=RATINGS, model=fcd.Completion, **more: fit(X, model, **more),
     knows_the_ratings,
-    ('give dtype="float64"', {"X": RATINGS.round(), "rank": 1}, {"dtype": "float64"}),
     ("such as l2=0.05", {"l2_scale": "count"}, {"l2": 0.05}),
     (
         "value= in ingest",
@@ -166,6 +166,11 @@ OTHERS = [
         fit,
         lambda model: model.score(-MATRIX) > 0.999,
         ("use MF", {"X": -MATRIX, "model": fcd.NMF}, {"model": fcd.MF}),
+    ),
+    *cases(
+        lambda **settings: fit(ON_A_BASELINE, rank=3, max_iter=20, **settings),
+        lambda model: np.allclose(model.factors_[0] @ model.factors_[1].T, ON_A_BASELINE, rtol=0, atol=0.01),
+        ('give dtype="float64"', {}, {"dtype": "float64"}),
     ),
     *cases(
         lambda **settings: fit(BORDER, fcd.CP, **settings),
