@@ -3,7 +3,6 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,6 +13,7 @@ from distributed import Future, KilledWorker
 from ..errors import FactorCDError
 from .roster import NO_SCHEDULER, Roster, patience
 
+_TICK = 0.1  # seconds for which a result is awaited at a time
 _LOOK = 2.0  # seconds, at most, between two looks at the scheduler while a result is late
 
 
@@ -97,19 +97,23 @@ class Graph:
         return all(job.future and job.future.status == "finished" for job in jobs)
 
     def wait(self, arrival: concurrent.futures.Future[Any], meanwhile: Callable[[], None] = bool) -> Any:  # type: ignore[assignment]
-        """What is arriving, unless nothing of ours moves for as long as our patience lasts."""
+        """What is arriving, unless nothing of ours moves for as long as our patience lasts.
+
+        Only the waiting counts, and not our own calls between: to await and admit a worker can take long.
+        """
         most, left = patience(), None
-        moved = looked = time.monotonic()
-        while not concurrent.futures.wait([arrival], 0.1).done:
+        unwatched = standstill = 0.0
+        while not concurrent.futures.wait([arrival], _TICK).done:
             meanwhile()
-            if time.monotonic() - looked < min(most / 5, _LOOK):
+            unwatched += _TICK
+            if unwatched < min(most / 5, _LOOK):
                 continue
             self._roster.refresh()  # which waits, and gives up, if no worker is left
-            before, looked = left, time.monotonic()
+            before = left
             left, obstacle = self._roster.obstacle([job.key for job in list(self._submitted)])
-            if not obstacle or (before is not None and left != before):
-                moved = time.monotonic()
-            elif looked - moved > most:
+            standstill = standstill + unwatched if obstacle and before in (None, left) else 0.0
+            unwatched = 0.0
+            if standstill > most:
                 self._roster.give_up(f"Nothing has moved for {most:g} s: {obstacle}.")
         with self._explained():
             return arrival.result()

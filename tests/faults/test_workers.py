@@ -119,6 +119,13 @@ def test_with_no_workers_left_it_waits_a_stated_time(client, caplog):
     assert "Waiting up to 1 s" in caplog.text
 
 
+def test_the_time_taken_to_admit_a_worker_is_no_standstill(client, monkeypatch):
+    with dask.config.set({"factorcd.worker-timeout": "1s"}), workspace(client=client) as work:
+        refresh = work.runner.roster.refresh
+        monkeypatch.setattr(work.runner.roster, "refresh", lambda: (refresh(), time.sleep(1.5)))
+        assert list(work.runner.map(time.sleep, [(0.5,)], evenly=True)) == [None]
+
+
 def test_a_task_that_kills_its_workers_is_given_up(client):
     with workspace(client=client) as work, pytest.raises(FactorCDError, match="lost with its worker"):
         list(work.runner.map(os._exit, [(1,)]))
