@@ -199,7 +199,7 @@ class Reader:
             )
         except pa.ArrowInvalid:
             return None
-        if quoted and dialect.row_cells and table.num_rows < data.count(b"\n") and self._has_strays(data):
+        if quoted and dialect.row_cells and table.num_rows < _count(b"\n", data) and self._has_strays(data):
             return None
         cells = list(map(plain, table.columns))
         if not quoted and (not data.isascii() or any(pad != sep and pad in data for pad in _PADDING)):
@@ -265,9 +265,14 @@ class Reader:
 _PADDING = (b" ", b"\t", b"\x0b", b"\x0c", b"\x1c", b"\x1d", b"\x1e", b"\x1f")
 
 
+def _count(byte: bytes, data: bytes) -> int:
+    """Quicker than `bytes.count`, and other threads run meanwhile."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(byte)))
+
+
 def _closed_length(data: bytes, quote: bytes) -> int:
     """Without a record at the end whose quote is still open, so that Arrow can parse all before it."""
-    end, unclosed = len(data), bool(quote) and quote in data and data.count(quote) % 2 == 1
+    end, unclosed = len(data), bool(quote) and quote in data and _count(quote, data) % 2 == 1
     while unclosed and len(data) - end < limits.QUOTED_BYTES:
         start = data.rfind(b"\n", 0, data.rfind(quote, 0, end)) + 1
         end, unclosed = start, data.count(quote, start, end) % 2 == 0

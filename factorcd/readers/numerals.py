@@ -50,8 +50,9 @@ class Numerals:
         """With the decimal mark that these cells show, if they do."""
         if self.decimal:
             return self
+        texts = pc.unique(texts)
         marked = texts.filter(pc.match_substring_regex(texts, r"\d[.,]|[.,]\d"))
-        decimal, doubtful = _vote(pc.unique(marked)[:2000].to_pylist())
+        decimal, doubtful = _vote(marked[:2000].to_pylist())
         likely = self.comma_likely or bool(self.sep and not decimal and _stop_at_1000(texts, len(doubtful)))
         unclear = next((text for text in doubtful if likely or "," in text), None)
         if decimal is None and unclear:

@@ -22,6 +22,7 @@ from .options import Column, spell
 RANGE_INDEX = "__range_index__"  # our name for a nameless one, which a file holds only as start and step
 _SAMPLE_BYTES = 2**24  # of text, as in the largest block of a text file
 _VIEWS = pa.string_view(), pa.binary_view()
+_OTHER_STRINGS = pa.LargeStringArray, pa.StringViewArray
 _TEXT_TYPES = pa.string(), pa.large_string(), pa.binary(), pa.large_binary(), *_VIEWS
 
 
@@ -169,11 +170,9 @@ def plain(column: pa.Array) -> pa.Array:
     """The column in one piece, without a dictionary, and with the ordinary type for text."""
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if pa.types.is_dictionary(column.type):
+    if isinstance(column, pa.DictionaryArray):
         column = plain(column.dictionary).take(column.indices)
-    if pa.types.is_large_string(column.type) or pa.types.is_string_view(column.type):
-        return column.cast(pa.string())
-    return column
+    return column.cast(pa.string()) if isinstance(column, _OTHER_STRINGS) else column
 
 
 def cut_by_bytes(rows: Rows, most: int = limits.BATCH_BYTES) -> Iterator[Rows]:

@@ -89,7 +89,8 @@ class Span:
         with self.file.open() as stream:
             for target in range(step, self.file.size - step // 4, step):
                 stream.seek(target)
-                skipped, lines = stream.readline(BLOCK_BYTES), stream.read(_HEAD_BYTES).split(b"\n")[:-1]
+                skipped, ahead = stream.readline(BLOCK_BYTES), stream.read(_HEAD_BYTES)
+                lines = ahead.split(b"\n")[:-1] if b'"' in ahead else ()
                 if skipped.endswith(b"\n") and not any(line.count(b'"') % 2 for line in lines):
                     cuts.append(target + len(skipped))
         return [Span(self.file, self.encoding, *ends) for ends in zip(cuts, [*cuts[1:], None], strict=True)]
