@@ -65,6 +65,8 @@ def _separator(head: str, name: str, dialect: Dialect) -> str:
     doubled = {trial.sep[0] for trial in rivals if len(trial.sep) == 2 and _only_doubled(head, trial)}
     rivals = [trial for trial in rivals if trial.sep not in doubled]
     rivals = [trial for trial in rivals if len(trial.sep) == 1 or trial.sep[0] in doubled]
+    marks = [trial.sep for trial in rivals if trial.sep not in ("\t", *_LAST_RESORTS)]
+    rivals = [trial for trial in rivals if not any(_only_pads(trial, mark) for mark in marks)]
     if any(trial.sep != "," and _commas_in_numbers(trial) for trial in rivals):
         rivals = [trial for trial in rivals if trial.sep != ","]
     spaced = next((trial for trial in rivals if trial.sep == " "), None)
@@ -99,6 +101,12 @@ def _try(head: str, dialect: Dialect) -> _Trial:
 def _only_doubled(head: str, trial: _Trial) -> bool:
     """Whether :: or || is the separator, rather than two single ones round an empty cell."""
     return trial.sep == "::" or not any(trial.sep[0] in cell for row in trial.rows for cell in row)
+
+
+def _only_pads(trial: _Trial, mark: str) -> bool:
+    """Whether the trial's separator is a blank that follows the real one, as in `1, 2, 3`."""
+    cells = [cell for row in trial.rows[-20:] for cell in row[:-1][:50] if mark in cell]
+    return trial.sep.isspace() and bool(cells) and all(cell.endswith(mark) for cell in cells)
 
 
 def _commas_in_numbers(trial: _Trial) -> bool:

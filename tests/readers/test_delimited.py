@@ -85,6 +85,23 @@ def test_every_form_gives_the_clean_rows(saved, form):
     assert rows_of(saved(FORMS[form])) == ROWS
 
 
+@pytest.mark.parametrize("sep", [", ", ",  ", ",\t", "; ", ";\t", "|\t", " , "])
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("time", ["", "2020-01-13 10:00:00"])
+def test_blanks_after_a_separator_are_no_separator(saved, sep, header, time):
+    """Among whole numbers too, though `10,` could have a decimal comma."""
+    rows = [(10, 7, 4), (10, 8, 3), (20, 7, 5), (30, 9, 1)]
+    lines = [("user", "item", "rating", time and "time")] * header + [(*row, time) for row in rows]
+    text = "".join(sep.join(str(cell) for cell in line if cell) + "\n" for line in lines)
+    assert rows_of(saved(text)) == rows
+
+
+@pytest.mark.parametrize("sep", [" ", "\t"])
+def test_blanks_separate_numbers_with_decimal_commas(saved, sep):
+    text = "10 7 4,\n10 8 3,5\n20 7 5,\n".replace(" ", sep)
+    assert rows_of(saved(text)) == [(10, 7, 4), (10, 8, 3.5), (20, 7, 5)]
+
+
 def test_a_form_gives_the_clean_data_set(saved):
     clean, other = fcd.ingest(saved(CLEAN, "a.csv")), fcd.ingest(saved(FORMS["UTF-16"], "b.csv"))
     assert (other.shape, other.nnz) == (clean.shape, clean.nnz) == ((3, 5), 5)
