@@ -14,6 +14,7 @@ import pandas as pd
 
 from . import checks
 from .analysis import core
+from .analysis.outliers import outlying_cells
 from .data.cells import Cells
 from .data.sorting import complete
 from .errors import InputError
@@ -27,7 +28,16 @@ from .models.residuals import error_sums
 from .runtime.workspace import Workspace, workspace
 from .solve.starts import begin
 
-__all__ = ["core_consistency", "leverage", "match_score", "problems", "residuals", "shares", "stationarity"]
+__all__ = [
+    "core_consistency",
+    "leverage",
+    "match_score",
+    "outliers",
+    "problems",
+    "residuals",
+    "shares",
+    "stationarity",
+]
 
 
 def match_score(first: Any, second: Any, *, sizes: bool = False) -> Match:
@@ -78,12 +88,49 @@ def residuals(
     memory: Any = None,
     client: Any = None,
 ) -> pd.Series:
-    """By id, the root mean square residual of each row of `mode`; NaN if it has no observed cell."""
+    """By id, the root mean square residual of each row of `mode`; NaN if it has no observed cell.
+
+    Under the Poisson loss these are deviance residuals, which are near 1 where counts vary as it assumes.
+    """
     mode = fitted_of(model).mode(mode)
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         loss = model._formulation.loss(cells, fitted.facts.chosen)
-        squares, _, counts = error_sums(fitted.scorer._replace(clip=None), cells, loss, work, mode)
+        squares, _, counts, own = error_sums(fitted.scorer._replace(clip=None), cells, loss, work, mode)
+    squares = 2 * own if loss.is_poisson else squares
     return _by_id(fitted, mode, np.sqrt(squares / np.where(counts > 0, counts, np.nan)), "residual")
+
+
+def outliers(
+    model: Estimator,
+    X: Any = None,
+    n: int | None = None,
+    *,
+    weights: Any = None,
+    memory: Any = None,
+    client: Any = None,
+) -> pd.DataFrame:
+    """The cells that a model with loss="huber" discounts: those whose residual is beyond its `threshold_`.
+
+    The table is indexed by their ids, with the worst first. Its columns are the `value`, the model's `fitted`
+    one, the `residual`, and the `weight` that the cell has kept, as a share. `attrs["count"]` counts them all.
+
+    Parameters
+    ----------
+    n : the most cells to list; all by default
+
+    Examples
+    --------
+    >>> from factorcd import MF
+    >>> X = np.outer(np.arange(1.0, 21), np.arange(1.0, 11))
+    >>> X[4, 7] = 5000
+    >>> outliers(MF(1, loss="huber", random_state=0).fit(X), X, n=1)["fitted"].round().to_dict()
+    {(4, 7): 40.0}
+    """
+    if not (threshold := fitted_of(model).facts.chosen.threshold):
+        raise InputError('This model discounts no cell. Fit it with loss="huber".')
+    n = None if n is None else checks.whole("n", n, 1)
+    with _reading(model, X, weights, memory, client) as (fitted, cells, work):
+        return outlying_cells(fitted, cells, model._formulation.loss(cells), threshold, n, work)
 
 
 def core_consistency(
@@ -102,7 +149,9 @@ def core_consistency(
             "Judge this model by its held-out error, with select_rank."
         )
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
-        return core.core_consistency(fitted.scorer, cells, model._formulation.loss(cells), work)
+        return core.core_consistency(
+            fitted.scorer, cells, model._formulation.loss(cells, fitted.facts.chosen), work
+        )
 
 
 def stationarity(
@@ -111,6 +160,7 @@ def stationarity(
     """The distance from a stationary point, in no units: the largest over the modes of ‖g‖ ‖F‖ / ‖X‖².
 
     g is the least subgradient of the objective in the factor F, given the penalties and bounds.
+    Under the Poisson loss, the sum of X stands for ‖X‖².
     """
     chosen, formulation = fitted_of(model).facts.chosen, model._formulation
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
@@ -120,7 +170,8 @@ def stationarity(
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
         norms = [math.sqrt(factor.sums.gram.trace()) for factor in state.factors]
         distances = (problem.violation(state, mode) * norms[mode] for mode in problem.blocks.tolist())
-        return max(distances) / (problem.statistics.squares or 1)
+        found = problem.statistics
+        return max(distances) / ((found.total if problem.loss.is_poisson else found.squares) or 1)
 
 
 def problems(model: Estimator) -> list[str]:

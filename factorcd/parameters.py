@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 T = TypeVar("T", bound=type)
 STARTS = ("auto", "random", "svd")
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
+LATER_DEFAULTS = {"loss": "squared"}  # the parameters that format 1 lacks, with what it did
 _ORDERS = "cyclic, symmetric, shuffled, random, importance, greedy, max_improvement, or a list of indices"
 
 
@@ -46,12 +47,19 @@ class Parameters:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class DecompositionParameters(Parameters):
+class LossParameters(Parameters):
+    loss: str = _parameter(
+        "squared", (str,), "squared; huber, for outliers; or poisson, for nmf and cp of counts"
+    )
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class DecompositionParameters(LossParameters):
     absent: str = _parameter("zero", (str,), "mf, nmf, cp: cells not in sparse input are zero or missing")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class CompletionParameters(Parameters):
+class CompletionParameters(LossParameters):
     biases: bool = _parameter(True, (bool,), "completion: fit the mean and a bias for each id")
     clip: bool = _parameter(True, (bool,), "completion: keep predictions within the observed range")
 

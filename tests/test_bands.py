@@ -49,6 +49,21 @@ CASES = {
     "nmf with gaps": (fcd.NMF(3, absent="missing", l2=0.1), tall, ("Coordinates", "given"), {1}),
     "cp": (fcd.CP(3), tensor, ("SharedInverse", "given"), {0, 2}),
     "cp with gaps": (fcd.CP(3, absent="missing", l2=0.1), two_tall_modes, ("Exact", "given"), {2}),
+    "poisson": (fcd.NMF(3, loss="poisson", l2=0.1, prox=0.1), tall, ("Multiplicative", "given"), {1}),
+    "poisson with gaps": (
+        fcd.CP(3, loss="poisson", absent="missing", **RATINGS),
+        tensor,
+        ("Multiplicative", "by count"),
+        {0, 2},
+    ),
+    "huber": (fcd.Completion(32, loss="huber", **RATINGS), tall, ("WhitenedCG", "by count"), {1}),
+    "huber, learned": (fcd.Completion(4, loss="huber"), wide, ("Exact", "full"), {0}),
+    "huber, a tensor": (
+        fcd.CP(3, loss="huber", absent="missing", l2=0.1, init="svd"),
+        tensor,
+        ("Exact", "given"),
+        {0, 2},
+    ),
     "no short mode": (fcd.ImplicitMF(32), square, ("WhitenedCG", "given"), set()),
     "no short mode, learned": (fcd.Completion(4), square, ("Exact", "full"), set()),
 }

@@ -58,7 +58,16 @@ ROUTES = {
         "mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01), matrix),
         "nmf, sparse with restarts": (fcd.NMF(3, n_init=2), matrix),
     },
-    ("WhitenedCG", "given"): {"implicit, chosen settings": (fcd.ImplicitMF(64), table)},
+    ("Multiplicative", "given"): {
+        "nmf, sparse": (fcd.NMF(3, loss="poisson", l1=0.01), matrix),
+        "nmf, dense": (fcd.NMF(3, loss="poisson"), dense((300, 2500))),
+        "cp, dense with gaps": (fcd.CP(3, loss="poisson"), dense((200, 60, 50), 0.1)),
+    },
+    ("Newton", "given"): {"cp, sparse": (fcd.CP(3, loss="poisson", update="block"), tensor)},
+    ("WhitenedCG", "given"): {
+        "implicit, chosen settings": (fcd.ImplicitMF(64), table),
+        "huber, dense": (fcd.MF(16, loss="huber"), dense((300, 2500))),
+    },
     ("WhitenedCG", "by count"): {"completion": (fcd.Completion(48, l2=0.05, l2_scale="count"), table)},
     ("WhitenedCG", "diagonal"): {"completion": (fcd.Completion(150), table)},
     ("Exact", "given"): {"implicit": (fcd.ImplicitMF(8, l2=1, alpha=2, confidence="log"), table)},
@@ -66,10 +75,12 @@ ROUTES = {
     ("Exact", "diagonal"): {"completion": (fcd.Completion(1, biases=False), table)},
     ("Exact", "full"): {
         "completion": (fcd.Completion(4), table),
+        "huber": (fcd.Completion(4, loss="huber"), table),
         "completion of a tensor": (fcd.Completion(3, max_iter=23), tensor),
     },
     ("Coordinates", "given"): {
         "nmf, dense with gaps": (fcd.NMF(3, order="shuffled"), dense((2500, 300), 0.1)),
+        "cp, huber": (fcd.CP(3, loss="huber", bounds=(0, None)), dense((200, 60, 50), 0.1)),
         "cp, dense and mostly missing": (fcd.CP(3, bounds=(0, None)), dense((200, 60, 50), 0.9)),
     },
     ("ProximalGradient", "given"): {"mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01, update="gradient"), matrix)},

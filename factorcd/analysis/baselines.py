@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ..data.cells import LoadEntries
+from ..data.cells import Entries, LoadEntries
 from ..data.reshaping import new_cells, resolve_repeats
 from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
@@ -34,9 +34,8 @@ def baseline(fitted: Fitted, loss: Loss, work: Workspace) -> Scorer:
     if not fitted.entries:
         return Scorer(blank, offset=mean)
     _reserve(fitted, work)
-    shards = [
-        partial(loss.entries, shard, fitted.entries.repeats > 0) for shard in fitted.entries.layouts[0].shards
-    ]
+    repeats, usual = fitted.entries.repeats > 0, fitted.facts.chosen.usual
+    shards = [partial(_values, loss, shard, repeats, usual) for shard in fitted.entries.layouts[0].shards]
     biases = [np.zeros(size) for size in shape]
     modes = [*range(1, len(shape))] * _PASSES
     for number, mode in enumerate(modes, 1):
@@ -47,6 +46,12 @@ def baseline(fitted: Fitted, loss: Loss, work: Workspace) -> Scorer:
         biases[mode] = sums[0] / (sums[1] + _DAMPING)
     biases[0] = np.concatenate(owns)
     return Scorer(blank, tuple(biases), mean, fitted.clip)
+
+
+def _values(loss: Loss, shard: LoadEntries, repeats: bool, usual: list[float] | None) -> Entries:
+    """Beside a model that discounts outliers, a baseline that they ruin would be no mark at all."""
+    entries = loss.entries(shard, repeats)
+    return entries if usual is None else entries._replace(values=entries.values.clip(usual[0], usual[1]))
 
 
 def _reserve(fitted: Fitted, work: Workspace) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..errors import InputError, warn
 from ..measures.metrics import ranking_means
 from ..models.estimator import fitted_of
 from ..models.fitted import Fitted
+from ..models.losses import refuse_negative
 from ..models.matching import relabelled
 from ..models.residuals import error_sums, parts
 from ..runtime.forecast import leading_to
@@ -23,7 +25,7 @@ from ..runtime.workspace import Workspace, workspace
 from ..serving.lists import Server
 from ..serving.quality import ABOVE_ZERO, Judge, Link
 from ..serving.ranker import PICKS, ItemRuns
-from ..solve.objective.losses import Loss, SquaredLoss
+from ..solve.objective.losses import Loss
 from .baselines import baseline, entry_counts
 from .forecast import judging_need
 
@@ -40,7 +42,8 @@ def evaluate(
     """Judge a fitted model on the cells that `test` holds. Each metric m comes with `baseline_m`.
 
     Models that predict values give `rmse` and `mae`, beside biases alone for `Completion` and the
-    training mean for the others. Recommenders give `precision`, `recall`, `map`, `ndcg` and
+    training mean for the others. A model of another loss also gives the mean of that: `deviance` under
+    Poisson's, and `huber`. Recommenders give `precision`, `recall`, `map`, `ndcg` and
     `coverage` of their top `k` unseen items, beside the most popular unseen items.
 
     Cells whose ids had no training entry are judged like all others, by the model's fallback.
@@ -74,7 +77,9 @@ def evaluate(
         cells = relabelled(formulation, fitted.ids, cells, work)
         counts = entry_counts(fitted, lists_only, work) if fitted.entries else None
         links = _link(cells, fitted, counts)
-        loss = SquaredLoss(0.0, formulation.repeat_rule)
+        loss = replace(formulation.judging_loss(cells, fitted.facts.chosen), background=0.0)
+        if loss.is_poisson:
+            refuse_negative(cells, work)
         metrics = {} if lists_only else _errors(fitted, cells, loss, links, work)
         if k and ranks and counts:
             least = threshold if threshold is not None else ABOVE_ZERO if lists_only else -np.inf
@@ -113,8 +118,10 @@ def _errors(fitted: Fitted, cells: Cells, loss: Loss, links: list[Link], work: W
     positions = None if cells.ids == fitted.ids else [link.positions for link in links]
     sides, cold = [], 0
     for scorer in (fitted.scorer, baseline(fitted, loss, work)):
-        squared, absolute, count = error_sums(scorer, cells, loss, work, positions=positions).tolist()
+        squared, absolute, count, own = error_sums(scorer, cells, loss, work, positions=positions).tolist()
         sides.append({"rmse": math.sqrt(squared / max(count, 1)), "mae": absolute / max(count, 1)})
+        if not loss.is_quadratic:
+            sides[-1][loss.metric] = loss.as_metric(own / max(count, 1))
     if any(link.cold.any() for link in links):
         marks = work.runner.share(tuple, [link.cold for link in links])
         cold = sum(work.runner.map(_cold_cells, ((part, marks) for part in parts(cells, loss))))

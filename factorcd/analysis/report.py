@@ -35,6 +35,8 @@ _LOW_CORE = (
 _METRICS = {
     "rmse": "Held-out RMSE",
     "mae": "Held-out MAE",
+    "deviance": "Held-out Poisson deviance",
+    "huber": "Held-out Huber loss",
     "precision": "Precision@{k}",
     "recall": "Recall@{k}",
     "map": "MAP@{k}",
@@ -104,6 +106,8 @@ def check_out(out: Path) -> Location:
 
 def _facts(fitted: Fitted, core: float) -> dict[str, Any]:
     facts = data_facts(fitted) | {"Mean": fitted.facts.mean} | fit_facts(fitted)
+    if fitted.facts.chosen.threshold:
+        facts["Residuals discounted beyond"] = fitted.facts.chosen.threshold
     return facts if np.isnan(core) else facts | {"Core consistency": _core_text(core)}
 
 
@@ -120,17 +124,22 @@ def _core_consistency(model: Estimator, data: Any, compute: dict[str, Any]) -> f
 
 def _quality(model: Estimator, metrics: Mapping[str, float]) -> Iterator[str]:
     facts = model._fitted.facts
-    rows = [("Relative training error", facts.error, facts.baseline_error, "the mean")]
+    rows = [(f"Relative training error{_of_loss(model)}", facts.error, facts.baseline_error, "the mean")]
     for name, label in _METRICS.items():
         if name in metrics:
             by_value = "biases alone" if model._fitted.entries else "the mean"
-            baseline = by_value if name in ("rmse", "mae") else "popularity"
+            baseline = "popularity" if "{k}" in label else by_value
             figures = float(metrics[name]), float(metrics.get(f"baseline_{name}", np.nan))
             rows.append((label.format(k=metrics.get("k", "k")), *figures, baseline))
     cells = ([shown(label), shown(ours), f"{shown(theirs)} ({name})"] for label, ours, theirs, name in rows)
     yield page.table(("", "Model", "Baseline"), cells)
     if len(rows) == 1:
         yield "<p>Training error flatters a model. Give metrics= or --test for held-out figures.</p>"
+
+
+def _of_loss(model: Estimator) -> str:
+    loss = model._formulation.loss_type
+    return "" if loss.is_quadratic else ", by Poisson deviance" if loss.is_poisson else ", by Huber's loss"
 
 
 def _top_ids(model: Estimator) -> Iterator[str]:
@@ -188,12 +197,26 @@ def _search(selection: Selection) -> str:
 
 def _fit(model: Estimator, data: Any, compute: dict[str, Any]) -> Iterator[str]:
     fitted = model._fitted
-    yield page.figure("The error after each sweep, as a share of the data's norm.", plot.convergence, model)
+    measure = _of_loss(model) or ", as a share of the data's norm"
+    yield page.figure(f"The error after each sweep{measure}.", plot.convergence, model)
     if data is None and not (fitted.entries and fitted.entries.nnz * fitted.facts.rank <= _QUICK):
         yield "<p>Residuals are drawn if the report is given the data of the fit (data=, or --data).</p>"
         return
     caption = "Rows that lie high fit badly. Those to the right steer the model most."
     yield page.figure(caption, plot.residuals, model, data, **compute)
+    if fitted.facts.chosen.threshold:
+        yield _discounted(diagnostics.outliers(model, data, _LISTED, **compute), fitted.facts.cells)
+
+
+def _discounted(outliers: Any, cells: int) -> str:
+    worst = outliers.drop(columns="weight")
+    rows = (
+        [*(shown(printable(each, 60)) for each in ids), *map(shown, rest)]
+        for ids, *rest in worst.itertuples()
+    )
+    heads = [*map(str, worst.index.names), *map(str.capitalize, worst.columns)]
+    count = f"<p>The fit discounted {outliers.attrs['count']:,} of {cells:,} cells.{' The worst:' * bool(len(worst))}</p>"
+    return f"<div>{count}{page.table(heads, rows) if len(worst) else ''}</div>"
 
 
 def _settings(model: Estimator) -> Iterator[str]:

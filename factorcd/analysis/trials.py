@@ -24,10 +24,11 @@ from ..measures.scorer import Scorer
 from ..models.estimator import Estimator
 from ..models.folding import fold_in
 from ..models.progress import say
-from ..models.residuals import error_sums
+from ..models.residuals import error_sums, explained
 from ..models.training import Training
 from ..runtime.workspace import Resources, Workspace
 from ..serving.quality import ndcg
+from ..solve.objective.huber import HuberLoss
 from ..solve.objective.losses import Loss
 from ..solve.objective.statistics import DataStatistics
 from ..storage.location import Location
@@ -183,12 +184,12 @@ def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str,
         block[mode] = rows = fold_in(formulation, fitted, cells, mode, work)[0].factors[mode]
         whole[mode] = np.empty((len(mask), model.rank), rows.dtype)
         whole[mode][mask], whole[mode][~mask] = rows, fitted.factors[mode]
-    loss, modes = formulation.loss(held.train), len(block)
+    loss, modes = formulation.loss(held.train, fitted.facts.chosen), len(block)
     if loss.is_ranking:
         figures = {"ndcg": ndcg(fitted.server, held.test, work.runner)}
     else:
         scorer = fitted.scorer._replace(factors=tuple(block), clip=None)
-        figures = _errors(scorer, held.test, formulation.loss(held.test), work)
+        figures = _errors(scorer, held.test, formulation.judging_loss(held.test, fitted.facts.chosen), work)
     if formulation.identifiable and modes > 2:
         size = model.rank**modes
         entries = held.train.nnz if isinstance(held.train, Sparse) else 0
@@ -199,8 +200,27 @@ def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str,
 
 
 def _errors(scorer: Scorer, test: Sparse, loss: Loss, work: Workspace) -> dict[str, float]:
-    (squares, _, weight), found = error_sums(scorer, test, loss, work), loss.statistics(test, work.runner)
+    if loss.is_poisson:
+        r2 = explained(scorer, test, loss, work)
+        return {"held_out_error": math.sqrt(max(1 - r2, 0)), "r2": r2}
+    if isinstance(loss, HuberLoss):
+        return _absolute_errors(scorer, test, loss, work)
+    (squares, _, weight, _), found = error_sums(scorer, test, loss, work), loss.statistics(test, work.runner)
     if loss.background:
         found = found.joined(DataStatistics(weight=max(weight - found.weight, 0.0)))
     error = math.sqrt(squares / (found.squares or 1))
     return {"held_out_error": error, "r2": float(1 - squares / (found.deviations or found.squares or 1))}
+
+
+def _absolute_errors(scorer: Scorer, test: Sparse, loss: HuberLoss, work: Workspace) -> dict[str, float]:
+    """Of values clipped to their usual range: what lies beyond would drown the differences between ranks.
+
+    The share is squared for R², so that a tolerance means what it does under the squared loss.
+    """
+    judge, mean = replace(loss.comparable, usual=loss.usual), loss.statistics(test, work.runner).mean
+    own = error_sums(scorer._replace(clip=loss.usual), test, judge, work)[3]
+    of_zero, of_mean = (judge.of_constant(value, test, work.runner) for value in (0.0, mean))
+    return {
+        "held_out_error": float(own / (of_zero or 1)),
+        "r2": float(1 - (own / (of_mean or of_zero or 1)) ** 2),
+    }

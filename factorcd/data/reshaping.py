@@ -24,6 +24,15 @@ def observed_entries(dense: Dense, work: Workspace) -> Sparse:
     return sort(slab_parts(dense), dense.blank(), work, part_size(dense, dense.nnz))
 
 
+def nonzero_entries(dense: Dense, share: float, work: Workspace) -> Sparse | None:
+    """An array with no missing cell as sparse data, if at most that share of its cells are not zero."""
+    count = sum(work.runner.map(_count_nonzero, zip(dense.slabs)))
+    if count > share * dense.nnz:
+        return None
+    blank = replace(dense.blank(), from_dense=False)
+    return sort(slab_parts(dense, _not_zero), blank, work, part_size(dense, count))
+
+
 def missing_entries(dense: Dense, work: Workspace) -> Sparse:
     """The NaN cells, with values of 0. The lead mode is cut as the slabs are."""
     parts, blank = slab_parts(dense, _missing), dense.blank()
@@ -54,6 +63,15 @@ def chosen_cells(slab: np.ndarray, chosen: np.ndarray, lead: int, low: int) -> L
 def _observed(load: Loader, lead: int, low: int) -> Loose:
     slab = load()
     return chosen_cells(slab, ~np.isnan(slab), lead, low)
+
+
+def _count_nonzero(load: Loader) -> int:
+    return int(np.count_nonzero(load() != 0))
+
+
+def _not_zero(load: Loader, lead: int, low: int) -> Loose:
+    slab = load()
+    return chosen_cells(slab, slab != 0, lead, low)
 
 
 def _missing(load: Loader, lead: int, low: int) -> Loose:

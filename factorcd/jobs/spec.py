@@ -20,7 +20,7 @@ from ..storage.location import Location
 from . import settings
 from .settings import DUPLICATES, FACTOR_FORMATS, KINDS, SPLITS
 
-ERRORS, RANKINGS = ("rmse", "mae"), (*RANKING, "coverage")
+ERRORS, RANKINGS = ("rmse", "mae", "deviance", "huber"), (*RANKING, "coverage")
 _TABLE_FORMATS = ("parquet", "csv")
 _NOUNS = {
     int: "a whole number",
@@ -158,15 +158,15 @@ def _check_values(job: Job) -> None:
     if not input_files(job.source):
         raise InputError(f"input.path names no file: {job.source}. A relative path starts at the job file.")
     ReadOptions(**{name: value for name, value in job.reading.items() if name != "duplicates"})
-    settings.build(job.kind, job.settings)
+    formulation = settings.build(job.kind, job.settings)._formulation
     share("split.test", (job.split or _SPLIT_DEFAULTS)["test"])
     whole("split.seed", (job.split or _SPLIT_DEFAULTS)["seed"], 0)
     whole("evaluate.k", job.evaluate.get("k", 1), 1)
     whole("output.top", job.output.get("top", 1), 1)
     whole("compute.workers", job.compute.get("workers", 1), 1)
     parse_memory(job.compute.get("memory", "1GB"))
-    formulation = MODELS[job.kind]._Formulation
-    errors = () if formulation.loss_type.is_ranking else ERRORS
+    loss = formulation.loss_type
+    errors = () if loss.is_ranking else tuple(dict.fromkeys(("rmse", "mae", loss.metric)))
     metrics = errors + RANKINGS if formulation.has_users else errors
     for name, bar in job.require.items():
         one_of(f"For a model of kind {job.kind!r}, a key of [require]", name, metrics)

@@ -70,5 +70,6 @@ def describe_model(model: Any) -> dict[str, Any]:
         "sweeps": int(model.n_iter_),
         "converged": bool(model.converged_),
         "training_error": float(fitted.facts.error),
+        **({"threshold": model.threshold_} if hasattr(model, "threshold_") else {}),
         "seconds": float(history["seconds"].sum()),
     }

@@ -7,7 +7,7 @@ cache. `points`, `vectors` and the `WORK_ROWS` rows of `work` are padded. `scala
 
 import numpy as np
 
-from .entries import clear, copy_row, prefetch_tile, tile_loss, tile_of_z, tile_terms
+from .entries import clear, copy_row, prefetch_tile, tile_loss, tile_of_z, tile_ratios, tile_terms
 from .jit import helper, kernel
 from .tiles import add_products, gather, keep_lanes, offsets_of, times, totals, zero_tile
 from .vectors import at, lanes, load, load_like, put, store, zeros
@@ -18,6 +18,7 @@ PRODUCT = 0  # vectors: w y z
 GRADIENT = 1  # vectors: (w y − c m) z; scalars: twice the entry's loss, and c
 IMAGE = 2  # vectors: −c m z
 CURVATURE = 3  # scalars: c m²
+RATIO = 4  # vectors: w y z / m
 
 _RUN = 32  # entries that get their coefficients together, so that none waits for its own sum
 _CACHED = 2**23  # bytes of sums whose rows are near enough without asking
@@ -55,7 +56,7 @@ def add_sums(
 ) -> None:
     """`others` and `table` have a tensor's further modes."""
     width, step, rank, zero = work.shape[1], lanes(work), rows.shape[1], zeros(work)
-    own, run = work[0], work[1:]
+    own, run, tiny = work[0], work[1:], np.finfo(rows.dtype).tiny
     clear(own, 0, width)
     for i in range(len(rows)):
         copy_row(rows, i * rank, own, 0, rank)
@@ -77,7 +78,10 @@ def add_sums(
                             tile = times(tile, tile_of_z(table, bases, others, first, k))
                         sums = add_products(sums, tile, load(own, k))
                     m = totals(sums)
-                _keep(run, place, j - first, 0 - c * m if kind == IMAGE else w * y - c * m)
+                if kind == RATIO:
+                    _keep(run, place, j - first, tile_ratios(y, w, m, tiny))
+                else:
+                    _keep(run, place, j - first, 0 - c * m if kind == IMAGE else w * y - c * m)
                 if kind == GRADIENT:
                     _keep(run, _RUN + place, j - first, tile_loss(y, w, c, m))
                     _keep(run, 2 * _RUN + place, j - first, c)

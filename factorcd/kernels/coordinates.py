@@ -114,13 +114,16 @@ def side_by_side(
 
 
 @kernel
-def extrapolate(old: Array, new: Array, beta: float, limits: Array, keep_sign: bool, ahead: Array) -> None:
-    """ahead = new + β (new − old), within the bounds. With `keep_sign`, zeros stay and none is crossed."""
+def extrapolate(old: Array, new: Array, beta: float, limits: Array, kept: float, ahead: Array) -> None:
+    """ahead = new + β (new − old), within the bounds.
+
+    Unless `kept` is negative, a value keeps its sign and at least that share of its size, and zeros stay.
+    """
     rank = old.shape[1]
     for i in range(len(old)):
         for k in range(rank):
             value = at(new, i * rank + k)
             moved = value + beta * (value - at(old, i * rank + k))
-            moved = value - value if keep_sign and moved * value <= 0 else moved
+            moved = kept * value if kept >= 0 and (moved - kept * value) * value <= 0 else moved
             lower, upper = at(limits, rank + k), at(limits, 2 * rank + k)
             put(ahead, i * rank + k, lower if moved < lower else upper if moved > upper else moved)

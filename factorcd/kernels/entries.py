@@ -14,9 +14,10 @@ import numpy as np
 
 from .jit import helper, kernel
 from .tiles import add_products, gather, keep_lanes, offsets_of, prefetch_rows, times, totals, zero_tile
-from .vectors import TILE, VECTOR_BYTES, add_outer, at, lanes, load, put, store, total, zeros
+from .vectors import TILE, VECTOR_BYTES, add_outer, at, lanes, larger, load, put, store, total, zeros
 
 MIN_ENTRIES = 16  # the most lanes of any vector
+LEAST_SHARE = 2.0**-80  # of a count: what a smaller mean is taken for, so that no Poisson loss is infinite
 _PANEL = 32  # entries whose zzᵀ are summed in registers at a time
 
 Array = np.ndarray
@@ -37,6 +38,12 @@ def tile_terms(others: Array, targets: Array, weights: Array, background: float,
 def tile_loss(y: Array, w: Array, c: Array, m: Array) -> Array:
     """Twice the loss of each entry."""
     return w * (y - m) * (y - m) - (w - c) * m * m
+
+
+@helper
+def tile_ratios(y: Array, w: Array, m: Array, tiny: float) -> Array:
+    """w y / m, the coefficients of the Poisson loss's gradient."""
+    return w * (y / larger(m, y * LEAST_SHARE + tiny))
 
 
 @helper
@@ -94,6 +101,22 @@ def loss(
                 sums = add_products(sums, z, load(rows, i * width + k))
             twice += total(tile_loss(y, w, c, totals(sums)))
     return twice / 2
+
+
+@kernel
+def values(starts: Array, others: Array, table: Array, bases: Array, rows: Array, out: Array) -> None:
+    """out[j] = m for each entry of the rows. `out` begins as zeros, and `rows` is padded like `table`."""
+    width, step, last = table.shape[1], lanes(table), others.shape[1] - lanes(table)
+    for i in range(len(rows)):
+        for j in range(at(starts, i), at(starts, i + 1), step):
+            first, sums = min(j, last), zero_tile(table)
+            for k in range(0, width, step):
+                z = tile_of_z(table, bases, others, first, k)
+                sums = add_products(sums, z, load(rows, i * width + k))
+            m = totals(sums)  # lanes past the row's end are overwritten by the next rows
+            if first < j:
+                m = keep_lanes(load(out, first), 0, j - first) + keep_lanes(m, j - first, step)
+            store(out, first, m)
 
 
 @helper

@@ -201,6 +201,26 @@ def total(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def square_root(typer: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.scalar.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, args)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def where_positive(typer: Any, test: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` in the lanes where `test` is above zero, and `other` in the rest."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], ir.Constant(args[0].type, None)), *args[1:])
+
+    return test(test, chosen, other), emit
+
+
+@intrinsic
 def load_like(typer: Any, tile: Any, array: Any, offset: Any, stride: Any) -> Any:
     """As many vectors as `tile` has, of which the kth starts at `array.flat[offset + k × stride]`."""
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from ..errors import FactorCDError, StoreError, log
-from ..parameters import RUNNING
+from ..parameters import LATER_DEFAULTS, RUNNING
 from ..runners.base import Runner
 from ..runners.signals import unwinding_on_sigterm
 from ..solve import checkpoint
@@ -113,8 +113,8 @@ def refuse_differences(
 ) -> None:
     """Only the call that began some work may go on with it."""
     for name, value in ours.items():
-        if theirs.get(name) != value:
-            change = f"{name}={theirs.get(name)!r} where this call has {value!r}"
+        if (stored := theirs.get(name, LATER_DEFAULTS.get(name))) != value:
+            change = f"{name}={stored!r} where this call has {value!r}"
             raise _other_call(where, f"{what} with {f'other {name}' if name in fingerprints else change}")
 
 

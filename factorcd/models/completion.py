@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,12 +52,13 @@ class Ratings(UsersAndItems[CompletionParameters]):
         if not is_auto(self.parameters.l2):
             return super().need(size, returned)
         width = self.parameters.rank + len(size.shape) * self.parameters.biases
-        need = fit_need(size, width, width, returned)
+        need_of = partial(fit_need, returned=returned, is_quadratic=self.loss_type.is_quadratic)
+        need = need_of(size, width, width)
         # The size errs high, and fewer entries and rows may get full covariances.
         if size.dense or width**2 * size.entries <= 2 * _FULL_WORK:
             share = min(1, _FULL_NUMBERS / (width**2 * sum(size.shape)))
             fewer = size._replace(shape=tuple(math.ceil(share * rows) for rows in size.shape), dense=False)
-            need = need.at_least(fit_need(fewer, width, width * (width + 1) // 2, returned))
+            need = need.at_least(need_of(fewer, width, width * (width + 1) // 2))
         return need
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
@@ -67,6 +69,8 @@ class Ratings(UsersAndItems[CompletionParameters]):
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         given, modes, learned = self.parameters, len(cells.shape), None
+        if robust := self._huber_choices(cells, work, centred=given.biases):
+            found = self.loss(cells, Chosen(**robust)).statistics(cells, work.runner)
         about_mean = found.standard_deviation if given.biases else 0
         scale = about_mean or math.sqrt(found.squares / found.weight) or 1.0
         if is_auto(given.l2):
@@ -75,7 +79,9 @@ class Ratings(UsersAndItems[CompletionParameters]):
             learned = "full" if cheap and numbers > 1 else "diagonal"
         offset, pin = found.mean * given.biases, scale ** (1 / modes)
         weight = found.mean_weight if learned else 1.0
-        return Chosen(biases=bool(given.biases), offset=offset, pin=pin, learned=learned, weight=weight)
+        return Chosen(
+            biases=bool(given.biases), offset=offset, pin=pin, learned=learned, weight=weight, **robust
+        )
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         clip = (found.low, found.high) if self.parameters.clip else None
@@ -118,7 +124,8 @@ class Completion(Recommender, CompletionParameters):
         with workspace(self.n_jobs) as work:
             cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
             fitted, cells = match(formulation, fitted, cells, work)
-            return explained(fitted.scorer, cells, formulation.loss(cells), work, about_mean=True)
+            loss = formulation.judging_loss(cells, fitted.facts.chosen)
+            return explained(fitted.scorer, cells, loss, work, about_mean=True)
 
     @property
     def offset_(self) -> float:

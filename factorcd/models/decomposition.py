@@ -9,22 +9,31 @@ from ..checks import one_of
 from ..data.cells import Cells, Dense, Sparse
 from ..data.ids import FROM_TABLE
 from ..data.ingestion import as_cells
-from ..data.reshaping import observed_entries
+from ..data.reshaping import nonzero_entries, observed_entries
 from ..errors import InputError
 from ..parameters import DecompositionParameters
+from ..penalties import Penalty
 from ..readers.objects import as_array
 from ..runtime.workspace import Workspace, workspace
+from ..solve.objective.huber import HuberLoss
 from ..solve.objective.statistics import DataStatistics
 from ..solve.passes.contraction import khatri_rao
 from .fitted import Fitted
 from .formulation import Formulation
+from .losses import nonnegative, refuse_negative
 from .residuals import explained
+
+_MOSTLY_ZEROS = 1 / 8  # of the cells: so few counts, sorted for each mode, take half the room of the array
 
 
 class Decomposition(Formulation[DecompositionParameters]):
     def check(self, modes: int | None = None) -> None:
         one_of("absent", self.parameters.absent, ("zero", "missing"))
         super().check(modes)
+
+    def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
+        penalties = super().penalties(modes, chosen_l2)
+        return nonnegative(penalties, is_poisson=True) if self.loss_type.is_poisson else penalties
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Cells:
         zeros = self.parameters.absent == "zero"
@@ -34,18 +43,31 @@ class Decomposition(Formulation[DecompositionParameters]):
                 "The weights cover all cells, but those absent from sparse data are zeros of weight 1. "
                 'Give a flat array with a weight for each entry, absent="missing", or dense data.'
             )
+        if self.loss_type.is_poisson:
+            refuse_negative(cells, work)
         if self.layout == "long" and cells.ids[0].origin == FROM_TABLE:  # beside an array, y is a pipeline's
             self.warn_if_given(y)
         return cells
 
     def arranged(self, cells: Cells, work: Workspace) -> Cells:
         """A few missing cells are taken off the dense products. With more, entries are cheaper."""
-        if isinstance(cells, Dense) and (3 * cells.missing > cells.nnz or cells.thinnest < 0.5):
+        self._refuse_absent_zeros(cells)
+        if not isinstance(cells, Dense):
+            return cells
+        given, loss = self.parameters, self.loss_type
+        # Slabs as entries would count a missing cell among its row's entries.
+        miscounts = cells.missing and given.l2_scale == "count" and not loss.is_quadratic
+        if 3 * cells.missing > cells.nnz or cells.thinnest < 0.5 or miscounts:
             return observed_entries(cells, work)
+        if loss.is_poisson and given.absent == "zero" and given.l2_scale == "none" and not cells.missing:
+            return nonzero_entries(cells, _MOSTLY_ZEROS / (len(cells.shape) - 1) ** 2, work) or cells
         return cells
 
     def background(self, cells: Cells) -> float:
-        return float(isinstance(cells, Dense) or (self.parameters.absent == "zero" and not cells.from_dense))
+        if isinstance(cells, Dense):
+            loss = self.loss_type
+            return float(loss.is_quadratic or (loss.is_poisson and not cells.missing))
+        return float(self.parameters.absent == "zero" and not cells.from_dense)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         if isinstance(cells, Sparse) and cells.left_out and not cells.weighted and self.background(cells):
@@ -54,9 +76,18 @@ class Decomposition(Formulation[DecompositionParameters]):
                 'so they would now count as zeros. Fit on the source itself, or give absent="missing".'
             )
 
+    def _refuse_absent_zeros(self, cells: Cells) -> None:
+        if self.loss_type is HuberLoss and self.background(cells):
+            raise InputError(
+                "The absent cells of this sparse data count as zeros. Huber's loss would need a pass over "
+                'them all, and take the entries for outliers. Give absent="missing" if only the entries '
+                'count, or loss="poisson" for counts in NMF or CP.'
+            )
+
     def score(self, fitted: Fitted, cells: Cells) -> float:
+        self._refuse_absent_zeros(cells)
         with workspace(self.parameters.n_jobs) as work:
-            return explained(fitted.scorer, cells, self.loss(cells), work)
+            return explained(fitted.scorer, cells, self.judging_loss(cells, fitted.facts.chosen), work)
 
 
 def expand(fitted: Fitted, rows: Any, mode: int) -> np.ndarray:

@@ -157,6 +157,13 @@ class Estimator(Parameters, BaseEstimator):
         return self._fitted.facts.converged
 
     @property
+    def threshold_(self) -> float:
+        """Under loss="huber": the size of residual beyond which a cell is discounted."""
+        if not (threshold := self._fitted.facts.chosen.threshold):
+            raise AttributeError('Only a model with loss="huber" has a threshold_.')
+        return threshold
+
+    @property
     def _fitted(self) -> Fitted:
         if not self.__sklearn_is_fitted__():
             raise _Unfitted(

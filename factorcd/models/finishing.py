@@ -16,6 +16,7 @@ from ..solve.factorization import Factorization
 from ..solve.factors import Factor, in_bases, stacked
 from ..solve.loop.descent import Progress
 from ..solve.objective.columns import Columns
+from ..solve.objective.losses import Loss
 from ..solve.state import State
 from ..storage.arrays import LazyArray, Loader
 from .fitted import Chosen, Facts, Fitted, Learned
@@ -23,7 +24,8 @@ from .fitted import Chosen, Facts, Fitted, Learned
 
 def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) -> Fitted:
     """The model, with a `LazyArray` for each tall array: the caller stores or gathers them."""
-    loss, state, cells, found = problem.loss, progress.best, problem.data.cells, problem.statistics
+    state, cells, found = progress.best, problem.data.cells, problem.statistics
+    loss = problem.loss_at(state)
     prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
     bases, shift = canonical_bases(state, problem.data.runner)
     model = state.model if prior.pins_basis else in_bases(state.model, bases)
@@ -36,8 +38,6 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     zeros = size - found.count if loss.background and isinstance(cells, Sparse) else 0
     weight = found.weight + zeros  # of all the cells that count
     mean = float(found.total / (size if loss.is_ranking else weight))
-    # By that mean alone. The square of the total could overflow.
-    explained = found.total / weight * (found.total / found.squares) if found.squares else 1.0
     facts = Facts(
         shape=list(cells.shape),
         rank=columns.rank,
@@ -45,16 +45,27 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
         mean=mean,
         fallback=0.0 if columns.biases or loss.is_ranking else mean,
         error=problem.error(state),
-        baseline_error=math.sqrt(max(1 - explained, 0)),
+        baseline_error=_error_of_mean(problem, loss, weight),
         objective=problem.objective_at(state),
         converged=progress.converged,
-        chosen=chosen,
+        chosen=chosen if state.threshold is None else chosen.changed(threshold=state.threshold),
         warnings=[],
         extent=None if loss.is_ranking else found.extent,
     )
     biases = biases if columns.biases else ()
     cold = tuple(cold_rows(problem, mode) for mode in range(len(model)))
     return Fitted(cells.ids, factors, biases, loss.offset + shift, cold, facts, progress.history, learned)
+
+
+def _error_of_mean(problem: Factorization, loss: Loss, weight: float) -> float:
+    found = problem.statistics
+    if loss.is_poisson:
+        return float(found.reference != found.total)  # it is the reference, unless the data is constant
+    if not loss.is_quadratic:
+        return found.relative_error(loss.of_constant(found.mean, problem.data.cells, problem.data.runner))
+    # The square of the total could overflow.
+    explained = found.total / weight * (found.total / found.squares) if found.squares else 1.0
+    return math.sqrt(max(1 - explained, 0))
 
 
 def cold_rows(problem: Factorization, mode: int) -> np.ndarray:

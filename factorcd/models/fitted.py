@@ -33,6 +33,8 @@ class Chosen:
     unit: float = 1.0  # see `ConfidenceLoss`
     count: float | None = None  # the largest of implicit feedback
     weight: float = 1.0  # of an entry that is given none: the mean one, where no setting is in their units
+    usual: list[float] | None = None  # see `HuberLoss`
+    threshold: float | None = None  # of Huber's loss: where a fit begins; in a finished model, where it ended
     working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`
 
     def __init__(self, **values: Any) -> None:
@@ -51,7 +53,7 @@ class Facts:
     cells: int  # that were observed
     mean: float
     fallback: float  # see `Scorer`
-    error: float  # the norm of the residuals, as a share of the data's
+    error: float  # see `DataStatistics.relative_error`
     baseline_error: float  # the same for the mean alone
     objective: float
     converged: bool

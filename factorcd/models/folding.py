@@ -1,4 +1,4 @@
-"""Fold-in: new rows of one mode against the fitted others, by one exact sweep of the same loop."""
+"""Fold-in: new rows of one mode against the fitted others, by exact sweeps of the same loop."""
 
 from typing import Any
 
@@ -17,6 +17,9 @@ from .formulation import Formulation
 from .initial import Init, given_rows
 from .matching import match
 
+# One sweep solves a quadratic loss. The others are convex in a row, and sweeps go on to their minimum.
+_MOST_SWEEPS, _TOLERANCE = 200, 1e-13
+
 
 def fold_in(
     formulation: Formulation[Any], fitted: Fitted, cells: Cells, mode: int, work: Workspace
@@ -29,10 +32,13 @@ def fold_in(
     others = tuple(each for each in range(len(cells.ids)) if each != mode)
     chosen = formulation.revise(fitted.facts.chosen, found, None, work)
     problem = formulation.applied(cells, found, chosen, others, work)
+    if not problem.loss.is_quadratic:
+        problem.tol = max(problem.scales.eps, _TOLERANCE)
     given = [given_rows(Init.of(fitted), each, cells.ids[each], problem.prior) for each in others]
     learned = fitted.learned.hyperparameters if fitted.learned else None
     start = Start("zero", (*given[:mode], None, *given[mode:]), learned)
-    factor = best_of_starts(problem, Schedule(Order(), Stopping(1, 0.0)), start).progress.best.model[mode]
+    stopping = Stopping(1, 0.0) if problem.loss.is_quadratic else Stopping(_MOST_SWEEPS, problem.tol)
+    factor = best_of_starts(problem, Schedule(Order(), stopping), start).progress.best.model[mode]
     if fitted.learned:
         factor = factor.in_basis(np.linalg.inv(fitted.learned.restore[mode]))
     components, own_bias = split_columns(problem.prior.columns, mode, factor, chosen.dtype)

@@ -1,6 +1,6 @@
 """How a model's parameters and data become a loss, a prior and a method."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..solve.factorization import Factorization, open_pass
 from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
 from ..solve.objective.columns import Columns
+from ..solve.objective.huber import HuberLoss, first_threshold, usual_range
 from ..solve.objective.learned import LearnedPrior
 from ..solve.objective.losses import Loss, SquaredLoss
 from ..solve.objective.priors import Prior
@@ -27,6 +28,7 @@ from ..solve.passes.forecast import fit_need
 from ..solve.rows.choice import SOLVERS, check_update
 from ..solve.rows.solver import Method
 from .fitted import Chosen, Fitted
+from .losses import check_poisson, loss_named
 
 P = TypeVar("P", bound=Parameters)
 MOST_RANK = 512
@@ -39,12 +41,15 @@ class Formulation(Generic[P]):
     parameters: P
 
     name: ClassVar[str]  # on the command line and in a store
-    loss_type: ClassVar[type[Loss]] = SquaredLoss
     layout: ClassVar[str] = "long"  # how a table is read
     repeat_rule: ClassVar[str] = "sum"  # what becomes of entries that name the same cell
     matrix_only: ClassVar[str] = ""  # if it takes no tensor: what to tell the user who gives one
     has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
     identifiable: ClassVar[bool] = False  # whether single components mean something, and not just their span
+
+    @property
+    def loss_type(self) -> type[Loss]:
+        return loss_named(self.parameters.loss)  # type: ignore[attr-defined]
 
     def check(self, modes: int | None = None) -> None:
         """Before the data is read its modes are not known, so a list is then held to its own length."""
@@ -59,10 +64,17 @@ class Formulation(Generic[P]):
         if not isinstance(given.verbose, bool):
             checks.whole("verbose", given.verbose, 0)
         method, _ = self.method(), self._stopping()
+        if self.loss_type.is_poisson and not self.identifiable:
+            raise InputError(
+                f"The Poisson loss needs nonnegative factors, which {type(given).__name__} does not have. "
+                'Use NMF or CP, with absent="missing" if only the given cells count.'
+            )
         listed = [len(each) for each in (given.l2, given.l1, given.group) if isinstance(each, list | tuple)]
         nested = isinstance(given.bounds, list | tuple) and any(np.ndim(each) for each in given.bounds)
         penalties = self.penalties(modes or (len(given.bounds) if nested else max(listed, default=2)))
         fixed = self.fixed_modes(modes) if modes else ()
+        if self.loss_type.is_poisson:
+            check_poisson(method, given.mode_order, penalties)
         for mode, penalty in enumerate(penalties):
             if mode not in fixed:
                 check_update(method.update, penalty)
@@ -133,7 +145,8 @@ class Formulation(Generic[P]):
 
     def need(self, size: DataSize, returned: bool = True) -> Need:
         """The most memory that a fit to such data asks for. `returned` factors have no store."""
-        return fit_need(size, self.parameters.rank + self.has_users * len(size.shape), 0, returned)
+        width = self.parameters.rank + self.has_users * len(size.shape)
+        return fit_need(size, width, 0, returned, self.loss_type.is_quadratic)
 
     def arranged(self, cells: Cells, work: Workspace) -> Cells:
         """As slabs or as entries, whichever the model passes over."""
@@ -151,7 +164,13 @@ class Formulation(Generic[P]):
         """Refuse, or warn of, values that the model is not meant for."""
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
-        return Chosen()
+        return Chosen(**self._huber_choices(cells, work, centred=False))
+
+    def _huber_choices(self, cells: Cells, work: Workspace, centred: bool) -> dict[str, Any]:
+        if self.loss_type is not HuberLoss:
+            return {}
+        usual = usual_range(cells, self.repeat_rule, centred, work.runner)
+        return {"usual": list(usual), "threshold": first_threshold(usual)}
 
     def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
         """What was chosen for a fit, as it applies to later data. `old` are the fit's entries, if at hand."""
@@ -159,7 +178,14 @@ class Formulation(Generic[P]):
 
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
         chosen = chosen or Chosen()
-        return SquaredLoss(self.background(cells), self.repeat_rule, chosen.offset, chosen.weight)
+        loss = self.loss_type(self.background(cells), self.repeat_rule, chosen.offset, chosen.weight)
+        if isinstance(loss, HuberLoss) and chosen.usual and chosen.threshold:
+            return replace(loss, threshold=chosen.threshold, usual=(chosen.usual[0], chosen.usual[1]))
+        return loss
+
+    def judging_loss(self, cells: Cells, chosen: Chosen) -> Loss:
+        """The fit's loss, on values and weights as they are given."""
+        return replace(self.loss(cells, chosen), offset=0.0, usual_weight=1.0)
 
     def prior(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...]) -> Prior:
         modes, by_count = len(cells.shape), self.parameters.l2_scale == "count"
@@ -181,9 +207,8 @@ class Formulation(Generic[P]):
         if not loss.is_plain or loss.usual_weight != 1:  # its terms are not the values and weights as given
             found = loss.statistics(cells, work.runner)
         exact = Method("block", prox=0.0, extrapolate=False)
-        return Factorization(
-            open_pass(cells, loss, prior, exact, work), loss, prior, exact, found, learns=False
-        )
+        data = open_pass(cells, loss, prior, exact, work)
+        return Factorization(data, loss, prior, exact, found, learns=False)
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         """Add what the model keeps beside its factors."""

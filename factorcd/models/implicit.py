@@ -26,10 +26,14 @@ _ALIKE = 1e-6  # counts that differ by less do so by the rounding of their sums
 
 
 class Clicks(UsersAndItems[ImplicitParameters]):
-    name, loss_type = "implicit", ConfidenceLoss
+    name = "implicit"
     matrix_only = (
         "{model} needs users and items, and the data has {modes} modes. Name two columns with ids= in ingest."
     )
+
+    @property
+    def loss_type(self) -> type[Loss]:
+        return ConfidenceLoss
 
     def check(self, modes: int | None = None) -> None:
         one_of("confidence", self.parameters.confidence, ("auto", "linear", "log", "binary"))

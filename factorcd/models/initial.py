@@ -55,6 +55,19 @@ class Init(NamedTuple):
 
 
 def read_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
+    init = _as_init(formulation, cells)
+    if isinstance(init, Init) and formulation.loss_type.is_poisson:
+        for mode in formulation.fixed_modes(len(cells.ids)):
+            factor: Rows = init.factors[mode]
+            if min(LazyArray.of(factor).map(np.min)) < 0:
+                raise InputError(
+                    f"init[{mode}] has negative values and is in fixed_modes, but the Poisson loss needs "
+                    "nonnegative factors. Clip it at zero, or leave it out of fixed_modes."
+                )
+    return init
+
+
+def _as_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
     init, rank, ids = formulation.parameters.init, formulation.parameters.rank, cells.ids
     fixed = formulation.fixed_modes(len(ids))
 

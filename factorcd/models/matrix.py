@@ -8,13 +8,14 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells
-from ..errors import InputError, warn
+from ..errors import warn
 from ..parameters import DecompositionParameters, documented
 from ..penalties import Penalty
 from ..runtime.workspace import Workspace
 from ..solve.objective.statistics import DataStatistics
 from .decomposition import Decomposition, expand
 from .estimator import Estimator
+from .losses import nonnegative
 
 
 class Matrix(Decomposition):
@@ -26,14 +27,7 @@ class NonnegativeMatrix(Matrix):
     name, identifiable = "nmf", True
 
     def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
-        penalties = super().penalties(modes, chosen_l2)
-        for penalty in penalties:
-            if -np.inf < penalty.lower < 0 or penalty.upper < 0:
-                raise InputError(
-                    f"bounds are ({penalty.lower:g}, {penalty.upper:g}), but NMF is nonnegative. "
-                    "Give bounds from 0 up, or use MF."
-                )
-        return tuple(penalty._replace(lower=max(penalty.lower, 0.0)) for penalty in penalties)
+        return nonnegative(super().penalties(modes, chosen_l2), self.loss_type.is_poisson)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         super().check_values(cells, found, work)

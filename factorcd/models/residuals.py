@@ -29,20 +29,20 @@ def error_sums(
     mode: int | None = None,
     positions: Sequence[np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Σ w e², Σ w |e| and Σ w for the residuals e: in all, or for each row of `mode`.
+    """Σ w e², Σ w |e|, Σ w and Σ w ℓ for the residuals e: in all, or for each row of `mode`.
 
-    `loss` says which cells count and what they weigh; Σ w |e| covers the entries alone.
+    `loss` gives ℓ, and says which cells count and what they weigh; Σ w |e| covers the entries alone.
     `positions` has the model's row for each id, if the cells are not on its ids.
     """
     size = 1 if mode is None else cells.shape[mode]
-    reserve_pass(scorer, cells, 48 * size, work)
-    sums, common = np.zeros((3, size)), work.runner.share(tuple, (scorer, positions))
+    reserve_pass(scorer, cells, 64 * size, work)
+    sums, common = np.zeros((4, size)), work.runner.share(tuple, (scorer, positions))
     background = loss.background if isinstance(cells, Sparse) else 0.0
     is_product = not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))  # but for the offset
     if isinstance(cells, Dense) and is_product and not positions:
-        results = work.runner.map(_slab_sums, ((common, *each, mode) for each in cells.placed()))
+        results = work.runner.map(_slab_sums, ((common, *each, loss, mode) for each in cells.placed()))
     else:
-        tasks = ((common, each, background, mode) for each in parts(cells, loss))
+        tasks = ((common, each, loss, background, mode) for each in parts(cells, loss))
         results = work.runner.map(_part_sums, tasks)
     for low, part in results:
         sums[:, low : low + part.shape[1]] += part
@@ -52,21 +52,38 @@ def error_sums(
         squares = np.concatenate([np.sum(rows @ others * rows, 1) for _, rows in runs(scorer.factors[own])])
         sums[0] += squares.sum() if mode is None else squares
         sums[2] += math.prod(cells.shape) / size
+        of_zeros = _row_totals(scorer.factors, own) if loss.is_poisson else squares / 2
+        sums[3] += of_zeros.sum() if mode is None else of_zeros
     return sums.clip(0)[:, 0] if mode is None else sums.clip(0)
 
 
+def _row_totals(factors: Sequence[Any], mode: int) -> np.ndarray:
+    """The sum of the model's values in each row of `mode`."""
+    others = (factor for other, factor in enumerate(factors) if other != mode)
+    totals = math.prod(sum(rows.sum(axis=0) for _, rows in runs(factor)) for factor in others)
+    return np.concatenate([rows @ totals for _, rows in runs(factors[mode])])
+
+
 def explained(scorer: Scorer, cells: Cells, loss: Loss, work: Workspace, about_mean: bool = False) -> float:
-    """The share of the cells' sum of squares, or with `about_mean` of their variance, that is explained."""
-    found, errors = loss.statistics(cells, work.runner), error_sums(scorer, cells, loss, work)[0]
-    total = found.deviations if about_mean else found.squares
-    return float(1 - errors / total) if total else float(not errors)
+    """The share that is explained of the loss of zero, or with `about_mean` of that of the cells' mean.
+
+    The Poisson loss of zero is infinite, so that one is always about the mean.
+    """
+    found, own = loss.statistics(cells, work.runner), error_sums(scorer, cells, loss, work)[3]
+    if loss.is_quadratic:
+        total = (found.deviations if about_mean else found.squares) / 2
+    elif loss.is_poisson:
+        total = found.reference or 0.0
+    else:
+        total = loss.of_constant(found.mean if about_mean else 0.0, cells, work.runner)
+    return float(1 - own / total) if total else float(not own)
 
 
 def reserve_pass(scorer: Scorer, cells: Cells, result_bytes: int, work: Workspace) -> None:
     held = sum(factor.nbytes for factor in scorer.factors if isinstance(factor, np.ndarray))
     rank, modes = scorer.factors[0].shape[1], len(cells.shape)
     largest = slab_cells(cells) if isinstance(cells, Dense) else int(cells.layouts[0].sizes.max())
-    task = (56 + 16 * modes) * largest + 32 * min(AT_ONCE, cells.nnz * rank ** (modes - 1))
+    task = (88 + 16 * modes) * largest + 32 * min(AT_ONCE, cells.nnz * rank ** (modes - 1))
     if isinstance(cells, Dense):
         task += 16 * rank * math.prod(cells.shape) // cells.shape[cells.lead]
     work.reserve(task + result_bytes, result_bytes + 5 * sum(cells.shape) + held * work.runner.remote)
@@ -85,26 +102,29 @@ def _targets(shard: LoadEntries, loss: Loss, has_repeats: bool) -> Loose:
     return Loose(entries.loose(0).coords, *(np.broadcast_to(each, entries.values.shape) for each in terms))
 
 
-def slab_residuals(scorer: Scorer, load: Loader, lead: int, low: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """NaN where the slab is; and the factors, in the order of the slab's axes."""
-    slab = load()
+def slab_values(scorer: Scorer, slab: np.ndarray, lead: int, low: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The product of the factors in the slab's cells; and the factors, in the order of its axes."""
     others = [np.asarray(factor, float) for mode, factor in enumerate(scorer.factors) if mode != lead]
     rows = np.asarray(scorer.factors[lead][low : low + len(slab)], float)
-    return slab - (rows @ khatri_rao(others).T).reshape(slab.shape), [rows, *others]
+    return (rows @ khatri_rao(others).T).reshape(slab.shape), [rows, *others]
 
 
 def _slab_sums(
-    common: tuple[Scorer, None], load: Loader, lead: int, low: int, mode: int | None
+    common: tuple[Scorer, None], load: Loader, lead: int, low: int, loss: Loss, mode: int | None
 ) -> tuple[int, Any]:
-    errors = np.moveaxis(slab_residuals(common[0], load, lead, low)[0], 0, lead)
-    np.abs(np.subtract(errors, common[0].offset, out=errors), out=errors)
-    axes, seen = tuple(axis for axis in range(errors.ndim) if axis != mode), ~np.isnan(errors)
-    sums = np.square(errors).sum(axes, where=seen), errors.sum(axes, where=seen), seen.sum(axes)
-    return low * (mode == lead), np.reshape(sums, (3, -1))
+    values = slab_values(common[0], slab := load(), lead, low)[0]
+    values += common[0].offset
+    slab, values = np.moveaxis(slab, 0, lead), np.moveaxis(values, 0, lead)
+    axes, seen = tuple(axis for axis in range(slab.ndim) if axis != mode), ~np.isnan(slab)
+    own = None if loss.is_quadratic else loss.of_cells(slab.astype(float), values).sum(axes, where=seen)
+    errors = np.abs(np.subtract(slab, values, out=values), out=values)
+    squares = np.square(errors).sum(axes, where=seen)
+    sums = squares, errors.sum(axes, where=seen), seen.sum(axes), squares / 2 if own is None else own
+    return low * (mode == lead), np.reshape(sums, (4, -1))
 
 
 def _part_sums(
-    common: tuple[Scorer, Any], part: Part, background: float, mode: int | None
+    common: tuple[Scorer, Any], part: Part, loss: Loss, background: float, mode: int | None
 ) -> tuple[int, Any]:
     (scorer, positions), cells = common, part()
     if isinstance(scorer.factors[1], StoredArray) and scorer.factors[1].nbytes > _SORTED_FROM:
@@ -113,7 +133,11 @@ def _part_sums(
     scores = scorer.scores(coords).astype(float)
     errors = np.abs(cells.values - scores)
     weights = np.ones(len(scores)) if cells.weights is None else cells.weights
-    terms = weights * errors**2 - background * scores**2, weights * errors, weights - background
+    squares = weights * errors**2 - background * scores**2
+    own = squares / 2
+    if not loss.is_quadratic:  # whose zeros, if any are absent, cost what the model has there
+        own = weights * loss.of_cells(cells.values.astype(float), scores) - background * scores
+    terms = squares, weights * errors, weights - background, own
     if mode is None or not len(scores):
         return 0, np.array([[each.sum()] for each in terms])
     low = int(cells.coords[mode].min())

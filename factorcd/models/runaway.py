@@ -44,6 +44,7 @@ def _taming_l2(problem: Factorization, error: float) -> float:
     of_noise = max(error, _LEAST_NOISE) * typical * sum(math.sqrt(density * size) for size in shape)
     component = typical * math.sqrt(math.prod(shape) / prior.columns.rank)
     l2 = _SHRINKAGE * weight * of_noise * component ** (1 - 2 / len(shape))
+    l2 /= typical if problem.loss.is_poisson else 1  # that loss is about the squared one over the mean
     l2 /= found.count / max(shape) if prior.by_count else 1
     return max(l2, _RAISE * max(penalty.l2 for penalty in prior.penalties))
 

@@ -17,7 +17,7 @@ from ..runtime.workspace import Workspace
 from ..serving.lists import Server
 from ..serving.quality import ndcg
 from ..solve.factors import Factor
-from ..solve.objective.losses import Loss
+from ..solve.objective.losses import Loss, SquaredLoss
 from ..solve.passes.base import Pass
 from ..solve.passes.tables import FixedFactors
 from ..solve.rows.problem import ShardRows, Tables
@@ -66,7 +66,8 @@ class Metric:
     def of(cls, loss: Loss, test: Sparse, work: Workspace) -> "Metric":
         if loss.is_ranking:
             return cls(loss, test, math.nan)
-        return cls(replace(loss, background=0.0), test, loss.statistics(test, work.runner).weight)
+        plain = SquaredLoss(0.0, loss.repeat_rule, usual_weight=loss.usual_weight)
+        return cls(replace(loss.comparable, background=0.0), test, plain.statistics(test, work.runner).weight)
 
     def __call__(self, data: Pass, model: Sequence[Factor]) -> tuple[str, float, float]:
         loss, test = self.loss, self.test
@@ -77,8 +78,8 @@ class Metric:
         layout, rows, fixed = test.layouts[data.tall], model[data.tall].lazy(), data.fixed(data.tall, model)
         spans = zip(layout.shards, pairwise(layout.cuts), strict=True)
         tasks = ((loss, shard, test.repeats > 0, rows.loader(*span), fixed) for shard, span in spans)
-        rmse = math.sqrt(2 * sum(data.runner.map(_shard_loss, tasks)) / (self.weight or 1))
-        return "validation_rmse", rmse, rmse
+        figure = loss.as_metric(sum(data.runner.map(_shard_loss, tasks)) / (self.weight or 1))
+        return f"validation_{loss.metric}", figure, figure
 
 
 def _shard_loss(
@@ -86,4 +87,4 @@ def _shard_loss(
 ) -> float:
     """The fit's own loss, on held-out entries in place of its own."""
     tables, terms = fixed.for_shard(loss.terms(shard, has_repeats, (rows := load()).dtype))
-    return loss.of_rows(ShardRows(0, 0, rows, terms.counts, terms, tables), rows, None)
+    return loss.of_rows(ShardRows(0, 0, rows, terms.counts, terms, tables), rows).loss

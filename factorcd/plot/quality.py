@@ -26,7 +26,8 @@ def convergence(model: Estimator, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _scale(ax, history["error"])
     for name in history.filter(like="validation_"):
-        label = f"validation {name.partition('_')[2].upper()}"
+        metric = name.partition("_")[2]
+        label = f"validation {metric if metric == 'deviance' else metric.upper()}"
         lines += _second(ax, label).plot(
             history["sweep"], history[name], color=ORANGE, marker=marker, label=label
         )
@@ -82,7 +83,7 @@ def residuals(
     ax.scatter(leverages[shown], errors[shown], size, BLUE, alpha=0.5, linewidths=0, rasterized=many)
     note = f" ({len(shown):,} of {len(seen):,}, with the extremes)" * (len(shown) < len(seen))
     ax.set_xlabel(f"leverage of each {mode_name(ids, mode)}{' row' * (not ids.name)}{note}", **LITERAL)
-    ax.set_ylabel("root mean square residual")
+    ax.set_ylabel(f"root mean square{' deviance' * model._formulation.loss_type.is_poisson} residual")
     ax.margins(0.07)
     ax.set_ylim(0, 1.1 * errors[shown].max(initial=0) or 1)
     ax.locator_params(axis="x", nbins=6)

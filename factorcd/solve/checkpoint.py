@@ -23,6 +23,7 @@ _PREFIX = "descent"
 # The format has keys and orders of its own, so that fields may be added, moved or renamed.
 _SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy", "unobserved"
 _HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated"
+_HUBER = "threshold", "next_threshold", "capped"
 _MOMENTUM, _PROGRESS = ("beta", "gain"), ("history", "merit", "stalled", "converged")
 
 
@@ -47,6 +48,8 @@ def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
         nodes = [[group, keep(node.get())] for group, node in state.nodes.items() if moving]
         priors = listed(state.prior.hyperparameters, _HYPERPARAMETERS)
         losses = {"loss": state.loss, "blur": state.variance_term}
+        if state.capped is not None:
+            losses |= {name: getattr(state, name) for name in _HUBER}
         return {"factors": factors, "model": model, "priors": priors, **losses, "nodes": nodes}
 
     def progress(progress: Progress[State], moving: bool) -> dict[str, Any]:
@@ -124,7 +127,8 @@ def unpack(
         }
         learned = kept["priors"] and Hyperparameters(**named(kept["priors"], _HYPERPARAMETERS))
         prior = replace(problem.prior, hyperparameters=learned)
-        return State(factors, model, prior, kept["loss"], kept["blur"], nodes)
+        huber = {name: kept.get(name) for name in _HUBER}
+        return State(factors, model, prior, kept["loss"], kept["blur"], nodes, **huber)
 
     def progress(kept: Mapping[str, Any]) -> Progress[State]:
         states, momentum = (

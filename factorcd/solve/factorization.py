@@ -3,25 +3,28 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..data.cells import Cells, Dense, Sparse
+from ..data.reshaping import observed_entries
+from ..data.slab_entries import slab_entries
 from ..runtime.workspace import Workspace
 from .factors import Factor, joint_gram
 from .loop.descent import Problem, Step
 from .loop.stopping import Assessment
-from .objective.losses import Loss
+from .objective.losses import Loss, ShardLoss
 from .objective.priors import Prior
 from .objective.statistics import DataStatistics
-from .passes.bands import Bands, cut_bands, is_tall
+from .passes.bands import cut_bands, is_tall, slab_bands
 from .passes.base import Pass
 from .passes.dense import DensePass
-from .passes.jobs import Update, Violation
-from .passes.sparse import SparsePass, has_shared_hessian
+from .passes.jobs import Update, Violation, measure
+from .passes.sparse import SlabPass, SparsePass, has_shared_hessian
 from .rows import choice
 from .rows.choice import choose_solver
-from .rows.problem import RowProblem
+from .rows.problem import Counts, RowProblem
 from .rows.solver import Method, RowSolver, Structure
 from .scales import Scales
 from .state import State
@@ -49,9 +52,11 @@ class Factorization(Problem[State]):
         self.costly = _is_costly(self.data.matrix_entries, width)
 
     def propose(self, state: State, block: int, step: Step) -> State:
+        if self.learns and not step.visit:
+            state = state._replace(threshold=state.next_threshold)
         solver = self._solver(state, block, step)
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
-        update = Update(self.loss, solver, self.data.scratch, beta, step.wants_loss)
+        update = Update(self.loss_at(state), solver, self.data.scratch, beta, step.wants_loss)
         factors = [factor.in_basis(solver.basis) for factor in state.factors]
         outcomes, nodes = self.data.map(update, block, factors, state.nodes)
         back = None if solver.basis is None else solver.basis.T
@@ -61,8 +66,14 @@ class Factorization(Problem[State]):
         state = state.with_mode(block, ahead, solved, nodes)
         if not step.wants_loss:
             return state
-        loss = self._total_loss(sum(each.loss for each in outcomes), state)
-        return state._replace(loss=loss, variance_term=sum(each.variance_term for each in outcomes))
+        parts = [each.loss for each in outcomes]
+        if self.data.is_summed(block) and not self.loss.is_quadratic:
+            parts = self.data.map(partial(measure, update.loss), self.data.tall, state.model, {})[0]
+        state = state._replace(variance_term=sum(each.variance_term for each in outcomes))
+        return self._with_loss(state, parts)
+
+    def loss_at(self, state: State) -> Loss:
+        return self.loss.with_threshold(state.threshold)
 
     def settle(self, state: State, step: Step) -> State:
         """Let the prior learn, and balance the factors unless the textbook method was asked for."""
@@ -83,7 +94,7 @@ class Factorization(Problem[State]):
         columns, held_out = {"error": self.error(state)}, None
         if self.validate:
             name, columns[name], held_out = self.validate(self.data, state.model)
-        verdict = self.scales.assessment(self.objective_at(state), state.loss, self.tol)
+        verdict = self.scales.assessment(self.objective_at(state), state, self.tol)
         verdict = replace(verdict, held_out=held_out, columns=columns)
         return state.prior.reassess(verdict, self.statistics.count)
 
@@ -93,7 +104,7 @@ class Factorization(Problem[State]):
         return np.array([np.linalg.norm(each, 2) for each in hessians])
 
     def violation(self, state: State, block: int) -> float:
-        job = Violation(self.loss, self._row_problem(state, block))
+        job = Violation(self.loss_at(state), self._row_problem(state, block))
         return math.sqrt(sum(self.data.map(job, block, state.factors, state.nodes)[0]))
 
     @property
@@ -104,16 +115,18 @@ class Factorization(Problem[State]):
         return self.statistics.count < math.prod(cells.shape)
 
     def error(self, state: State) -> float:
-        """The norm of the residuals, as a share of the data's."""
-        return math.sqrt(2 * state.loss / self.statistics.squares) if self.statistics.squares else 0.0
+        return self.statistics.relative_error(state.loss)
 
     def _row_problem(self, state: State, mode: int) -> RowProblem:
-        gram = joint_gram(each for other, each in enumerate(state.factors) if other != mode)
-        return RowProblem(self.loss.background, gram, state.prior.of_mode(mode))
+        fixed, cells = [each for other, each in enumerate(state.factors) if other != mode], self.data.cells
+        counts = self.loss.counts(fixed, self.statistics, isinstance(cells, Sparse) and cells.weighted)
+        return RowProblem(self.loss.background, joint_gram(fixed), state.prior.of_mode(mode), counts=counts)
 
     def _solver(self, state: State, mode: int, step: Step) -> RowSolver:
         problem, prox = self._row_problem(state, mode), self.method.prox
-        if prox is None:
+        if prox is None and problem.counts:
+            prox = 0.0  # a multiplicative step is a proximal one already, in the divergence's own measure
+        elif prox is None:
             prox = self.scales.prox(problem, state, mode, step.sweep)
             cells = self.data.cells
             if isinstance(cells, Sparse) and cells.weighted and not problem.background:
@@ -127,35 +140,46 @@ class Factorization(Problem[State]):
         structure = Structure(self.data.shared_hessian, cells_per_row, self.costly, alone, typical)
         return choose_solver(problem, structure, self.method, (self.seed, step.sweep, step.visit, mode))
 
-    def _total_loss(self, of_rows: float, state: State) -> float:
-        loss = self.loss.total(of_rows, state.model)
+    def _with_loss(self, state: State, parts: Sequence[ShardLoss]) -> State:
+        sums = ShardLoss._make(map(sum, zip(*parts, strict=True)))
+        loss = self.loss.total(sums.loss, state.model)
         if not self.data.terms_hold_targets:
             loss += self.scales.null
-        if self.loss.background and self.scales.doubts(loss, state.loss, self.tol):
-            return max(self.data.exact_loss(state.model), 0.0)
-        return loss
+        if self.loss.cancels and self.scales.doubts(loss, state.loss, self.tol):
+            loss = max(self.data.exact_loss(state.model), 0.0)
+        lower = self.loss_at(state).next_threshold(sums.scatter, self.statistics, self.scales.eps)
+        return state._replace(loss=loss, next_threshold=lower, capped=None if lower is None else sums.capped)
 
 
 def open_pass(cells: Cells, loss: Loss, prior: Prior, method: Method, work: Workspace) -> Pass:
-    if not loss.is_plain and (isinstance(cells, Dense) or prior.covariance_form):
-        raise NotImplementedError("Dense passes and learned priors need the plain squared loss.")
-    if isinstance(cells, Dense):
+    if isinstance(cells, Dense) and loss.is_plain:
         return DensePass(cells, loss, prior, work)
-    return SparsePass(cells, loss, prior, _bands(cells, loss, prior, method), work)
+    if isinstance(cells, Dense):
+        entries = slab_entries(cells)
+        passes = _passes(entries, loss, prior, method)
+        if _can_sum(loss, method) and (bands := slab_bands(entries, cells.lead, prior.columns.width, passes)):
+            return SlabPass(cells, entries, loss, prior, bands, work)
+        cells = observed_entries(cells, work)
+    is_banded = _can_sum(loss, method) and is_tall(cells, prior)
+    bands = cut_bands(cells, prior, _passes(cells, loss, prior, method)) if is_banded else None
+    return SparsePass(cells, loss, prior, bands, work)
 
 
 def _is_costly(matrix_entries: int, width: int) -> bool:
     return width > 8 and matrix_entries * width**2 > _EXACT_WORK  # 8 fill one vector
 
 
-def _bands(cells: Sparse, loss: Loss, prior: Prior, method: Method) -> Bands | None:
+def _can_sum(loss: Loss, method: Method) -> bool:
+    """The search along each row's Newton step needs the row's own entries."""
+    return not (loss.is_poisson and method.update == "block")
+
+
+def _passes(cells: Sparse, loss: Loss, prior: Prior, method: Method) -> list[int | None]:
     """A mode's sums depend on its solver, which follows from the problem's form and not its numbers."""
-    if not (loss.is_quadratic and is_tall(cells, prior)):
-        return None
     modes, unit = len(cells.shape), np.eye(prior.columns.width)
     shared, alone = has_shared_hessian(cells, loss), len(prior.fixed_modes) == modes - 1
     entries = cells.nnz if modes == 2 and not shared else 0
     structure = Structure(shared, 1.0, _is_costly(entries, len(unit)), alone, unit if entries else None)
-    problems = (RowProblem(loss.background, unit, prior.of_mode(mode)) for mode in range(modes))
-    passes = [1 if shared else choice.choose_solver(each, structure, method, ()).passes for each in problems]
-    return cut_bands(cells, prior, passes)
+    counts = Counts(unit[0], 1.0, True) if loss.is_poisson else None
+    problems = (RowProblem(loss.background, unit, prior.of_mode(n), counts=counts) for n in range(modes))
+    return [1 if shared else choice.choose_solver(each, structure, method, ()).passes for each in problems]

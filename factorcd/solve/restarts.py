@@ -67,7 +67,7 @@ def best_of_starts(
 
 def has_run_away(problem: Factorization, state: State) -> bool:
     """Whether the model is far larger in the cells that were not observed than the data is."""
-    if problem.loss.background or state.prior.covariance_form:
+    if problem.loss.background or state.prior.covariance_form or not problem.has_missing_cells:
         return False
     squares = float(joint_gram(state.model).sum())
     return problem.scales.mean_weight * squares > _RUNAWAY * problem.statistics.squares

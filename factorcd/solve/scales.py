@@ -21,7 +21,7 @@ _CLOSE_CALL = 4  # times that noise: a gain, or the tolerance for one, that nois
 
 
 class Scales(NamedTuple):
-    null: float  # the loss of factors that are all zero
+    null: float  # see `Loss.size`
     mean_weight: float  # of all cells, so that the mean of H is about this times G
     filled: float  # the share of the cells that count which have an entry
     eps: float  # the rounding of the factors' dtype
@@ -30,7 +30,7 @@ class Scales(NamedTuple):
     def of(cls, loss: Loss, statistics: DataStatistics, cells: int, dtype: np.dtype) -> "Scales":
         mean_weight = loss.background + (statistics.weight - loss.background * statistics.count) / cells
         filled = statistics.count / cells if loss.background else 1
-        return cls(loss.at_zero(statistics), mean_weight, filled, float(np.finfo(dtype).eps))
+        return cls(loss.size(statistics), mean_weight, filled, float(np.finfo(dtype).eps))
 
     def prox(self, problem: RowProblem, state: State, mode: int, sweep: int) -> float:
         """λ for prox="auto": a share of the mean diagonal of H.
@@ -49,7 +49,7 @@ class Scales(NamedTuple):
             share = (parts / whole if whole > parts else 1) ** 2 * _FADING**sweep
         floor = _LEAST_PROX * self.eps * len(free) ** 0.5
         above_zero = float(np.finfo(state.prior.dtype).tiny) ** 0.75
-        return max(curvature * (share * self._proximal_factor(state.loss, whole) + floor), above_zero)
+        return max(curvature * (share * self._proximal_factor(state.usual_loss, whole) + floor), above_zero)
 
     def _proximal_factor(self, loss: float, model_squares: float) -> float:
         """How much the last iterate is worth holding on to: the relative error, with two exceptions.
@@ -68,7 +68,9 @@ class Scales(NamedTuple):
         small_gain = abs(previous - loss) < 2 * _CLOSE_CALL * noise  # each of the two has its noise
         return loss < _TRUSTED * noise or (fine_tolerance and small_gain)
 
-    def assessment(self, objective: float, loss: float, tol: float) -> Assessment:
+    def assessment(self, objective: float, state: State, tol: float) -> Assessment:
+        """What outliers add beyond the threshold is no measure of how far the fit has come."""
         exact = objective <= max(tol, _EXACT * self.eps) ** 2 * self.null
-        rounding = self.eps * math.sqrt(loss) * math.sqrt(self.null)
-        return Assessment(objective, objective, gap=0.0 if exact else None, rounding=rounding)
+        rounding = self.eps * math.sqrt(state.usual_loss) * math.sqrt(self.null)
+        scale = max(objective - (state.loss - state.usual_loss), state.usual_loss)
+        return Assessment(objective, scale, gap=0.0 if exact else None, rounding=rounding)

@@ -9,12 +9,10 @@ from functools import partial
 import numpy as np
 
 from ..penalties import Penalty
-from ..runtime.scratch import Scratch
 from .factorization import Factorization
-from .factors import Factor, Piece, Sums, in_bases
+from .factors import Factor, in_bases
 from .objective.priors import Prior
-from .passes.base import Pass
-from .rows.problem import ShardRows, product
+from .passes.jobs import Product
 
 _MOST_PRODUCTS = 16  # with the data, of which a sweep has two
 _SETTLED = 0.01  # the growth in one product below which a singular value counts as found
@@ -23,13 +21,13 @@ _ROTATIONS = 20  # each reads the shorter factor, and none of the data
 
 def leading_vectors(problem: Factorization, factors: list[Factor], sweeps: int, gain: float) -> list[Factor]:
     """The truncated SVD of a matrix's stored cells, or its analogue for a tensor, times `gain`."""
-    data, columns, dtype = problem.data, problem.prior.columns, problem.prior.dtype
+    columns, dtype = problem.prior.columns, problem.prior.dtype
     rank, modes = columns.rank, columns.modes
     for _ in range(sweeps):
         for mode in range(modes):
             basis = _orthonormalizer(factors[mode - 1].sums.gram[:rank, :rank], dtype)
             factors[mode - 1] = factors[mode - 1].in_basis(columns.embedded(basis))
-            factors[mode] = _multiplied(data, mode, factors, rank)
+            factors[mode] = _multiplied(problem, mode, factors, rank)
     if modes == 2:
         factors = in_bases(factors, Prior(columns, (Penalty(),) * modes, dtype).singular_bases(factors))
     norms = np.sqrt([factor.sums.gram.diagonal()[:rank].clip(0) for factor in factors])
@@ -37,8 +35,8 @@ def leading_vectors(problem: Factorization, factors: list[Factor], sweeps: int, 
     return in_bases(factors, columns.scalings(_signs(problem, factors) * scales))
 
 
-def nearly_nonnegative_vectors(problem: Factorization, factors: list[Factor]) -> list[Factor]:
-    """A matrix's truncated SVD as two factors, rotated so that clipping them at zero loses little.
+def nearly_nonnegative_vectors(problem: Factorization, factors: list[Factor], gain: float) -> list[Factor]:
+    """A matrix's truncated SVD times `gain`, as two factors rotated so that clipping at zero loses little.
 
     `factors` are random, and may have more columns than the rank. The rotation keeps their product. It parts
     the blocks that singular vectors mix, as they do when the blocks' singular values are close.
@@ -49,7 +47,7 @@ def nearly_nonnegative_vectors(problem: Factorization, factors: list[Factor]) ->
         parts = shorter.lazy().map(partial(_times_magnitudes, rotation), problem.data.runner)
         left, _, right = np.linalg.svd(sum(parts))
         rotation = left @ right  # Procrustes: the rotation that comes nearest to those magnitudes
-    return in_bases(factors, [rotation, rotation])
+    return in_bases(factors, [rotation * gain**0.5] * 2)
 
 
 def _truncated_svd(problem: Factorization, factors: list[Factor]) -> list[Factor]:
@@ -60,7 +58,7 @@ def _truncated_svd(problem: Factorization, factors: list[Factor]) -> list[Factor
     for count in range(_MOST_PRODUCTS):
         mode = count % 2
         factors[1 - mode] = factors[1 - mode].in_basis(basis)
-        factors[mode] = _multiplied(problem.data, mode, factors, len(basis))
+        factors[mode] = _multiplied(problem, mode, factors, len(basis))
         basis, values, right = _svd(factors[mode].sums.gram, dtype)
         rounding = values[0] * np.finfo(dtype).eps ** 0.5
         if np.all((values <= (1 + _SETTLED) * previous + rounding)[:rank]):
@@ -72,19 +70,10 @@ def _truncated_svd(problem: Factorization, factors: list[Factor]) -> list[Factor
     return factors
 
 
-def _multiplied(data: Pass, mode: int, factors: Sequence[Factor], rank: int) -> Factor:
-    """The data times the other modes' first `rank` columns."""
-    pieces, _ = data.map(partial(_product, data.scratch, rank), mode, factors, {})
+def _multiplied(problem: Factorization, mode: int, factors: Sequence[Factor], rank: int) -> Factor:
+    data = problem.data
+    pieces, _ = data.map(Product(problem.loss, data.scratch, rank), mode, factors, {})
     return data.assemble(mode, pieces)
-
-
-def _product(scratch: Scratch, rank: int, shard: ShardRows) -> Piece:
-    rows = np.zeros_like(shard.rows)
-    if shard.linear is not None:
-        rows[:, :rank] = shard.linear[:, :rank]
-    elif shard.terms and shard.tables:
-        rows[:, :rank] = product(shard.terms, shard.tables.rows, shard.tables.first_rows)[:, :rank]
-    return Piece(scratch.put(rows), Sums((rows.T @ rows).astype(float)))
 
 
 def _orthonormalizer(gram: np.ndarray, dtype: np.dtype) -> np.ndarray:

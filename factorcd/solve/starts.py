@@ -15,6 +15,7 @@ from ..storage.arrays import Loader
 from .factorization import Factorization
 from .factors import Factor, Piece
 from .objective.columns import Columns
+from .objective.losses import Loss
 from .objective.priors import Hyperparameters, Prior
 from .passes.jobs import row_sums
 from .rows.problem import ShardRows
@@ -28,6 +29,8 @@ _POWER_SWEEPS = {"svd": 3, "sketch": 1}
 # With weights or missing cells, singular values overstate the model. Too small a start does little harm.
 _CAUTION = 0.02
 _JITTER = 1e-3  # the share of a random draw that is added to singular vectors, so that no column is all zero
+# Under the Poisson loss no one mode can reach a count whose cell is zero in two, so a start has no zeros.
+_POISSON_JITTER, _LIFT = 1.0, 1e-6  # the same share for singular vectors, and for given rows
 # Columns beyond the rank speed subspace iteration up. No budget counts them, so they hold few numbers in all.
 _SPARE_COLUMNS, _SPARE_NUMBERS = 10, 2**18
 _BESIDE_BIASES = 0.01  # the size of a random component, as a share of the data's, where biases go first
@@ -43,6 +46,7 @@ class Start(NamedTuple):
 class _Begin:
     """The job that draws what a shard's rows lack, and puts them within their bounds."""
 
+    loss: Loss
     prior: Prior
     scratch: Scratch
     mode: int
@@ -61,13 +65,15 @@ class _Begin:
             low, length = dtype.type(self.span[0]), dtype.type(self.span[1] - self.span[0])
             drawn = self._uniform(shard.first, count, rank) * length + low
             if gaps is not None:
+                if self.loss.is_poisson and self.jitter:  # which must lift every value off zero
+                    rows.clip(0, out=rows)
                 drawn = np.where(gaps[:, :rank], drawn, rows[:, :rank] + self.jitter * drawn)
             rows[:, :rank] = drawn
         if given:
             np.nan_to_num(rows, copy=False)
         if columns.biases or not prior.penalty.smooth:
             rows.clip(*prior.limits[1:], out=rows)
-        covariances, sums = None, row_sums(rows, prior, shard.counts)
+        covariances, sums = None, row_sums(rows, prior, shard.counts, self.loss)
         if size := self.prior.covariance_size:
             known = np.nan_to_num(shard.rows[:, width:]) if given > width else np.zeros((count, size))
             covariances = self.scratch.put(known.astype(dtype))
@@ -84,21 +90,22 @@ class _Begin:
 
 def begin(problem: Factorization, start: Start) -> State:
     prior, kind = problem.prior, start.kind
-    if kind == "auto" and prior.smooth and problem.costly:
+    if kind == "auto" and problem.loss.is_poisson:
+        kind = "svd"  # which ends in lower minima than a random start, and in half the sweeps
+    elif kind == "auto" and prior.smooth and problem.costly:
         kind = "sketch"  # one round of subspace iteration: a third of a costly sweep, which saves one or two
     elif kind == "auto" and problem.method.order.rule == "importance":
         kind = "random"  # tests/released holds such fits to this start
     if kind in ("auto", "svd") and _is_whole_nonnegative_matrix(problem):
-        factors = _near(problem, nearly_nonnegative_vectors(problem, _probes(problem)))
+        factors = _near(problem, nearly_nonnegative_vectors(problem, _probes(problem), _gain(problem)))
     else:
         factors = []
         for mode, given in enumerate(start.given or (None,) * prior.columns.modes):
             span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
-            factors.append(_place(problem, prior, mode, span, given))
+            is_lifted = problem.loss.is_poisson and problem.learns and mode not in prior.fixed_modes
+            factors.append(_place(problem, prior, mode, span, given, _LIFT * is_lifted))
         if kind in _POWER_SWEEPS:
-            density = _counted_cells(problem) / math.prod(problem.data.shape)
-            gain = (1 if problem.data.shared_hessian else _CAUTION) / density
-            factors = _near(problem, leading_vectors(problem, factors, _POWER_SWEEPS[kind], gain))
+            factors = _near(problem, leading_vectors(problem, factors, _POWER_SWEEPS[kind], _gain(problem)))
     if start.hyperparameters:
         prior = replace(prior, hyperparameters=start.hyperparameters)
     return State(tuple(factors), tuple(factors), prior)
@@ -115,21 +122,31 @@ def _place(
     data = problem.data
     cuts = pairwise(data.cuts[mode].tolist())
     rows = (given(low, high) if given else partial(np.empty, (high - low, 0)) for low, high in cuts)
-    job = _Begin(prior, data.scratch, mode, span, problem.seed, jitter)
+    job = _Begin(problem.loss, prior, data.scratch, mode, span, problem.seed, jitter)
     return data.assemble(mode, data.map_rows(job, mode, rows))
+
+
+def _gain(problem: Factorization) -> float:
+    """From the singular values of the stored cells, as the loss has them for a start, to the model's."""
+    density = _counted_cells(problem) / math.prod(problem.data.shape)
+    if problem.loss.is_poisson:  # those are square roots
+        return math.sqrt(problem.statistics.mean) / density
+    return (1 if problem.data.shared_hessian else _CAUTION) / density
 
 
 def _near(problem: Factorization, vectors: list[Factor]) -> list[Factor]:
     """These factors within the bounds, and with a little of a random draw."""
+    jitter = _POISSON_JITTER if problem.loss.is_poisson else _JITTER
     return [
-        _place(problem, problem.prior, mode, _span(problem, mode), each.lazy().loader, _JITTER)
+        _place(problem, problem.prior, mode, _span(problem, mode), each.lazy().loader, jitter)
         for mode, each in enumerate(vectors)
     ]
 
 
 def _is_whole_nonnegative_matrix(problem: Factorization) -> bool:
-    """Whether this is NMF with every cell counted alike, where a random start often loses a small block."""
-    return problem.data.shared_hessian and [each.lower for each in problem.prior.penalties] == [0, 0]
+    """Whether this is NMF of counts or of cells all alike, where a random start often loses a small block."""
+    is_whole = problem.data.shared_hessian or problem.loss.is_poisson
+    return is_whole and [each.lower for each in problem.prior.penalties] == [0, 0]
 
 
 def _probes(problem: Factorization) -> list[Factor]:

@@ -19,10 +19,18 @@ class State(NamedTuple):
     loss: float = math.inf  # of `model`
     variance_term: float = 0.0  # what the rows' covariances add to the expected loss
     nodes: Nodes = MappingProxyType({})
+    threshold: float | None = None  # of Huber's loss, in this sweep
+    next_threshold: float | None = None
+    capped: float | None = None  # the loss, with no residual counted beyond the threshold
+
+    @property
+    def usual_loss(self) -> float:
+        """The loss as a measure of the noise, which no outlier inflates."""
+        return self.loss if self.capped is None else self.capped
 
     @property
     def expected_loss(self) -> float:
-        return self.loss + self.variance_term
+        return self.usual_loss + self.variance_term if self.prior.covariance_form else self.loss
 
     def with_mode(self, mode: int, ahead: Factor, solved: Factor, nodes: Nodes) -> "State":
         before, after = self.factors[:mode], self.factors[mode + 1 :]

@@ -47,6 +47,7 @@ class Cells:
         return ["user", "item", "context"][: len(self.shape)]
 
 
+POWERS = {"rmse": 1, "mae": 1, "deviance": 1, "huber": 2}  # of the values' unit, in each metric
 COLUMNS = "coords", "values", "weights"
 
 
@@ -88,6 +89,10 @@ SUBJECTS = {
     "Completion of a tensor": Subject(fcd.Completion, {}, (12, 10, 8)),
     "ImplicitMF": Subject(fcd.ImplicitMF, {}),
     "ImplicitMF by CG": Subject(fcd.ImplicitMF, {"update": "cg"}),
+    "NMF of counts": Subject(fcd.NMF, {"loss": "poisson"}),
+    "CP of counts with gaps": Subject(fcd.CP, {"loss": "poisson", "absent": "missing"}, (12, 10, 8)),
+    "MF with outliers": Subject(fcd.MF, {"loss": "huber", "absent": "missing"}),
+    "Completion with outliers": Subject(fcd.Completion, {"loss": "huber"}),
 }
 
 
@@ -104,8 +109,10 @@ def answers(model, test, unit=1.0):
         "transform": rows @ np.prod([each.mean(axis=0) for each in factors[1:]], axis=0) / unit,
         "residuals": fcd.diagnostics.residuals(model, test).fillna(0).to_numpy() / unit,
     }
+    if getattr(model, "loss", None) == "poisson":
+        found["residuals"] *= unit**0.5
     for name, value in fcd.evaluate(model, test, k=3).items():
-        found[name] = value / unit if name.endswith(("rmse", "mae")) else value
+        found[name] = value / unit ** POWERS.get(name.removeprefix("baseline_"), 0)
     if isinstance(model, fcd.Completion) and model.l2 == "auto":
         found["std"] = model.predict(*(ids[:5] for ids in model.ids_), return_std=True)[1] / unit
     if hasattr(model, "recommend") and len(factors) == 2:

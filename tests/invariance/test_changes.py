@@ -36,7 +36,7 @@ def everything(subject, train, test, dtype=float, unit=1.0, weighted=True):
     assert model.factors_[0].dtype == dtype
     found = answers(model, held, unit)
     history = subject.model(max_iter=3).fit(X, weights=weights, validation=held).history_
-    found["validation"] = history.iloc[:, 3].to_numpy() / (unit if "validation_rmse" in history else 1)
+    found["validation"] = history.iloc[:, 3].to_numpy() / (1 if "validation_ndcg" in history else unit)
     if is_recommender(subject):
         unit = 1 if subject.kind is fcd.ImplicitMF else unit
         found["update"] = modelled(model.partial_fit(held)).astype(float) / unit

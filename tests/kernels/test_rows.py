@@ -14,7 +14,15 @@ from factorcd.solve.objective.losses import SquaredLoss
 from factorcd.solve.objective.priors import Prior
 from factorcd.solve.rows.choice import choose_solver
 from factorcd.solve.rows.exact import solve_systems
-from factorcd.solve.rows.problem import RowProblem, ShardRows, Tables, entries_loss, product, quadratics
+from factorcd.solve.rows.problem import (
+    RowProblem,
+    ShardRows,
+    Tables,
+    entries_loss,
+    model_values,
+    product,
+    quadratics,
+)
 from factorcd.solve.rows.solver import Method, Structure
 
 RANKS = [1, 3, 8, 17, 40, 512]
@@ -67,6 +75,8 @@ def test_passes_over_entries(rank, dtype, fixed_modes, background):
     found = product(case.shard.terms, *case.shard.tables[:2])
     case.check(found[:, :rank], case.sides - 0.5 * case.rows)
     case.check(entries_loss(background, case.shard, case.rows), case.loss(case.rows))
+    values = np.concatenate([z @ row for (z, _, _), row in zip(case.each, case.rows, strict=True)])
+    case.check(model_values(case.shard.terms, case.shard.tables, case.rows), values)
     [(_, found)] = quadratics(case.problem, case.shard)
     case.check(found.hessians, case.hessians)
     case.check(found.negative_gradients, case.sides - np.einsum("ijk,ik->ij", case.hessians, case.rows))
@@ -197,7 +207,9 @@ def test_solving_and_inverting_on_free_coordinates(rank, dtype):
 def test_extrapolation_keeps_bounds_zeros_and_nan():
     old, new = np.array([[0.0, 1, 3, 0, 0]]), np.array([[1.0, 0, 1, 3, np.nan]])
     limits, ahead = frozen(np.repeat([[0], [-9], [4.0]], 5, axis=1)), np.empty((1, 5))
-    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, False, ahead)
+    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, -1.0, ahead)
     np.testing.assert_array_equal(ahead, (new + 0.75 * (new - old)).clip(-9, 4))
-    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, True, ahead)
+    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, 0.0, ahead)
     np.testing.assert_array_equal(ahead, [[1.75, 0, 0, 4, np.nan]])
+    coordinates.extrapolate(frozen(old), frozen(new), 0.75, limits, 0.25, ahead)
+    np.testing.assert_array_equal(ahead, [[1.75, 0, 0.25, 4, np.nan]])

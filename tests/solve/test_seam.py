@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.special import huber
 
 import factorcd as fcd
 from factorcd.data.cells import Entries
@@ -107,37 +106,6 @@ def test_a_new_prior_reaches_every_solver_and_shard(update, absent):
     np.testing.assert_allclose(model.fit(data).factors_[0], wanted, atol=1e-6)
 
 
-class Huber(SquaredLoss):
-    """A sketch, with a threshold of 1: for a matrix with no biases or weights, and unpadded terms."""
-
-    def residuals(self, shard, rows):
-        z = shard.tables.rows[shard.terms.others[0], : rows.shape[1]]
-        return np.abs(shard.terms.targets - np.sum(z * rows.repeat(shard.counts, axis=0), axis=1))
-
-    def quadratic_model(self, shard):
-        weights = frozen(1 / self.residuals(shard, shard.rows).clip(1))
-        return shard._replace(terms=shard.terms._replace(weights=weights))
-
-    def of_rows(self, shard, rows, of_terms):
-        return huber(1, self.residuals(shard, rows)).sum()
-
-
-class Robust(Matrix):
-    def loss(self, cells, chosen=None):
-        return Huber(0.0)
-
-
-@pytest.mark.parametrize("update", SOLVERS)
-def test_a_new_loss_reaches_every_solver(update):
-    X = low_rank((6, 40), 3, 0.3, signed=True)
-    X[:, ::7] += 30
-    start = factors(X.shape, 3, signed=True)
-    model = estimator(Robust, update=update, absent="missing", init=start, max_iter=400).fit(sp.csr_array(X))
-    residuals = X - model.factors_[0] @ start[1].T
-    assert np.abs(residuals.clip(-1, 1) @ start[1]).max() < 1e-5
-    assert model.history_.objective.min() == pytest.approx(huber(1, residuals).sum())
-
-
 class Logarithms(SquaredLoss):
     def read(self, entries, dtype):
         return np.log1p(entries.values), np.ones(1, dtype)
@@ -148,13 +116,12 @@ class OfLogarithms(Matrix):
         return Logarithms(1.0)
 
 
-def test_a_loss_with_its_own_targets_has_its_own_objective_and_is_refused_on_slabs():
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_loss_with_its_own_targets_has_its_own_objective(form):
     X = np.exp(low_rank((20, 12), 3, 0.1))
-    model = estimator(OfLogarithms, init=factors(X.shape, 3), max_iter=2).fit(sp.csr_array(X))
+    model = estimator(OfLogarithms, init=factors(X.shape, 3), max_iter=2).fit(form(X))
     residuals = np.log1p(X) - model.factors_[0] @ model.components_
     assert model.history_.objective.min() == pytest.approx(np.sum(residuals**2) / 2)
-    with pytest.raises(NotImplementedError, match="plain squared loss"):
-        model.fit(X)
 
 
 def test_a_prior_that_pins_the_basis_gets_its_rows_back_as_they_were():

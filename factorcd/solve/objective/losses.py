@@ -2,26 +2,38 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ...data.cells import Cells, Dense, Entries, LoadEntries, Sparse
 from ...data.reshaping import resolve_repeats
+from ...data.slab_entries import any_shards
 from ...kernels.entries import MIN_ENTRIES
 from ...kernels.jit import frozen
+from ...measures.components import gram
 from ...runners.base import Runner
 from ..factors import Factor, joint_gram
-from ..rows.problem import ShardRows, Terms, entries_loss
+from ..rows.problem import Counts, ShardRows, Terms, entries_loss, some
 from .statistics import DataStatistics, entry_statistics
+
+_CACHED = 2**16  # entries
+
+
+class ShardLoss(NamedTuple):
+    """A shard's part of the loss."""
+
+    loss: float = 0.0
+    capped: float = 0.0  # under a loss with a threshold: the same, with no residual counted beyond that
+    scatter: float = 0.0  # and Σ w r² with none counted beyond half of it, from which the next one follows
 
 
 @dataclass(frozen=True)
 class Loss(ABC):
-    """½ Σ w (y − m)² over all cells, where m is the model's value.
+    """Σ w ℓ(y, m) over all cells, where m is the model's value. Here ℓ is ½ (y − m)².
 
     `read` gives each entry its target y and weight w. Every other cell has target 0 and weight `background`.
     """
@@ -32,6 +44,9 @@ class Loss(ABC):
     usual_weight: float = 1.0  # of entries that were given none
 
     is_ranking: ClassVar[bool] = False  # whether a model is judged by its top-N lists, and not its errors
+    is_quadratic: ClassVar[bool] = True  # whether the row problem is the same wherever the rows stand
+    is_poisson: ClassVar[bool] = False  # whether the row problem is that of `rows/poisson.py`
+    metric: ClassVar[str] = "rmse"  # the name of what `as_metric` gives
 
     def __post_init__(self) -> None:
         assert self.background in (0, 1)  # which `total` and the passes rely on
@@ -46,9 +61,14 @@ class Loss(ABC):
         return type(self) is SquaredLoss
 
     @property
-    def is_quadratic(self) -> bool:
-        """Whether the terms are the same wherever the rows stand, as sums over bands need them to be."""
-        return type(self).quadratic_model is Loss.quadratic_model
+    def reweights(self) -> bool:
+        """Whether each visit of a mode solves the squared problem under weights that `reweighted` gives."""
+        return not (self.is_quadratic or self.is_poisson)
+
+    @property
+    def cancels(self) -> bool:
+        """Whether the total is a difference of large numbers, and so too coarse near an exact fit."""
+        return bool(self.background)
 
     @property
     def absent_is_zero(self) -> bool:
@@ -66,16 +86,39 @@ class Loss(ABC):
         entries = self.entries(shard, has_repeats)
         return as_terms(entries, *self.read(entries, dtype))
 
-    def quadratic_model(self, shard: ShardRows) -> ShardRows:
-        """The shard with the terms that a solver should minimize from where the rows now stand."""
-        return shard
+    def for_start(self, terms: Terms) -> Terms:
+        """The terms whose singular vectors make a good start."""
+        return terms
 
-    def of_rows(self, shard: ShardRows, rows: np.ndarray, of_terms: float | None) -> float:
+    def reweighted(self, terms: Terms, values: np.ndarray) -> Terms:
+        """Terms whose squared loss bounds this one, and touches it where the model has these values."""
+        return terms
+
+    def counts(self, fixed: Sequence[Factor], statistics: DataStatistics, weighted: bool) -> Counts | None:
+        """What a Poisson model's rows have in common, given the other modes."""
+        return None
+
+    def with_threshold(self, threshold: float | None) -> Self:
+        return self
+
+    def next_threshold(self, scatter: float, statistics: DataStatistics, eps: float) -> float | None:
+        """That of the next sweep; None if this loss has none."""
+        return None
+
+    def capped(self, residuals: np.ndarray) -> np.ndarray:
+        """The residuals, cut off at any threshold."""
+        return residuals
+
+    def of_cells(self, targets: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """ℓ for each cell."""
+        return np.square(targets - values) / 2
+
+    def of_rows(self, shard: ShardRows, rows: np.ndarray, of_terms: float | None = None) -> ShardLoss:
         """A shard's part of the loss at new rows. `of_terms` is the solver's, if it found one."""
         loss = entries_loss(self.background, shard, rows) if of_terms is None else of_terms
         if shard.linear is not None:
             loss -= float(np.einsum("ik,ik->i", shard.linear[:, : rows.shape[1]], rows).sum(dtype=float))
-        return loss
+        return ShardLoss(loss)
 
     def total(self, of_rows: float, model: Sequence[Factor]) -> float:
         """From the sum of the shards' parts, which leave out what the model's square costs everywhere."""
@@ -83,9 +126,31 @@ class Loss(ABC):
             return of_rows + float(joint_gram(model).sum()) / 2
         return of_rows if math.isnan(of_rows) else max(of_rows, 0.0)
 
-    def at_zero(self, statistics: DataStatistics) -> float:
-        """The loss of factors that are all zero."""
+    def of_zeros(self, factors: Sequence[Any], runner: Runner) -> np.ndarray:
+        """What these factors cost if every cell is 0, in float64: a matrix whose sum that is."""
+        return np.prod([gram(factor, runner) for factor in factors], axis=0) / 2
+
+    def size(self, statistics: DataStatistics) -> float:
+        """Of the data, in the loss's units: here, the loss of factors that are all zero."""
         return (statistics.deviations if self.offset else statistics.squares) / 2
+
+    @property
+    def comparable(self) -> "Loss":
+        """The loss by which to compare sweeps and ranks on held-out cells."""
+        return self
+
+    def as_metric(self, mean: float) -> float:
+        """The usual figure for a mean loss."""
+        return math.sqrt(2 * mean)
+
+    def of_constant(self, value: float, cells: Cells, runner: Runner) -> float:
+        """The loss of a model that has this value everywhere."""
+        shards, repeats = any_shards(cells)
+        parts = list(runner.map(self._shard_constant, ((shard, repeats, value) for shard in shards)))
+        absent = self.background * (math.prod(cells.shape) - sum(count for _, count in parts))
+        return sum(loss for loss, _ in parts) + absent * float(
+            self.of_cells(np.zeros(1), np.full(1, value))[0]
+        )
 
     def statistics(self, cells: Cells, runner: Runner) -> DataStatistics:
         """Of the targets, before any offset is taken off them."""
@@ -101,6 +166,15 @@ class Loss(ABC):
     def _values_and_weights(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         weights = np.full(1, self.usual_weight) if entries.weights is None else entries.weights
         return _squeezed(entries.values).astype(dtype, copy=False), weights.astype(dtype, copy=False)
+
+    def _shard_constant(self, shard: LoadEntries, repeats: bool, value: float) -> tuple[float, int]:
+        entries = self.entries(shard, repeats)
+        targets, weights = self._values_and_weights(entries, entries.values.dtype)
+        loss, count = 0.0, len(entries.values)
+        for span in spans(count):
+            losses = self.of_cells(some(targets, span).astype(float), np.full(1, value)) * some(weights, span)
+            loss += float(losses.mean()) * (span.stop - span.start)
+        return loss, count
 
     def _shard_statistics(self, shard: LoadEntries, repeats: bool, dtype: np.dtype) -> DataStatistics:
         entries = self.entries(shard, repeats)
@@ -150,6 +224,11 @@ class ConfidenceLoss(Loss):
         if self.unit == 1:
             return np.log1p(values)
         return np.log1p(np.divide(values, self.unit, dtype=float)).astype(values.dtype)
+
+
+def spans(count: int) -> Iterator[slice]:
+    """Runs of entries so short that NumPy's temporaries stay in cache."""
+    return (slice(low, min(low + _CACHED, count)) for low in range(0, count, _CACHED))
 
 
 def as_terms(entries: Entries, targets: np.ndarray, weights: np.ndarray) -> Terms:

@@ -19,6 +19,8 @@ class DataStatistics:
     high: float = -math.inf
     negative: int = 0
     zeros: int = 0  # among the entries of sparse data
+    least: float = math.inf  # under the Poisson loss: the least w y above zero
+    reference: float | None = None  # the loss of which a model's is given as a share; ½ Σ w y² if None
 
     @property
     def mean(self) -> float:
@@ -42,6 +44,11 @@ class DataStatistics:
         """The least and the greatest of 0 and the values."""
         return [min(self.low, 0.0), max(self.high, 0.0)] if self.low <= self.high else None
 
+    def relative_error(self, loss: float) -> float:
+        """For the squared loss: the norm of the residuals, as a share of the data's."""
+        reference = self.squares / 2 if self.reference is None else self.reference
+        return math.sqrt(loss / reference) if reference else 0.0
+
     def joined(self, other: "DataStatistics") -> "DataStatistics":
         weight = self.weight + other.weight
         apart = self.mean - other.mean
@@ -56,6 +63,7 @@ class DataStatistics:
             max(self.high, other.high),
             self.negative + other.negative,
             self.zeros + other.zeros,
+            min(self.least, other.least),
         )
 
 

@@ -4,7 +4,7 @@ Which modes are summed, and where the bands end, follows from the data and the s
 any number of workers add the same numbers in the same order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -64,9 +64,20 @@ def cut_bands(cells: Sparse, prior: Prior, steps: Sequence[int | None]) -> Bands
         short = SAVING * travelling * shape[mode] <= (width + moments) * shape[tall]
         if short and (passes or width <= WIDEST) and mode not in prior.fixed_modes:
             summed[mode] = width + moments + hessian
-    if not summed:
+    return _banded(cells, tall, summed) if summed else None
+
+
+def slab_bands(cells: Sparse, lead: int, width: int, steps: Sequence[int | None]) -> Bands | None:
+    """For the entries of slabs, whose other modes have no shards. None if their Hs are too large to sum."""
+    others = {mode: passes for mode, passes in enumerate(steps) if mode != lead}
+    if width > WIDEST and not all(others.values()):
         return None
-    shards = len(cells.layouts[tall].shards)
+    hessian = width * (width + 1) // 2
+    return _banded(cells, lead, {mode: width + (0 if passes else hessian) for mode, passes in others.items()})
+
+
+def _banded(cells: Sparse, tall: int, summed: dict[int, int]) -> Bands:
+    shape, shards = cells.shape, len(cells.layouts[tall].shards)
     per_row = cells.nnz // max(shape[mode] for mode in summed)
     wanted = max(_LEAST_BANDS, per_row // _AMPLE, min(shards // _BAND_SHARDS, per_row // _SCANT))
     depth = wanted.bit_length() - 1
@@ -94,12 +105,18 @@ class Summand:
     is_whole: bool  # whether the block is the whole mode
     basis: np.ndarray | None  # to apply to the tall rows
     second_order: str | None = None  # "hessians": Σ c zzᵀ, packed; "moments": Σ w E[zzᵀ], as in `Tables`
+    change: Callable[..., Terms] | None = None  # of a shard's terms, given those, its rows and `standing`
 
     __name__ = "sum_bands"
 
     def __call__(
-        self, shards: Sequence[TallShard], fixed: Tables | FixedFactors | None, points: np.ndarray | None
+        self,
+        shards: Sequence[TallShard],
+        fixed: Tables | FixedFactors | None,
+        points: np.ndarray | None,
+        standing: Tables | FixedFactors | None,
     ) -> tuple[np.ndarray, np.ndarray]:
+        """`fixed` has a tensor's further modes, and `standing` all but the tall one."""
         dtype, width = shards[0].rows.dtype, shards[0].rows.shape[1]
         if self.second_order:
             given = shards[0].covariances if self.second_order == "moments" else None
@@ -110,16 +127,26 @@ class Summand:
         table = _zeros(0 if points is None else count, columns, dtype)
         table[:, :width] = 0 if points is None else points
         for shard in shards:
-            self._add(shard, fixed, frozen(table), vectors, scalars)
+            terms, rows = shard.terms.get(), shard.rows()
+            terms = self.change(terms, rows, standing) if self.change else terms
+            self._add(terms, rows, shard.covariances, fixed, frozen(table), (vectors, scalars))
         return vectors[:, :width], scalars
 
-    def _add(self, shard: TallShard, fixed: Any, points: np.ndarray, vectors: Any, scalars: Any) -> None:
-        terms, rows = shard.terms.get(), shard.rows()
+    def _add(
+        self,
+        terms: Terms,
+        rows: np.ndarray,
+        spread: ScratchArray | None,
+        fixed: Any,
+        points: np.ndarray,
+        sums: tuple,
+    ) -> None:
+        vectors, scalars = sums
         terms = terms if self.is_whole else _within(terms, self.place, self.block)
         index, others = frozen(terms.others[self.place][None]), None
         table, firsts = points[:0], np.zeros(0, np.int64)
         if fixed is not None:
-            tables, rest = fixed.for_shard(terms._replace(others=np.delete(terms.others, self.place, 0)))
+            tables, rest = fixed.for_shard(terms._replace(others=_without(terms.others, self.place)))
             table, firsts = tables.moments if self.second_order else tables.rows, tables.first_rows
             others = frozen(rest.others)
         rows = rotated(rows, self.basis)
@@ -132,8 +159,8 @@ class Summand:
             terms, spans = terms.with_unit_targets(), list(batches(rows))
             if self.second_order == "hessians":
                 terms = terms._replace(weights=frozen(terms.weights - rows.dtype.type(self.background)))
-            elif shard.covariances:
-                covariances = shard.covariances()
+            elif spread:
+                covariances = spread()
         for span in spans:
             own = rows[span]
             if self.second_order:
@@ -158,6 +185,13 @@ def blocks(cuts: np.ndarray, most_rows: int) -> list[range]:
         if cuts[number + 1] - cuts[edges[-1]] > most_rows:
             edges.append(number)
     return [range(*pair) for pair in pairwise([*edges, len(cuts) - 1])]
+
+
+def _without(others: np.ndarray, place: int) -> np.ndarray:
+    """With no copy, where that place is at either end."""
+    if place == 0:
+        return others[1:]
+    return others[:place] if place == len(others) - 1 else np.delete(others, place, 0)
 
 
 def _zeros(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:

@@ -81,6 +81,10 @@ class Pass(ABC):
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         """The loss where every cell counts, free of the cancellation in Gram identities."""
 
+    def is_summed(self, mode: int) -> bool:
+        """Whether the mode's shards get sums over bands, and not entries of their own."""
+        return False
+
     def map_rows(self, job: Job[T], mode: int, rows: Iterable[Loader]) -> list[T]:
         """`job` on shards that carry these rows and their counts, but nothing of the other modes."""
         firsts, held = self.cuts[mode].tolist(), self._terms[mode]
@@ -113,7 +117,10 @@ class Pass(ABC):
         self, entries: Sparse, load: Callable[[LoadEntries], Terms], mode: int, places: Any = ()
     ) -> None:
         loaders = [partial(load, shard) for shard in entries.layouts[mode].shards]
-        self._terms[mode] = self.runner.hold(loaders, self._plan.shard_sizes(mode), places)
+        self._terms[mode] = self.runner.hold(loaders, self._shard_sizes(mode), places)
+
+    def _shard_sizes(self, mode: int) -> list[int]:
+        return self._plan.shard_sizes(mode)
 
     def _task(self, job: Job[Any], mode: int) -> Task:
         return Task(job, self.shared_hessian)

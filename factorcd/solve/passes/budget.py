@@ -21,6 +21,7 @@ _COPIES = 5  # of a shard's rows, and of a batch of their Hs, inside a task
 _SUMS, _TASK_SUMS = 12, 2  # of a block's sums at once: in the tree and the solver, and in each task
 SUMS_AT_ONCE = _SUMS + _TASK_SUMS  # with one task at a time
 _RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are resolved, and rows gathered
+_MODEL_VALUES = 4  # numbers for each entry under a loss that needs the model's value there
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
 WHOLE_SHARE = 0.8  # of the room, at most, for a whole table where streaming would take less
 _NEVER = 2**62  # a size that no budget holds
@@ -42,7 +43,7 @@ class Plan:
         self._cells, self._entries, self._cuts, self._bands = cells, entries, cuts, bands
         self._remote, self._processes = work.runner.remote, work.processes
         self._item, width = prior.dtype.itemsize, prior.columns.width
-        self._reweighted = not loss.is_plain
+        self._own_weights, self._is_quadratic = loss.is_ranking, loss.is_quadratic
         row = self._item * (width + prior.covariance_size)
         self.streams = [False] * len(cells.shape)  # whether each shard gets a table of its own
         self.exchanges = [False] * len(cells.shape)  # whether a worker gets only the rows that it names
@@ -70,7 +71,7 @@ class Plan:
             task, common = task + slab, common + sides
         if entries is not None:
             largest = [int(layout.sizes.max()) for layout in entries.layouts]
-            entry = entry_task(len(self._cuts), self._item, entries.repeats > 0)
+            entry = entry_task(len(self._cuts), self._item, entries.repeats > 0, self._is_quadratic)
             task += entry * max(size for mode, size in enumerate(largest) if not self._is_summed(mode))
             left = room - common - task
             for for_sums in (left, 0):  # their blocks are the smallest if the tables need the room
@@ -128,7 +129,7 @@ class Plan:
         layout = self._entries.layouts[mode]
         in_place = layout.resident and not (self._remote or self._entries.repeats)
         indices = 0 if in_place else 4 * (len(self._cuts) - 1)
-        columns = 2 if self._entries.weighted or self._reweighted else 1
+        columns = 2 if self._entries.weighted or self._own_weights else 1
         return list(layout.sizes * (indices + columns * self._item) + 8 * np.diff(layout.cuts))
 
     def slab_sizes(self) -> list[int]:
@@ -141,6 +142,16 @@ class Plan:
             return [0] * len(sizes)
         return list(np.where(sizes.cumsum() <= _COPIED, sizes, _NEVER))
 
+    def slab_entry_sizes(self, dense: Dense) -> list[int]:
+        """The same for slabs as entries. Those of one height share their positions, which a task counts."""
+        sizes = np.diff(dense.cuts) * (math.prod(dense.shape) // dense.shape[dense.lead] * self._item)
+        sizes *= 2 if dense.missing else 1
+        if self._remote or not dense.resident:
+            return list(sizes)
+        if not dense.missing and dense.slabs[0]().flags.c_contiguous:
+            return [0] * len(sizes)
+        return list(np.where(sizes.cumsum() <= _COPIED, sizes, _NEVER))
+
 
 def rows_task(rows: int, width: int, covariance: int, item: int) -> int:
     """A task's bytes for a shard of so many rows, and for a batch of their Hs."""
@@ -148,9 +159,9 @@ def rows_task(rows: int, width: int, covariance: int, item: int) -> int:
     return _COPIES * item * (rows * (width + covariance) + hessians)
 
 
-def entry_task(modes: int, item: int, repeats: bool) -> int:
+def entry_task(modes: int, item: int, repeats: bool, is_quadratic: bool) -> int:
     """A task's bytes for each entry of its shard."""
-    return 2 * (4 * modes + 2 * item) + _RESOLVING * repeats
+    return 2 * (4 * modes + 2 * item) + _RESOLVING * repeats + (0 if is_quadratic else _MODEL_VALUES * item)
 
 
 def sums_row(numbers: int, item: int) -> int:

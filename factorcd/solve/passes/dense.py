@@ -9,6 +9,7 @@ import numpy as np
 
 from ...data.cells import Dense, LoadEntries
 from ...data.reshaping import missing_entries
+from ...data.slab_entries import mode_cuts
 from ...runners.base import Held
 from ...runtime.workspace import Workspace
 from ...storage.arrays import Loader
@@ -22,19 +23,13 @@ from .budget import Plan
 from .contraction import Group, Sides, Tree
 from .jobs import Outcome, Update
 
-_SHARD_ROWS = 4096  # in the modes along which the array is not cut
-
 
 class DensePass(Pass):
     cells: Dense
 
     def __init__(self, cells: Dense, loss: Loss, prior: Prior, work: Workspace) -> None:
         self._holes = holes = missing_entries(cells, work) if cells.missing else None  # keeps their files
-        if holes:
-            cuts = [layout.cuts for layout in holes.layouts]
-        else:
-            cuts = [np.append(np.arange(0, size, _SHARD_ROWS), size) for size in cells.shape]
-            cuts[cells.lead] = cells.cuts
+        cuts = [layout.cuts for layout in holes.layouts] if holes else mode_cuts(cells)
         super().__init__(cells, cuts, Plan(cells, holes, cuts, loss, prior, work), work.runner)
         self.shared_hessian, self._tree = holes is None, Tree.of(cells.shape, cells.lead)
         loaders = [partial(contraction.load_slab, slab, cells.missing > 0) for slab in cells.slabs]

@@ -9,17 +9,20 @@ from ...kernels import coordinates
 from ...kernels.jit import frozen
 from ...runtime.scratch import Scratch
 from ..factors import Piece, Sums
-from ..objective.losses import Loss
+from ..objective.losses import Loss, ShardLoss
+from ..rows import poisson
 from ..rows.exact import violations
 from ..rows.posterior import Posterior, observed, solve_posterior, with_variances
-from ..rows.problem import RowPrior, RowProblem, ShardRows, column_sums, quadratics
+from ..rows.problem import RowPrior, RowProblem, ShardRows, column_sums, model_values, product, quadratics
 from ..rows.solver import RowSolver
+
+_KEPT_SHARE = 0.2  # of each value of a Poisson model, by extrapolation: a mean of zero fits no count
 
 
 class Outcome(NamedTuple):
     ahead: Piece  # extrapolated
     solved: Piece  # as the solver left it, if `Update.keeps_both`; else `ahead` again
-    loss: float
+    loss: ShardLoss
     variance_term: float
 
 
@@ -34,26 +37,32 @@ class Update:
     wants_loss: bool
 
     @property
+    def problem(self) -> RowProblem:
+        return self.solver.problem
+
+    @property
     def keeps_both(self) -> bool:
         """The loss is that of the rows as solved, so those must outlast the extrapolation."""
         return bool(self.beta) and self.wants_loss
 
     def __call__(self, shard: ShardRows) -> Outcome:
-        prior = self.solver.problem.prior
-        shard, loss, variance_term, covariances, posterior = self._placed(shard), 0.0, 0.0, None, None
+        prior, placed = self.solver.problem.prior, self._placed(reweighted(self.loss, shard))
+        loss, variance_term, covariances, posterior = ShardLoss(), 0.0, None, None
         if prior.covariance_form:
-            posterior = solve_posterior(self.solver, shard)
-            rows, loss, variance_term = posterior.rows, posterior.loss, posterior.variance_term
+            posterior = solve_posterior(self.solver, placed)
+            of_terms: float | None
+            rows, of_terms, variance_term = posterior.rows, posterior.loss, posterior.variance_term
             covariances = self.scratch.put(posterior.covariances)
         else:
-            rows, of_terms = self.solver.solve(self.loss.quadratic_model(shard))
-            if self.wants_loss:
-                loss = self.loss.of_rows(shard, rows, of_terms)
+            rows, of_terms = self.solver.solve(placed)
+        if self.wants_loss and (self.loss.is_quadratic or shard.sums is None):  # else see `measure`
+            loss = self.loss.of_rows(placed._replace(terms=shard.terms), rows, of_terms)
 
         def piece(rows: np.ndarray) -> Piece:
-            return Piece(self.scratch.put(rows), row_sums(rows, prior, shard.counts, posterior), covariances)
+            sums = row_sums(rows, prior, shard.counts, self.loss, posterior)
+            return Piece(self.scratch.put(rows), sums, covariances)
 
-        ahead = piece(self._extrapolated(shard.rows, rows) if self.beta else rows)
+        ahead = piece(self._extrapolated(placed.rows, rows) if self.beta else rows)
         return Outcome(ahead, piece(rows) if self.keeps_both else ahead, loss, variance_term)
 
     def prepared(self, shard: ShardRows) -> ShardRows:
@@ -68,9 +77,25 @@ class Update:
 
     def _extrapolated(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         prior, ahead, beta = self.solver.problem.prior, np.empty_like(new), new.dtype.type(self.beta)
-        limits, keep_zeros = frozen(prior.limits), prior.penalty.sparse
-        coordinates.extrapolate(frozen(old), frozen(new), beta, limits, keep_zeros, ahead)
+        kept = _KEPT_SHARE if self.loss.is_poisson else 0 if prior.penalty.sparse else -1
+        coordinates.extrapolate(
+            frozen(old), frozen(new), beta, frozen(prior.limits), new.dtype.type(kept), ahead
+        )
         return ahead
+
+
+def reweighted(loss: Loss, shard: ShardRows) -> ShardRows:
+    """The shard with the terms that a solver should minimize from where the rows now stand."""
+    if not loss.reweights or shard.terms is None or shard.tables is None:
+        return shard
+    return shard._replace(
+        terms=loss.reweighted(shard.terms, model_values(shard.terms, shard.tables, shard.rows))
+    )
+
+
+def measure(loss: Loss, shard: ShardRows) -> ShardLoss:
+    """The loss where the rows stand. Sums give it only if it is quadratic, so others take this job."""
+    return loss.of_rows(shard, shard.rows)
 
 
 def _unobserved_at_zero(shard: ShardRows, problem: RowProblem) -> ShardRows:
@@ -84,9 +109,9 @@ def _unobserved_at_zero(shard: ShardRows, problem: RowProblem) -> ShardRows:
 
 
 def row_sums(
-    rows: np.ndarray, prior: RowPrior, counts: np.ndarray, posterior: Posterior | None = None
+    rows: np.ndarray, prior: RowPrior, counts: np.ndarray, loss: Loss, posterior: Posterior | None = None
 ) -> Sums:
-    """The Gram matrix, and those other sums that the prior reads."""
+    """The Gram matrix, and those other sums that the prior or the loss reads."""
     wanted: dict[str, Any] = {}
     seen = observed(rows, counts) if posterior else rows
     if posterior:
@@ -99,8 +124,9 @@ def row_sums(
     if prior.by_count:
         scaled = rows * np.sqrt(counts.clip(1), dtype=rows.dtype)[:, None]
         wanted["counted"] = (scaled.T @ scaled).astype(float)
-    if prior.penalty.sparse:
+    if prior.penalty.sparse or loss.is_poisson:
         wanted["absolute"] = column_sums(np.abs(rows))
+    if prior.penalty.sparse:
         wanted["norms"] = np.linalg.norm(rows[:, : prior.rank], axis=1).sum(dtype=float)
     return Sums((seen.T @ seen).astype(float), **wanted)
 
@@ -115,13 +141,33 @@ class Violation:
     def __call__(self, shard: ShardRows) -> float:
         prior, total = self.problem.prior, 0.0
         rank, group = prior.rank, prior.penalty.group
-        for _, batch in quadratics(self.problem, self.loss.quadratic_model(prior.applied_to(shard))):
+        problem, shard = self.problem, prior.applied_to(reweighted(self.loss, shard))
+        if problem.counts:
+            problem, shard = poisson.quadratic_model(problem, shard)
+        for _, batch in quadratics(problem, shard):
             norms = np.linalg.norm(batch.rows[:, :rank], axis=1, keepdims=True)
             batch.negative_gradients[:, :rank] -= group * batch.rows[:, :rank] / np.where(norms, norms, 1)
             distances = violations(batch, prior.limits).astype(float)
             grouped = np.linalg.norm(distances[:, :rank], axis=1) - group * (norms[:, 0] == 0)
             total += np.sum(grouped.clip(0) ** 2) + np.sum(distances[:, rank:] ** 2)
         return float(total)
+
+
+@dataclass(frozen=True)
+class Product:
+    """The data, as the loss has it for a start, times the other modes' first `rank` columns."""
+
+    loss: Loss
+    scratch: Scratch
+    rank: int
+
+    def __call__(self, shard: ShardRows) -> Piece:
+        rows, rank = np.zeros_like(shard.rows), self.rank
+        if shard.linear is not None:
+            rows[:, :rank] = shard.linear[:, :rank]
+        elif shard.terms and shard.tables:
+            rows[:, :rank] = product(self.loss.for_start(shard.terms), *shard.tables[:2])[:, :rank]
+        return Piece(self.scratch.put(rows), Sums((rows.T @ rows).astype(float)))
 
 
 def bias_column(job: object) -> int | None:

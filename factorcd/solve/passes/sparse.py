@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ...data.cells import Sparse
+from ...data.cells import Dense, Sparse
 from ...kernels.jit import frozen
 from ...kernels.vectors import padded
-from ...measures.components import gram
 from ...runtime.workspace import Workspace
 from ...storage.arrays import Loader
 from ..factors import Factor
 from ..objective.losses import Loss
 from ..objective.priors import Prior
-from ..rows.problem import ShardRows, entries_loss
+from ..rows.problem import ShardRows
 from .bands import Bands, blocks
 from .base import Job, Nodes, Pass, T, Task
 from .budget import Plan
+from .jobs import Update, Violation
 from .summing import ShortMode
 
 
@@ -29,7 +29,7 @@ class SparsePass(Pass):
     def __init__(self, cells: Sparse, loss: Loss, prior: Prior, bands: Bands | None, work: Workspace) -> None:
         cuts = [layout.cuts for layout in cells.layouts]
         super().__init__(cells, cuts, Plan(cells, cells, cuts, loss, prior, work, bands), work.runner)
-        self.shared_hessian = has_shared_hessian(cells, loss)
+        self._loss, self.shared_hessian = loss, has_shared_hessian(cells, loss)
         self.terms_hold_targets = not self.shared_hessian
         self.matrix_entries = cells.nnz if len(cuts) == 2 and not self.shared_hessian else 0
         self.tall, summed = (bands.tall, bands.summed) if bands else (0, {})
@@ -45,8 +45,14 @@ class SparsePass(Pass):
 
     def map(self, job: Job[T], mode: int, factors: Sequence[Factor], nodes: Nodes) -> tuple[list[T], Nodes]:
         if mode in self._short:
-            return self._short[mode].map(job, factors), {}
+            reweights = isinstance(job, Update | Violation) and job.loss.reweights
+            return self._short[mode].map(
+                job, factors, self.fixed(self.tall, factors) if reweights else None
+            ), {}
         return list(self.runner.map(self._task(job, mode), self._arguments(job, mode, factors))), {}
+
+    def is_summed(self, mode: int) -> bool:
+        return mode in self._short
 
     def map_rows(self, job: Job[T], mode: int, rows: Iterable[Loader]) -> list[T]:
         if mode in self._short:
@@ -54,20 +60,34 @@ class SparsePass(Pass):
         return super().map_rows(job, mode, rows)
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:
-        task = Task(_precise_loss, shared_hessian=False)
-        of_entries = sum(self.runner.map(task, self._arguments(_precise_loss, self.tall, factors)))
-        grams = [gram(factor.lazy(), self.runner) for factor in factors]
-        return of_entries + float(np.prod(grams, axis=0).sum()) / 2
+        loss, job = self._loss, partial(_precise_loss, self._loss)
+        of_entries = sum(self.runner.map(Task(job, False), self._arguments(job, self.tall, factors)))
+        if not loss.background:
+            return of_entries
+        return of_entries + float(loss.of_zeros([factor.lazy() for factor in factors], self.runner).sum())
+
+
+class SlabPass(SparsePass):
+    """Over the cells of a dense array as entries, which are never sorted: the slabs are the bands."""
+
+    def __init__(self, dense: Dense, cells: Sparse, *rest: Any) -> None:
+        self._dense = dense
+        super().__init__(cells, *rest)
+
+    def _shard_sizes(self, mode: int) -> list[int]:
+        return self._plan.slab_entry_sizes(self._dense)
 
 
 def has_shared_hessian(cells: Sparse, loss: Loss) -> bool:
     return bool(loss.background) and loss.is_plain and not cells.weighted
 
 
-def _precise_loss(shard: ShardRows) -> float:
-    """The terms' loss against a background of 1, in float64."""
+def _precise_loss(loss: Loss, shard: ShardRows) -> float:
+    """The shard's part of the loss, in float64."""
     assert shard.terms is not None and shard.tables is not None
     targets, weights = (frozen(each.astype(float)) for each in (shard.terms.targets, shard.terms.weights))
     terms = shard.terms._replace(targets=targets, weights=weights)
     table = frozen(padded(shard.tables.rows[:, : shard.rows.shape[1]], np.dtype(float)))
-    return entries_loss(1, shard._replace(terms=terms, tables=shard.tables._replace(rows=table)), shard.rows)
+    return loss.of_rows(
+        shard._replace(terms=terms, tables=shard.tables._replace(rows=table)), shard.rows
+    ).loss

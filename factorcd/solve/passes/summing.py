@@ -1,22 +1,24 @@
 """The pass over a short mode: sums over the bands take the place of each row's own entries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...kernels.bands import CURVATURE, GRADIENT, IMAGE, PRODUCT
+from ...kernels.bands import CURVATURE, GRADIENT, IMAGE, PRODUCT, RATIO
 from ...runners.base import Held, Runner
 from ...storage.arrays import Loader, joined
 from ..factors import Factor
-from ..rows.problem import EntrySums, ShardRows, rotated
+from ..objective.losses import Loss
+from ..rows.poisson import Multiplicative, exposure_terms
+from ..rows.problem import EntrySums, ShardRows, Terms, model_values, rotated
 from ..rows.search import Search
 from ..rows.whitened import WhitenedCG
 from .bands import Bands, Summand, TallShard, count_entries
 from .base import Job, T
-from .jobs import Update, Violation
+from .jobs import Product, Update, Violation
 from .tables import FixedFactors
 
 Part = tuple[np.ndarray, np.ndarray]
@@ -47,10 +49,11 @@ class ShortMode:
         ]
         return self.runner.total(count_entries, tasks)
 
-    def map(self, job: Job[T], factors: Sequence[Factor]) -> list[T]:
+    def map(self, job: Job[T], factors: Sequence[Factor], standing: Held | FixedFactors | None) -> list[T]:
+        """`standing` has all factors but the tall one, if the job's loss takes weights from residuals."""
         results: list[T] = []
         for block in self.blocks:
-            sums, own = _Block(self, block, factors).sums_for(job), factors[self.mode]
+            sums, own = _Block(self, block, factors, standing).sums_for(job), factors[self.mode]
             results += self.map_rows(job, {number: own.piece(number) for number in block}, sums)
         return results
 
@@ -81,7 +84,8 @@ class _Task:
 class _Block:
     """The sums for some rows of a short mode, against the factors as they stand. None is waited for."""
 
-    def __init__(self, short: ShortMode, shards: range, factors: Sequence[Factor]) -> None:
+    def __init__(self, short: ShortMode, shards: range, factors: Sequence[Factor], standing: Any) -> None:
+        self._standing = standing
         self._short, self._runner, self._tall = short, short.runner, factors[short.bands.tall]
         self._span = range(int(short.cuts[shards.start]), int(short.cuts[shards.stop]))
         self._pieces = [factors[short.mode].piece(number) for number in shards]
@@ -92,24 +96,50 @@ class _Block:
 
     def sums_for(self, job: Job[Any]) -> Held:
         """Σ w y z, if the job needs no more; else `EntrySums`."""
+        if isinstance(job, Update | Violation) and not self._short.shared_hessian:
+            rows = self._runner.submit(joined, self._pieces)
+            return self._poisson_sums(job, rows) if job.loss.is_poisson else self._quadratic_sums(job, rows)
+        change = partial(_of_terms, job.loss.for_start) if isinstance(job, Product) else None
+        return self._runner.submit(_vectors, self._total(PRODUCT, change=change), self._basis)
+
+    def _poisson_sums(self, job: Update | Violation, rows: Held) -> Held:
+        """Each multiplicative step takes a sum of its own."""
+        submit, problem, exposures = self._runner.submit, job.problem, None
+        if problem.counts and not problem.counts.is_even:
+            change = partial(_of_terms, partial(exposure_terms, problem.background))
+            exposures = submit(_vectors, self._total(PRODUCT, change=change), self._basis)
+
+        def ratios_at(points: Held) -> Held:
+            return self._total(RATIO, points if self._basis is None else submit(_points, points, self._basis))
+
+        if isinstance(job, Violation):
+            return submit(_ratio_sums, ratios_at(rows), self._basis, exposures)
+        points, place = rows, (self._span.start, self._short.counts)
+        for number in range(job.solver.inner):
+            sums = submit(_ratio_sums, ratios_at(points), self._basis, exposures)
+            points = submit(_multiplicative_step, job, *place, rows, sums, points, number)
+        return submit(_solved, points)
+
+    def _quadratic_sums(self, job: Update | Violation, rows: Held) -> Held:
         submit, solver = self._runner.submit, job.solver if isinstance(job, Update) else None
-        if self._short.shared_hessian or not (solver or isinstance(job, Violation)):
-            return submit(_vectors, self._total(PRODUCT), self._basis)
-        rows = submit(joined, self._pieces)
-        gradients = self._total(GRADIENT, submit(_points, rows, self._basis))
+        change = partial(_reweighted, job.loss, self._tall.basis) if job.loss.reweights else None
+        total = partial(self._total, change=change)
+        gradients = total(GRADIENT, submit(_points, rows, self._basis))
         is_learned = solver and solver.problem.prior.covariance_form
-        moments = self._total(PRODUCT, second_order="moments") if is_learned else None
-        hessians = self._total(PRODUCT, second_order="hessians") if solver and not solver.passes else None
+        moments = total(PRODUCT, second_order="moments") if is_learned else None
+        hessians = total(PRODUCT, second_order="hessians") if solver and not solver.passes else None
         sums = submit(_entry_sums, gradients, self._basis, hessians, moments)
         if not (isinstance(job, Update) and isinstance(solver, WhitenedCG)):
             return sums
         search = submit(_begin_search, job, self._span.start, rows, sums, self._short.counts)
         for left in reversed(range(solver.inner)):  # the last step needs only its length
-            images = self._total(IMAGE if left else CURVATURE, submit(_direction, search, self._basis))
+            images = total(IMAGE if left else CURVATURE, submit(_direction, search, self._basis))
             search = submit(_search_step, search, images, self._basis)
         return submit(_end_search, search, moments)
 
-    def _total(self, kind: int, points: Held | None = None, second_order: str | None = None) -> Held:
+    def _total(
+        self, kind: int, points: Held | None = None, second_order: str | None = None, change: Any = None
+    ) -> Held:
         short, tall, fixed = self._short, self._tall, None
         if self._rest:
             if second_order not in self._tables:
@@ -119,11 +149,47 @@ class _Block:
                 )
             fixed = self._tables[second_order]
         is_whole, basis = len(short.blocks) == 1, tall.basis if self._rest or second_order else None
-        summand = Summand(kind, short.background, short.place, self._span, is_whole, basis, second_order)
+        summand = Summand(
+            kind, short.background, short.place, self._span, is_whole, basis, second_order, change
+        )
         covariances = tall.covariances if second_order == "moments" else [None] * len(tall.pieces)
         shards = list(map(TallShard, short.terms, tall.pieces, covariances))
-        tasks = [(shards[band.start : band.stop], fixed, points) for band in short.bands.shards]
+        tasks = [
+            (shards[band.start : band.stop], fixed, points, self._standing) for band in short.bands.shards
+        ]
         return self._runner.total(summand, tasks)
+
+
+def _of_terms(change: Callable[[Terms], Terms], terms: Terms, rows: np.ndarray, standing: None) -> Terms:
+    return change(terms)
+
+
+def _reweighted(loss: Loss, basis: np.ndarray | None, terms: Terms, rows: np.ndarray, standing: Any) -> Terms:
+    """Made again in each pass, which is cheaper than to keep a weight for each entry."""
+    tables, renumbered = standing.for_shard(terms)
+    return loss.reweighted(terms, model_values(renumbered, tables, rotated(rows, basis)))
+
+
+def _ratio_sums(ratios: Part, basis: np.ndarray | None, exposures: np.ndarray | None) -> EntrySums:
+    return EntrySums(negative_gradients=_vectors(ratios, basis), exposures=exposures)
+
+
+def _multiplicative_step(
+    job: Update,
+    first: int,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    sums: EntrySums,
+    points: np.ndarray,
+    number: int,
+) -> np.ndarray:
+    assert isinstance(job.solver, Multiplicative)
+    shard = job.prepared(ShardRows(first, 0, rows, counts[first : first + len(rows)], sums=sums))
+    return job.solver.step(shard, points if number else shard.rows, number)
+
+
+def _solved(rows: np.ndarray) -> EntrySums:
+    return EntrySums(solved=rows)
 
 
 def _points(rows: np.ndarray, basis: np.ndarray | None) -> np.ndarray:

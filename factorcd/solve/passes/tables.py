@@ -46,7 +46,8 @@ class FixedFactors(NamedTuple):
                 tasks.append((factor, number, chosen, tables, slice(firsts[mode] + low, firsts[mode] + high)))
         with contextlib.closing(Threads(threads if rows.size > _WORTH_THREADS else 1)) as pool:
             list(pool.map(self._fill, tasks))
-        return Tables(*(None if array is None else frozen(array) for array in tables))  # type: ignore[arg-type]
+        arrays = (None if array is None else frozen(array) for array in tables[:4])
+        return Tables(*arrays, self.bias)  # type: ignore[arg-type,call-arg]
 
     def _fill(self, factor: Factor, number: int, chosen: Any, tables: Tables, span: slice) -> None:
         piece, out = factor.pieces[number]()[chosen], tables.rows[span]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ...errors import InputError
 from ...penalties import Penalty
 from .explicit import Coordinates, Exact, ExplicitCG, ProximalGradient
+from .poisson import Multiplicative, Newton
 from .problem import RowPrior, RowProblem
 from .shared import SharedHALS, SharedInverse
 from .solver import Method, RowSolver, Structure
@@ -19,11 +20,14 @@ SOLVERS: dict[str, tuple[type[RowSolver], ...]] = {
     "cg": (WhitenedCG, ExplicitCG),
     "subspace": (Subspace,),
 }
+POISSON_SOLVERS: dict[str, type[RowSolver]] = {"auto": Multiplicative, "block": Newton}
 
 
 def choose_solver(
     problem: RowProblem, structure: Structure, method: Method, seed: Sequence[int]
 ) -> RowSolver:
+    if problem.counts:
+        return POISSON_SOLVERS[method.update](problem, structure, method, seed)
     update = _automatic(problem.prior, structure, method) if method.update == "auto" else method.update
     solver = next(each for each in SOLVERS[update] if each.suits(problem, structure, method))
     return solver(problem, structure, method, seed)

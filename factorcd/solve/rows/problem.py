@@ -41,9 +41,18 @@ class Terms(NamedTuple):
     @property
     def masses(self) -> np.ndarray:
         """Each row's sum of weights, where every entry has its own."""
-        masses, filled = np.zeros(len(self.starts) - 1), np.flatnonzero(self.counts)
-        masses[filled] = np.add.reduceat(self.weights[: self.starts[-1]], self.starts[filled], dtype=float)
-        return masses
+        return self.row_sums(self.weights)
+
+    def row_sums(self, values: np.ndarray) -> np.ndarray:
+        """Of a value for each entry."""
+        sums, filled = np.zeros(len(self.starts) - 1), np.flatnonzero(self.counts)
+        sums[filled] = np.add.reduceat(values[: self.starts[-1]], self.starts[filled], dtype=float)
+        return sums
+
+    def columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The targets and the weights, each with a number for every entry or a single one for all."""
+        targets, weights = (each if len(each) == self.others.shape[1] else each[:1] for each in self[2:])
+        return targets, weights
 
     def rows(self, span: slice) -> "Terms":
         return self._replace(starts=self.starts[span.start : span.stop + 1])
@@ -59,6 +68,7 @@ class Tables(NamedTuple):
     first_rows: np.ndarray  # of each fixed factor
     moments: np.ndarray | None = None  # under a learned prior: the rows' second moments
     biases: np.ndarray | None = None  # of a matrix's fixed factor, if `rows` holds its components alone
+    bias_column: int | None = None  # where that factor has them
 
     def for_shard(self, terms: Terms) -> tuple["Tables", Terms]:
         return self, terms
@@ -70,12 +80,13 @@ class Tables(NamedTuple):
 class EntrySums(NamedTuple):
     """What its entries in all bands add to each row's problem, as seen from where the row stands."""
 
-    losses: np.ndarray
+    losses: Any = None
     negative_gradients: Any = None  # Σⱼ (w y − c z·a) z, with c = w − w₀
     masses: Any = None  # Σⱼ c
     hessians: Any = None  # Σⱼ c zzᵀ, packed
     moments: Any = None  # under a learned prior: Σⱼ w × the product of the rows of `Tables.moments`
     solved: Any = None  # the new rows, where the solver made the passes itself; `losses` are then theirs
+    exposures: Any = None  # under the Poisson loss: Σⱼ c z. `negative_gradients` are then Σⱼ w y z / m
 
     def of_rows(self, span: slice) -> "EntrySums":
         return EntrySums._make(None if each is None else each[span] for each in self)
@@ -123,12 +134,21 @@ class RowPrior:
         return shard._replace(ridges=ridges, means=None if self.mean is None else self.mean[None])
 
 
+class Counts(NamedTuple):
+    """What the rows of a Poisson model have in common, in the place of G."""
+
+    totals: np.ndarray  # Σ z over all cells of a row: the product of the fixed factors' column sums
+    least: float  # the least w y above zero
+    is_even: bool  # whether every cell has a weight of 1
+
+
 class RowProblem(NamedTuple):
     background: float  # w₀
     gram: np.ndarray  # G
     prior: RowPrior
     prox: float = 0.0  # λ
     prox_weight: float | None = None  # if rows differ in weight: the mean weight for which λ is meant
+    counts: Counts | None = None  # if the loss is Poisson's: see `poisson.py`
 
     @property
     def common_prox(self) -> float:
@@ -253,6 +273,18 @@ def product(terms: Terms, table: np.ndarray, firsts: np.ndarray) -> np.ndarray:
         products.matrix_product(*terms, table, out)
     else:
         products.tensor_product(*terms, table, firsts, out)
+    return out
+
+
+def model_values(terms: Terms, tables: Tables, rows: np.ndarray) -> np.ndarray:
+    """m = z·a for each entry. What stands for entries of no row is finite, and means nothing."""
+    table, out, column = tables.rows, np.zeros(terms.others.shape[1], tables.rows.dtype), tables.bias_column
+    components = rows if tables.biases is None else rows[:, :-2]
+    entries.values(terms.starts, terms.others, table, tables.first_rows, widened(components, out.dtype), out)
+    if tables.biases is not None and column is not None:
+        span, own = slice(terms.starts[0], terms.starts[-1]), 2 * rows.shape[1] - 3 - column
+        pin = rows[0, column]
+        out[span] += pin * (rows[:, own].repeat(terms.counts) + tables.biases[terms.others[0, span]])
     return out
 
 

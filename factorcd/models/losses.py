@@ -1,0 +1,77 @@
+"""The `loss` setting: its names, and the other settings and the data that each loss cannot go with."""
+
+import math
+from collections.abc import Sequence
+
+from ..checks import one_of
+from ..data.bad_cells import describe_negative
+from ..data.cells import Cells
+from ..errors import InputError
+from ..orders import Importance
+from ..penalties import Penalty
+from ..runtime.workspace import Workspace
+from ..solve.objective.huber import HuberLoss, first_threshold
+from ..solve.objective.losses import SquaredLoss
+from ..solve.objective.poisson import PoissonLoss
+from ..solve.rows.choice import POISSON_SOLVERS
+from ..solve.rows.solver import Method
+from .fitted import Chosen
+
+LOSSES: dict[str, type[SquaredLoss]] = {
+    "squared": SquaredLoss,
+    "huber": HuberLoss,
+    "poisson": PoissonLoss,
+    "frobenius": SquaredLoss,
+    "kullback-leibler": PoissonLoss,
+}
+
+
+def loss_named(name: object) -> type[SquaredLoss]:
+    return LOSSES[one_of("loss", name, LOSSES)]
+
+
+def check_poisson(method: Method, modes: object, penalties: Sequence[Penalty]) -> None:
+    """`modes` is their order, as it was given."""
+    if method.update not in POISSON_SOLVERS:
+        raise InputError(
+            f'update="{method.update}" takes steps on a sum of squares, which the Poisson loss is not. '
+            'Give update="auto" for multiplicative steps, or "block" for Newton steps.'
+        )
+    if method.order.rule != "cyclic":
+        raise InputError(
+            "order is that of a row's coordinates, and under the Poisson loss all of them move at once. "
+            'Give order="cyclic".'
+        )
+    if isinstance(modes, Importance) or (isinstance(modes, str) and modes == "importance"):
+        raise InputError(
+            "mode_order draws modes by their Lipschitz constants, and the Poisson loss has none. "
+            'Give mode_order="cyclic".'
+        )
+    if any(penalty.group for penalty in penalties):
+        raise InputError(
+            "group empties whole rows, but under the Poisson loss an empty row cannot have a count. "
+            "Give group=0, and l1 for sparse factors."
+        )
+
+
+def nonnegative(penalties: Sequence[Penalty], is_poisson: bool) -> tuple[Penalty, ...]:
+    """Bounds may narrow the range from 0 up, but not leave it."""
+    for penalty in penalties:
+        bounds = f"bounds are ({penalty.lower:g}, {penalty.upper:g})"
+        if is_poisson and (-math.inf < penalty.lower < 0 or penalty.upper <= 0):
+            raise InputError(f"{bounds}, but the Poisson loss needs means above zero. Give bounds from 0 up.")
+        if -math.inf < penalty.lower < 0 or penalty.upper < 0:
+            raise InputError(f"{bounds}, but NMF is nonnegative. Give bounds from 0 up, or use MF.")
+    return tuple(penalty._replace(lower=max(penalty.lower, 0.0)) for penalty in penalties)
+
+
+def refuse_negative(cells: Cells, work: Workspace) -> None:
+    if negative := describe_negative(cells, work):
+        raise InputError(
+            f"{negative}. The Poisson loss is for counts, and has no value below zero. "
+            'Give the counts as they were before any centring or logarithm, or loss="squared".'
+        )
+
+
+def has_kept_first_threshold(chosen: Chosen) -> bool:
+    return chosen.usual is not None and chosen.threshold == first_threshold(chosen.usual)
