@@ -20,6 +20,8 @@ MODULES = [
     "serving",
     "nmf",
     "tensors",
+    "counts",
+    "outliers",
     "linear",
     "quality",
     "cluster",

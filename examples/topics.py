@@ -1,9 +1,8 @@
-"""Find five topics in 2,225 news articles by NMF, and compare them with the articles' sections."""
+"""Find five topics in 2,225 news articles by NMF of their word counts, and compare them with the articles' sections."""
 
 import numpy as np
 import scipy.io
 from public_data import find
-from sklearn.feature_extraction.text import TfidfTransformer
 
 import factorcd as fcd
 
@@ -13,11 +12,15 @@ terms = np.array(find("bbc/bbc.terms", SOURCE).read_text(encoding="utf-8").split
 sections = np.loadtxt(find("bbc/bbc.classes", SOURCE), int, comments="%", usecols=1)
 names = "business", "entertainment", "politics", "sport", "tech"
 
-model = fcd.NMF(rank=5, n_init=3, random_state=0)
-topics = model.fit_transform(TfidfTransformer().fit_transform(counts)).argmax(axis=1)
+model = fcd.NMF(rank=5, loss="poisson", random_state=0)
+topics = model.fit_transform(counts).argmax(axis=1)
+
+# A topic is best named by the words that it uses more than the others do.
+rates = model.components_ / model.components_.sum(axis=1, keepdims=True)
+distinctive = rates * np.log((rates + 1e-12) / (rates.mean(axis=0) + 1e-12))
 
 agreeing = 0
-for topic, loadings in enumerate(model.components_):
+for topic, loadings in enumerate(distinctive):
     articles = np.bincount(sections[topics == topic])
     agreeing += articles.max()
     print(f"{names[articles.argmax()]:14}", *terms[np.argsort(-loadings)[:8]])

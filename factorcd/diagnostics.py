@@ -112,7 +112,7 @@ def outliers(
     """The cells that a model with loss="huber" discounts: those whose residual is beyond its `threshold_`.
 
     The table is indexed by their ids, with the worst first. Its columns are the `value`, the model's `fitted`
-    one, the `residual`, and the `weight` that the cell has kept, as a share. `attrs["count"]` counts them all.
+    one, the `residual`, and the share of its `weight` that the cell keeps. `attrs["count"]` counts them all.
 
     Parameters
     ----------

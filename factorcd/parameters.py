@@ -12,6 +12,7 @@ T = TypeVar("T", bound=type)
 STARTS = ("auto", "random", "svd")
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
 LATER_DEFAULTS = {"loss": "squared"}  # the parameters that format 1 lacks, with what it did
+_UPDATES = "auto, block, coordinate, gradient, cg, subspace; under the Poisson loss, block or multiplicative"
 _ORDERS = "cyclic, symmetric, shuffled, random, importance, greedy, max_improvement, or a list of indices"
 
 
@@ -29,7 +30,7 @@ class Parameters:
     group: Any = _parameter(0.0, (float, list), "the penalty on each row's norm, or one per mode")
     bounds: Any = _parameter(None, (list,), "a low and a high end, both optional; or a pair per mode")
     l2_scale: str = _parameter("none", (str,), "none, or count to multiply l2 by a row's entries")
-    update: str = _parameter("auto", (str,), "for a row: auto, block, coordinate, gradient, cg or subspace")
+    update: str = _parameter("auto", (str,), f"for a row: {_UPDATES}")
     order: Any = _parameter("cyclic", (str, list), f"of a row's coordinates: {_ORDERS}")
     mode_order: Any = _parameter("cyclic", (str, list), "of the factors, with the choices of order")
     prox: Any = _parameter("auto", (float, str), "the weight of the proximal term, or auto")

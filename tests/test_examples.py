@@ -71,7 +71,15 @@ def test_topics(tmp_path, real_data):
     topics = {section: words for section, *words in map(str.split, text.splitlines()[:-1])}
     assert len(topics) == 5
     assert "film" in topics["entertainment"]
-    assert numbers("their topic:", text)[0] > 0.85
+    assert numbers("their topic:", text)[0] > 0.95
+
+
+@pytest.mark.slow
+def test_genes(tmp_path, real_data):
+    text = output("genes", tmp_path, real_data, draws=False)
+    programs = [set(line.split()) for line in text.splitlines()[:-1]]
+    assert sum({"CSTB", "IFNGR2"} <= genes for genes in programs) == 1  # of monocytes
+    assert numbers("explained:", text)[0] > numbers("depth alone", text)[0] + 0.02
 
 
 @pytest.mark.slow

@@ -215,8 +215,10 @@ def _discounted(outliers: Any, cells: int) -> str:
         for ids, *rest in worst.itertuples()
     )
     heads = [*map(str, worst.index.names), *map(str.capitalize, worst.columns)]
-    count = f"<p>The fit discounted {outliers.attrs['count']:,} of {cells:,} cells.{' The worst:' * bool(len(worst))}</p>"
-    return f"<div>{count}{page.table(heads, rows) if len(worst) else ''}</div>"
+    count = f"The fit discounted {outliers.attrs['count']:,} of {cells:,} cells."
+    return (
+        f"<div><p>{count} The worst:</p>{page.table(heads, rows)}</div>" if len(worst) else f"<p>{count}</p>"
+    )
 
 
 def _settings(model: Estimator) -> Iterator[str]:

@@ -52,7 +52,8 @@ def _step(rest: Rest, i: int, rank: int, revives: bool, gains: Array, old: Array
             new = where_positive(slope, 2 * counts / (root + slope), (root - slope) / (2 * square))
         else:
             new = counts / larger(slope, tiny)
-        new = where_positive(smaller(a - new, _NEGLIGIBLE * least - counts), zeros(x), new)
+        is_fading = smaller(a - new, _NEGLIGIBLE * least - counts - square * new * new)
+        new = where_positive(is_fading, zeros(x), new)
         if revives:
             downhill, g = smaller(g - slope - square * a, g), larger(g, tiny)
             lift = downhill / g / (2 * rank * (g / least + square / g))

@@ -33,6 +33,7 @@ class Chosen:
     unit: float = 1.0  # see `ConfidenceLoss`
     count: float | None = None  # the largest of implicit feedback
     weight: float = 1.0  # of an entry that is given none: the mean one, where no setting is in their units
+    update: str | None = None  # in the place of "auto"
     usual: list[float] | None = None  # see `HuberLoss`
     threshold: float | None = None  # of Huber's loss: where a fit begins; in a finished model, where it ended
     working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`

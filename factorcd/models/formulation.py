@@ -25,10 +25,10 @@ from ..solve.objective.losses import Loss, SquaredLoss
 from ..solve.objective.priors import Prior
 from ..solve.objective.statistics import DataStatistics
 from ..solve.passes.forecast import fit_need
-from ..solve.rows.choice import SOLVERS, check_update
+from ..solve.rows.choice import POISSON_SOLVERS, SOLVERS, check_update
 from ..solve.rows.solver import Method
 from .fitted import Chosen, Fitted
-from .losses import check_poisson, loss_named
+from .losses import MOST_UNEVEN, check_poisson, loss_named
 
 P = TypeVar("P", bound=Parameters)
 MOST_RANK = 512
@@ -75,6 +75,8 @@ class Formulation(Generic[P]):
         fixed = self.fixed_modes(modes) if modes else ()
         if self.loss_type.is_poisson:
             check_poisson(method, given.mode_order, penalties)
+        elif method.update not in ("auto", *SOLVERS):
+            raise InputError(f'update="{method.update}" is for the Poisson loss. Give update="auto".')
         for mode, penalty in enumerate(penalties):
             if mode not in fixed:
                 check_update(method.update, penalty)
@@ -86,10 +88,12 @@ class Formulation(Generic[P]):
         l2 = chosen_l2 if self.has_users and checks.is_auto(given.l2) else given.l2
         return parse_penalties(modes, l2, given.l1, given.group, given.bounds)
 
-    def method(self) -> Method:
+    def method(self, chosen: Chosen | None = None) -> Method:
         given = self.parameters
         return Method(
-            checks.one_of("update", given.update, ("auto", *SOLVERS)),
+            checks.one_of(
+                "update", (chosen and chosen.update) or given.update, ("auto", *SOLVERS | POISSON_SOLVERS)
+            ),
             parse_order("order", given.order, given.rank),
             None if checks.is_auto(given.inner_iter) else checks.whole("inner_iter", given.inner_iter, 1),
             None if checks.is_auto(given.prox) else checks.nonnegative("prox", given.prox),
@@ -137,6 +141,8 @@ class Formulation(Generic[P]):
             cells = without_zeros(cells, work)
             found = self.statistics(cells, work)
         dtype = working_dtype(cells.dtype, found.size, found.mean_weight or 1.0)
+        if found.unevenness > MOST_UNEVEN:
+            dtype = np.dtype(float)
         if chosen and chosen.working_dtype:
             dtype = np.dtype(chosen.working_dtype)
         if dtype != cells.dtype:
@@ -158,12 +164,20 @@ class Formulation(Generic[P]):
 
     def statistics(self, cells: Cells, work: Workspace) -> DataStatistics:
         """Of the values as the user gave them."""
+        if self.loss_type.is_poisson:
+            return self.loss(cells).statistics(cells, work.runner)
         return SquaredLoss(0.0, self.repeat_rule).statistics(cells, work.runner)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         """Refuse, or warn of, values that the model is not meant for."""
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
+        if found.unevenness > MOST_UNEVEN and checks.is_auto(self.parameters.update):
+            log.info(
+                f"The largest count is {found.unevenness:,.0f} times a typical one, so rows take Newton "
+                'steps. update="multiplicative" is quicker, but can stall on such counts.'
+            )
+            return Chosen(update="block")
         return Chosen(**self._huber_choices(cells, work, centred=False))
 
     def _huber_choices(self, cells: Cells, work: Workspace, centred: bool) -> dict[str, Any]:
@@ -204,7 +218,7 @@ class Formulation(Generic[P]):
     ) -> Factorization:
         """The problem of a finished fit on `prepared` cells, to be solved exactly, with nothing learned."""
         loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
-        if not loss.is_plain or loss.usual_weight != 1:  # its terms are not the values and weights as given
+        if not loss.reads_as_given or loss.usual_weight != 1:
             found = loss.statistics(cells, work.runner)
         exact = Method("block", prox=0.0, extrapolate=False)
         data = open_pass(cells, loss, prior, exact, work)

@@ -24,6 +24,9 @@ LOSSES: dict[str, type[SquaredLoss]] = {
     "frobenius": SquaredLoss,
     "kullback-leibler": PoissonLoss,
 }
+# Multiplicative steps cannot pass a count from one component to another if it dwarfs those beside it. Beyond
+# this `DataStatistics.unevenness` a fit takes Newton steps, whose H then needs float64.
+MOST_UNEVEN = 1e4
 
 
 def loss_named(name: object) -> type[SquaredLoss]:
@@ -32,10 +35,10 @@ def loss_named(name: object) -> type[SquaredLoss]:
 
 def check_poisson(method: Method, modes: object, penalties: Sequence[Penalty]) -> None:
     """`modes` is their order, as it was given."""
-    if method.update not in POISSON_SOLVERS:
+    if method.update not in ("auto", *POISSON_SOLVERS):
         raise InputError(
             f'update="{method.update}" takes steps on a sum of squares, which the Poisson loss is not. '
-            'Give update="auto" for multiplicative steps, or "block" for Newton steps.'
+            'Give update="auto", "multiplicative", or "block" for Newton steps.'
         )
     if method.order.rule != "cyclic":
         raise InputError(

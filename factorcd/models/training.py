@@ -111,11 +111,11 @@ class Training:
             chosen = chosen.changed(working_dtype=cells.dtype.name)
         loss = formulation.loss(cells, chosen)
         prior = formulation.prior(cells, chosen, formulation.fixed_modes(len(cells.shape)))
-        if not loss.is_plain:
+        if not loss.reads_as_given:
             found = loss.statistics(cells, work.runner)
         self._check_room(prior)
         _warn_of_escape(prior)
-        method = formulation.method()
+        method = formulation.method(chosen)
         data = open_pass(cells, loss, prior, method, work)
         validate = validation.Metric.of(loss, test, work) if test else None
         tol = formulation.parameters.tol

@@ -129,7 +129,11 @@ class Factorization(Problem[State]):
         elif prox is None:
             prox = self.scales.prox(problem, state, mode, step.sweep)
             cells = self.data.cells
-            if isinstance(cells, Sparse) and cells.weighted and not problem.background:
+            if (
+                isinstance(cells, Sparse)
+                and (cells.weighted or self.loss.reweights)
+                and not problem.background
+            ):
                 problem = problem._replace(prox_weight=self.statistics.mean_weight)
         problem, count, typical = problem._replace(prox=prox), self.statistics.count, None
         if self.data.matrix_entries:

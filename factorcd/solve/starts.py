@@ -9,13 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..orders import Order
 from ..penalties import Penalty
 from ..runtime.scratch import Scratch
 from ..storage.arrays import Loader
 from .factorization import Factorization
 from .factors import Factor, Piece
+from .loop.descent import Progress, Schedule, descend
+from .loop.stopping import Stopping
 from .objective.columns import Columns
-from .objective.losses import Loss
+from .objective.huber import HuberLoss
+from .objective.losses import Loss, SquaredLoss
 from .objective.priors import Hyperparameters, Prior
 from .passes.jobs import row_sums
 from .rows.problem import ShardRows
@@ -30,9 +34,11 @@ _POWER_SWEEPS = {"svd": 3, "sketch": 1}
 _CAUTION = 0.02
 _JITTER = 1e-3  # the share of a random draw that is added to singular vectors, so that no column is all zero
 # Under the Poisson loss no one mode can reach a count whose cell is zero in two, so a start has no zeros.
-_POISSON_JITTER, _LIFT = 1.0, 1e-6  # the same share for singular vectors, and for given rows
+_POISSON_JITTER = 1.0
+_LIFT = 1e-6  # of the largest draw: what takes the place of a given zero
 # Columns beyond the rank speed subspace iteration up. No budget counts them, so they hold few numbers in all.
 _SPARE_COLUMNS, _SPARE_NUMBERS = 10, 2**18
+_WARY_SWEEPS = 8
 _BESIDE_BIASES = 0.01  # the size of a random component, as a share of the data's, where biases go first
 
 
@@ -53,6 +59,7 @@ class _Begin:
     span: tuple[float, float]
     seed: int
     jitter: float
+    lifts: bool  # whether given values are to be above zero
 
     def __call__(self, shard: ShardRows) -> Piece:
         (count, given), dtype, columns = shard.rows.shape, self.prior.dtype, self.prior.columns
@@ -61,12 +68,12 @@ class _Begin:
         if given:
             rows[:] = shard.rows[:, :width]
         gaps = np.isnan(rows) if given else None
-        if self.span[0] < self.span[1] and (gaps is None or self.jitter or gaps.any()):
+        if self.span[0] < self.span[1] and (gaps is None or self.jitter or self.lifts or gaps.any()):
             low, length = dtype.type(self.span[0]), dtype.type(self.span[1] - self.span[0])
             drawn = self._uniform(shard.first, count, rank) * length + low
             if gaps is not None:
-                if self.loss.is_poisson and self.jitter:  # which must lift every value off zero
-                    rows.clip(0, out=rows)
+                if self.lifts:
+                    rows[rows <= 0] = _LIFT * self.span[1]
                 drawn = np.where(gaps[:, :rank], drawn, rows[:, :rank] + self.jitter * drawn)
             rows[:, :rank] = drawn
         if given:
@@ -102,13 +109,25 @@ def begin(problem: Factorization, start: Start) -> State:
         factors = []
         for mode, given in enumerate(start.given or (None,) * prior.columns.modes):
             span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
-            is_lifted = problem.loss.is_poisson and problem.learns and mode not in prior.fixed_modes
-            factors.append(_place(problem, prior, mode, span, given, _LIFT * is_lifted))
+            factors.append(_place(problem, prior, mode, span, given))
         if kind in _POWER_SWEEPS:
             factors = _near(problem, leading_vectors(problem, factors, _POWER_SWEEPS[kind], _gain(problem)))
     if start.hyperparameters:
         prior = replace(prior, hyperparameters=start.hyperparameters)
-    return State(tuple(factors), tuple(factors), prior)
+    state, is_given = State(tuple(factors), tuple(factors), prior), start.given and all(start.given)
+    if isinstance(problem.loss, HuberLoss) and problem.learns and not is_given:
+        return _past_outliers(problem, problem.loss, state)
+    return state
+
+
+def _past_outliers(problem: Factorization, loss: HuberLoss, state: State) -> State:
+    """A few sweeps in which the farthest cells pull the least.
+
+    Under Huber's loss itself each outlier pulls as hard as the threshold, which is large at first. Together
+    they would capture any weak component.
+    """
+    wary = replace(problem, loss=replace(loss, is_wary=True), validate=None)
+    return descend(wary, Progress.at(state), Schedule(Order(), Stopping(_WARY_SWEEPS, 0.0))).state
 
 
 def _place(
@@ -122,7 +141,8 @@ def _place(
     data = problem.data
     cuts = pairwise(data.cuts[mode].tolist())
     rows = (given(low, high) if given else partial(np.empty, (high - low, 0)) for low, high in cuts)
-    job = _Begin(problem.loss, prior, data.scratch, mode, span, problem.seed, jitter)
+    lifts = problem.loss.is_poisson and problem.learns and mode not in prior.fixed_modes
+    job = _Begin(problem.loss, prior, data.scratch, mode, span, problem.seed, jitter, lifts)
     return data.assemble(mode, data.map_rows(job, mode, rows))
 
 
@@ -154,6 +174,7 @@ def _probes(problem: Factorization) -> list[Factor]:
     shape, rank = problem.data.shape, problem.prior.columns.rank
     spare = max(0, min(_SPARE_COLUMNS, _SPARE_NUMBERS // sum(shape), min(shape) - rank))
     plain = Prior(Columns(rank + spare, modes=2), (Penalty(), Penalty()), problem.prior.dtype)
+    problem = replace(problem, loss=SquaredLoss(problem.loss.background))  # they need no sums but the Gram
     return [_place(problem, plain, 0, (0.0, 0.0)), _place(problem, plain, 1, (-1.0, 1.0))]
 
 

@@ -148,7 +148,9 @@ def test_adding_empty_rows(subject, seed):
     wanted, found = settled(subject, start).fit(train.coo()), settled(subject, padded).fit(larger.coo())
     corner = tuple(map(slice, subject.shape))
     np.testing.assert_allclose(modelled(found)[corner], modelled(wanted), atol=1e-6)
-    np.testing.assert_allclose(found.history_.error, wanted.history_.error, atol=1e-6)
+    # The error is a share of the mean's loss there, and the mean falls as zeros are added.
+    figure = "objective" if subject.settings.get("loss") == "poisson" else "error"
+    np.testing.assert_allclose(found.history_[figure], wanted.history_[figure], atol=1e-6)
 
 
 @subjects()

@@ -23,7 +23,7 @@ def twin(z, y, w, exposure, old, penalty, prox, least, steps):
     for step in range(steps):
         g = z.T @ (w * y / (z @ a))
         new = (np.sqrt(slope**2 + 4 * square * a * g) - slope) / (2 * square) if square else a * g / slope
-        new[(new < a) & (a * g < least * 2**-20)] = 0
+        new[(new < a) & (a * g + square * new**2 < least * 2**-20)] = 0
         if not step and len(y):
             downhill = np.minimum(g - slope - square * a, g)
             lifted = a + downhill / (2 * len(a) * (g**2 / least + square))

@@ -98,6 +98,18 @@ def test_no_start_is_captured(name, init, share, size):
     assert relative(modelled(model(kind, init=init).fit(X)), low_rank(shape, 2)) < 0.05
 
 
+def test_a_fill_value_does_not_end_the_fit():
+    X = low_rank((60, 40), 2, 0.05)
+    fits = [model(fcd.MF, tol=1e-10).fit(np.where(np.eye(60, 40), value, X)) for value in (1e3, 9.97e36)]
+    assert relative(*map(modelled, fits)) < 1e-3
+
+
+def test_a_row_that_is_large_as_a_whole_is_no_outlier():
+    X = low_rank((60, 40), 2, 0.01)
+    X[7] *= 1e6
+    assert relative(modelled(model(fcd.MF).fit(X))[7], X[7]) < 0.01
+
+
 def test_exact_data_is_recovered_exactly():
     X = low_rank((60, 40), 2)
     fit = model(fcd.MF).fit(spiked(X))

@@ -22,6 +22,7 @@ _DEVIATIONS = 3.7
 _FASTEST_FALL = 0.5  # in a sweep, so that the model finds the large cells before they count as outliers
 _LEAST_FALL = 0.01  # a smaller one is not made, so that the objective comes to stand still
 _ROUNDINGS = 100  # of the usual values: the least threshold
+_FARTHEST = 2.0**34  # times the usual values
 _SAMPLE = 2**16  # values, from which their usual range is found
 _QUANTILE, _REACH = 0.75, 4  # that range reaches four times as far as three quarters of them
 
@@ -52,7 +53,11 @@ class HuberLoss(SquaredLoss):
     """ℓ = ½ r² for a residual r up to the threshold δ, and δ (|r| − ½ δ) beyond it."""
 
     threshold: float = math.inf
-    usual: tuple[float, float] = (-math.inf, math.inf)  # values are clipped to this range for the start
+    usual: tuple[float, float] = (
+        -math.inf,
+        math.inf,
+    )  # values are clipped to it for scales and singular vectors
+    is_wary: bool = False  # whether an outlier pulls the less the farther it lies, as it does in the start
 
     is_quadratic, metric = False, "huber"
 
@@ -61,10 +66,12 @@ class HuberLoss(SquaredLoss):
         return terms._replace(targets=frozen(terms.targets.clip(low, high)))
 
     def reweighted(self, terms: Terms, values: np.ndarray) -> Terms:
-        """A cell beyond the threshold weighs δ / |r| of what it did. `values` is overwritten."""
+        """A cell beyond the threshold keeps δ / |r| of its weight, or the square. `values` is overwritten."""
         targets, weights = terms.columns()
         sizes = np.abs(np.subtract(targets, values, out=values), out=values)
         shares = np.divide(self.threshold, np.maximum(sizes, self.threshold, out=sizes), out=sizes)
+        if self.is_wary:
+            shares *= shares
         return terms._replace(weights=frozen(np.multiply(shares, weights, out=shares)))
 
     def with_threshold(self, threshold: float | None) -> Self:
@@ -97,11 +104,16 @@ class HuberLoss(SquaredLoss):
             y, w, m = some(targets, span), some(weights, span), values[span]
             sizes = np.abs(y - m)
             far = np.flatnonzero(sizes > self.threshold)
-            beyond = np.abs(some(y, far).astype(float) - m[far]) - self.threshold
+            beyond = np.abs(self._within_reach(some(y, far).astype(float), m[far]) - m[far]) - self.threshold
             excess += self.threshold * float(np.sum(some(w, far) * beyond))
             capped += float(np.sum(w * np.square(np.minimum(sizes, self.threshold)), dtype=float)) / 2
             scatter += float(np.sum(w * np.square(np.minimum(sizes, self.threshold / 2)), dtype=float))
         return ShardLoss(capped + excess, capped, scatter)
+
+    def _within_reach(self, targets: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A fill value such as 1e36 would swamp even float64. Drawing it in takes a constant off the loss."""
+        reach = _FARTHEST * max(map(abs, self.usual))
+        return np.where(np.abs(values) < reach / 2, targets.clip(-reach, reach), targets)
 
     @property
     def comparable(self) -> AbsoluteLoss:

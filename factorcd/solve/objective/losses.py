@@ -61,6 +61,11 @@ class Loss(ABC):
         return type(self) is SquaredLoss
 
     @property
+    def reads_as_given(self) -> bool:
+        """Whether its `statistics` are those of the user's values, which a fit has already."""
+        return self.is_plain or self.is_poisson
+
+    @property
     def reweights(self) -> bool:
         """Whether each visit of a mode solves the squared problem under weights that `reweighted` gives."""
         return not (self.is_quadratic or self.is_poisson)

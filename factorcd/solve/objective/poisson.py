@@ -35,8 +35,7 @@ class PoissonLoss(SquaredLoss):
         return terms._replace(targets=frozen(np.sqrt(terms.targets)))
 
     def counts(self, fixed: Sequence[Factor], statistics: DataStatistics, weighted: bool) -> Counts:
-        least = statistics.least if math.isfinite(statistics.least) else 1.0
-        return Counts(_totals(fixed), least, bool(self.background) and not weighted)
+        return Counts(_totals(fixed), statistics.least, bool(self.background) and not weighted)
 
     def of_cells(self, targets: np.ndarray, values: np.ndarray) -> np.ndarray:
         losses = targets / least_means(targets, values)
@@ -72,17 +71,31 @@ class PoissonLoss(SquaredLoss):
     def statistics(self, cells: Cells, runner: Runner) -> DataStatistics:
         """The reference is the loss of the mean, since that of zero is infinite."""
         found, (shards, repeats) = super().statistics(cells, runner), any_shards(cells)
-        least = min(runner.map(self._least_count, ((shard, repeats) for shard in shards)))
-        absent = self.background * (math.prod(cells.shape) - found.count)
-        of_mean = self.of_constant(found.total / (found.weight + absent or 1), cells, runner)
+        if not found.total:
+            return replace(found, least=1.0, reference=0.0)
+        mean = found.total / (found.weight + self.background * (math.prod(cells.shape) - found.count))
+        parts = np.array(list(runner.map(self._of_counts, ((shard, repeats, mean) for shard in shards))))
+        of_mean, logarithms, count = parts[:, 1:].sum(axis=0)
         return replace(
-            found, least=least, reference=of_mean if of_mean > _CONSTANT * found.total else found.total
+            found,
+            least=float(parts[:, 0].min()),
+            unevenness=found.high / mean / math.exp(logarithms / count),
+            reference=float(of_mean) if of_mean > _CONSTANT * found.total else found.total,
         )
 
-    def _least_count(self, shard: LoadEntries, repeats: bool) -> float:
+    def _of_counts(self, shard: LoadEntries, repeats: bool, mean: float) -> tuple[float, float, float, int]:
+        """Over the y above zero: the least w y, Σ w y log(y / mean), Σ log(y / mean), and their number."""
         entries = self.entries(shard, repeats)
-        counts = np.multiply(*self.read(entries, entries.values.dtype))
-        return float(np.where(counts > 0, counts, np.inf).min(initial=np.inf))
+        least, of_mean, logarithms, count = math.inf, 0.0, 0.0, 0
+        for span in spans(len(entries.values)):
+            targets = entries.values[span]
+            counts = targets if entries.weights is None else targets * entries.weights[span].astype(float)
+            if not counts.all():
+                targets, counts = targets[chosen := np.flatnonzero(counts > 0)], counts[chosen]
+            logs = np.log(targets.astype(float) / mean)
+            least, count = min(least, float(counts.min(initial=np.inf))), count + len(logs)
+            of_mean, logarithms = of_mean + float(counts.astype(float) @ logs), logarithms + float(logs.sum())
+        return least, of_mean, logarithms, count
 
 
 def _totals(factors: Sequence[Factor]) -> np.ndarray:

@@ -20,6 +20,7 @@ class DataStatistics:
     negative: int = 0
     zeros: int = 0  # among the entries of sparse data
     least: float = math.inf  # under the Poisson loss: the least w y above zero
+    unevenness: float = 1.0  # under the same: the largest y over the geometric mean of those above zero
     reference: float | None = None  # the loss of which a model's is given as a share; ½ Σ w y² if None
 
     @property
@@ -63,7 +64,6 @@ class DataStatistics:
             max(self.high, other.high),
             self.negative + other.negative,
             self.zeros + other.zeros,
-            min(self.least, other.least),
         )
 
 

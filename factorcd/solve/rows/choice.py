@@ -20,21 +20,21 @@ SOLVERS: dict[str, tuple[type[RowSolver], ...]] = {
     "cg": (WhitenedCG, ExplicitCG),
     "subspace": (Subspace,),
 }
-POISSON_SOLVERS: dict[str, type[RowSolver]] = {"auto": Multiplicative, "block": Newton}
+POISSON_SOLVERS: dict[str, type[RowSolver]] = {"multiplicative": Multiplicative, "block": Newton}
 
 
 def choose_solver(
     problem: RowProblem, structure: Structure, method: Method, seed: Sequence[int]
 ) -> RowSolver:
     if problem.counts:
-        return POISSON_SOLVERS[method.update](problem, structure, method, seed)
+        return POISSON_SOLVERS.get(method.update, Multiplicative)(problem, structure, method, seed)
     update = _automatic(problem.prior, structure, method) if method.update == "auto" else method.update
     solver = next(each for each in SOLVERS[update] if each.suits(problem, structure, method))
     return solver(problem, structure, method, seed)
 
 
 def check_update(update: str, penalty: Penalty) -> None:
-    if update != "auto" and (reason := SOLVERS[update][-1].refusal(penalty)):
+    if update in SOLVERS and (reason := SOLVERS[update][-1].refusal(penalty)):
         raise InputError(f'update="{update}" {reason}. Give update="block", "gradient" or "auto".')
 
 
