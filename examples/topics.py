@@ -1,4 +1,4 @@
-"""Find five topics in 2,225 news articles by NMF of their word counts, and compare them with the articles' sections."""
+"""Find five topics in the word counts of 2,225 news articles, and compare them with their sections."""
 
 import numpy as np
 import scipy.io

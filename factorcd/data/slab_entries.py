@@ -49,5 +49,5 @@ def _entries(load: Loader, first: int, holed: bool) -> Entries:
         values, weights = np.where(seen, values, 0), seen.astype(values.dtype)
     if (others := _POSITIONS.get(slab.shape)) is None:
         row = np.indices(slab.shape[1:], np.int32).reshape(slab.ndim - 1, -1)
-        _POSITIONS[slab.shape] = others = np.tile(row, len(slab))
+        _POSITIONS[slab.shape] = others = np.tile(row, len(slab)).copy()  # no view, so that views hold it
     return Entries(first, np.arange(len(slab) + 1) * slab[0].size, others, values, weights)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .entries import clear, copy_row, prefetch_tile, tile_of_z, tile_ratios, tile_terms
+from .entries import LEAST_SHARE, clear, copy_row, prefetch_tile, tile_of_z, tile_ratios, tile_terms
 from .jit import helper, kernel
 from .tiles import add_combination, add_products, totals, zero_tile
 from .vectors import at, lanes, larger, load, smaller, square_root, store, where_positive, zeros
@@ -117,3 +117,14 @@ def step_from_sums(rest: Rest, rank: int, revives: bool, gains: Array, old: Arra
     """One step in place, for rows whose g were summed elsewhere. All three arrays are padded."""
     for i in range(len(rows)):
         _step(rest, i, rank, revives, gains[i], old[i], rows[i])
+
+
+@kernel
+def divide(cells: Array, top: int, first: int, tile: Array) -> None:
+    """Turn a tile of the model's values into y / m. It lies over `cells` from the cell (top, first)."""
+    tiny, share = np.finfo(tile.dtype).tiny, tile.dtype.type(LEAST_SHARE)
+    for i in range(len(tile)):
+        counts, means = cells[top + i, first:], tile[i]
+        for j in range(len(means)):
+            least = counts[j] * share + tiny
+            means[j] = counts[j] / (least if least > means[j] else means[j])

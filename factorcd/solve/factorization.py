@@ -21,7 +21,8 @@ from .passes.bands import cut_bands, is_tall, slab_bands
 from .passes.base import Pass
 from .passes.dense import DensePass
 from .passes.jobs import Update, Violation, measure
-from .passes.sparse import SlabPass, SparsePass, has_shared_hessian
+from .passes.slabs import SlabPass
+from .passes.sparse import SparsePass, has_shared_hessian
 from .rows import choice
 from .rows.choice import choose_solver
 from .rows.problem import Counts, RowProblem

@@ -159,3 +159,12 @@ def test_weights_for_sparse_data_in_each_form(work):
 def test_bad_weights_are_refused(work, form, weights, message):
     with pytest.raises(InputError, match=message):
         as_cells(form(np.ones((2, 2))), work, layout="wide", weights=weights)
+
+
+def test_slabs_as_entries_copy_no_cell_and_share_their_positions():
+    X = np.random.default_rng(0).random((1280, 32, 32))
+    shards, loss = slab_entries(fcd.ingest(X)._cells).layouts[0].shards, PoissonLoss(1.0)
+    first, second = (loss.terms(shard, False, X.dtype) for shard in (shards[0], shards[2]))
+    assert np.shares_memory(first.others, second.others) and np.shares_memory(second.targets, X)
+    cells = shards[2]().loose(0)
+    np.testing.assert_array_equal(cells.values, X[cells.coords])

@@ -10,9 +10,11 @@ from factorcd.penalties import Penalty
 from factorcd.solve.objective.columns import Columns
 from factorcd.solve.objective.poisson import PoissonLoss
 from factorcd.solve.objective.priors import Prior
+from factorcd.solve.passes.slabs import ratio_product
 from factorcd.solve.rows.poisson import Multiplicative
 from factorcd.solve.rows.problem import Counts, EntrySums, RowProblem, ShardRows, Tables
 from factorcd.solve.rows.solver import Method, Structure
+from tests.planted import factors, full, others, unfolded
 
 SETTINGS = {"plain": ({}, 0.0), "penalized": ({"l2": 0.7, "l1": 0.3, "upper": 1.5}, 2.0)}
 
@@ -97,3 +99,11 @@ def test_no_step_raises_any_row_s_objective_and_zeros_return(name, seed):
 
     case.rows[:] *= 1e-3  # far too small, so that every coordinate is wanted
     assert (case.solver(1).solve(case.shard)[0][1:] > 0).all()
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (300, 700), (1, 70_000), (40, 3, 50), (2, 30, 20, 4)])
+def test_ratios_of_a_slab_equal_those_of_its_cells(shape):
+    parts, slab = factors(shape, 5), np.random.default_rng(0).poisson(1, shape).astype(float)
+    for axis in range(len(shape)):
+        wanted = unfolded(slab / full(parts), axis) @ others(parts, axis)
+        np.testing.assert_allclose(ratio_product(slab, parts, axis), wanted)

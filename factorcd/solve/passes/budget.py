@@ -44,6 +44,10 @@ class Plan:
         self._remote, self._processes = work.runner.remote, work.processes
         self._item, width = prior.dtype.itemsize, prior.columns.width
         self._own_weights, self._is_quadratic = loss.is_ranking, loss.is_quadratic
+        # The matrix products of slabs.py take all rows at once. Slabs have no shards in their summed modes.
+        self._sums_whole_modes = loss.is_poisson and bool(
+            entries and not all(each.shards for each in entries.layouts)
+        )
         row = self._item * (width + prior.covariance_size)
         self.streams = [False] * len(cells.shape)  # whether each shard gets a table of its own
         self.exchanges = [False] * len(cells.shape)  # whether a worker gets only the rows that it names
@@ -93,7 +97,9 @@ class Plan:
         most = 0
         for mode, numbers in self._bands.summed.items() if self._bands else ():
             row = sums_row(numbers, self._item)
-            shard = int(np.diff(self._cuts[mode]).max())
+            shard = (
+                self._cells.shape[mode] if self._sums_whole_modes else int(np.diff(self._cuts[mode]).max())
+            )
             self.block_rows[mode] = min(max(room // (2 * SUMS_AT_ONCE * row), shard), self._cells.shape[mode])
             most = max(most, row * self.block_rows[mode])
         return most

@@ -32,9 +32,8 @@ def _slab_entries_need(size: DataSize, lead: int, rows: int, width: int) -> int:
     task += budget.entry_task(len(size.shape), item, False, False) * rows * math.prod(others)
     table = budget.table_row(width, 0, item) * sum(others) * (2 if size.remote else 1)
     numbers = width + (width * (width + 1) // 2 if width <= bands.WIDEST else 0)
-    return (
-        task + int(table / budget.WHOLE_SHARE) + budget.SUMS_AT_ONCE * shard * budget.sums_row(numbers, item)
-    )
+    sums = max(shard * budget.sums_row(numbers, item), max(others) * budget.sums_row(width, item))
+    return task + int(table / budget.WHOLE_SHARE) + budget.SUMS_AT_ONCE * sums
 
 
 def _sparse_need(size: DataSize, width: int, covariance: int, is_quadratic: bool) -> int:

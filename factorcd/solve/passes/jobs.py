@@ -55,7 +55,7 @@ class Update:
             covariances = self.scratch.put(posterior.covariances)
         else:
             rows, of_terms = self.solver.solve(placed)
-        if self.wants_loss and (self.loss.is_quadratic or shard.sums is None):  # else see `measure`
+        if self.wants_loss and (self.loss.is_quadratic or shard.terms is not None):  # else see `measure`
             loss = self.loss.of_rows(placed._replace(terms=shard.terms), rows, of_terms)
 
         def piece(rows: np.ndarray) -> Piece:

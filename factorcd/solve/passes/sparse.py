@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.cells import Dense, Sparse
+from ...data.cells import Sparse
 from ...kernels.jit import frozen
 from ...kernels.vectors import padded
 from ...runtime.workspace import Workspace
@@ -65,17 +65,6 @@ class SparsePass(Pass):
         if not loss.background:
             return of_entries
         return of_entries + float(loss.of_zeros([factor.lazy() for factor in factors], self.runner).sum())
-
-
-class SlabPass(SparsePass):
-    """Over the cells of a dense array as entries, which are never sorted: the slabs are the bands."""
-
-    def __init__(self, dense: Dense, cells: Sparse, *rest: Any) -> None:
-        self._dense = dense
-        super().__init__(cells, *rest)
-
-    def _shard_sizes(self, mode: int) -> list[int]:
-        return self._plan.slab_entry_sizes(self._dense)
 
 
 def has_shared_hessian(cells: Sparse, loss: Loss) -> bool:

@@ -37,6 +37,9 @@ class ShortMode:
     shared_hessian: bool
     runner: Runner
     streams: bool  # whether tasks read the rows that they need of any further modes
+    ratios: Callable[[np.ndarray | None], Any] | None = (
+        None  # given a basis, a quicker task for the kind RATIO
+    )
 
     @property
     def place(self) -> int:
@@ -152,6 +155,8 @@ class _Block:
         summand = Summand(
             kind, short.background, short.place, self._span, is_whole, basis, second_order, change
         )
+        if kind == RATIO and short.ratios:
+            summand = short.ratios(basis)
         covariances = tall.covariances if second_order == "moments" else [None] * len(tall.pieces)
         shards = list(map(TallShard, short.terms, tall.pieces, covariances))
         tasks = [

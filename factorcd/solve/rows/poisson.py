@@ -110,12 +110,21 @@ def exposure_terms(background: float, terms: Terms) -> Terms:
     )
 
 
+def own_exposures(problem: RowProblem, shard: ShardRows) -> np.ndarray | None:
+    """Σⱼ (w − w₀) z for each row, or None if every cell has a weight of 1."""
+    if shard.terms is None or shard.tables is None:
+        return shard.sums and shard.sums.exposures
+    if problem.counts and problem.counts.is_even:
+        return None
+    return product(exposure_terms(problem.background, shard.terms), *shard.tables[:2])[
+        :, : shard.rows.shape[1]
+    ]
+
+
 def exposures(problem: RowProblem, shard: ShardRows) -> np.ndarray:
     """s for each row, or one for all."""
     assert problem.counts is not None
-    common, own = problem.background * problem.counts.totals[None], shard.sums and shard.sums.exposures
-    if shard.terms is not None and shard.tables is not None and not problem.counts.is_even:
-        own = product(exposure_terms(problem.background, shard.terms), *shard.tables[:2])[:, : common.size]
+    common, own = problem.background * problem.counts.totals[None], own_exposures(problem, shard)
     if own is None:
         return common.astype(shard.rows.dtype)
     lost = np.finfo(own.dtype).eps * common  # where entries of low weight take nearly all of it off again
