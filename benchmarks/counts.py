@@ -16,7 +16,7 @@ from .timing import at_its_best, timed
 from .workloads import DATA, clicks
 
 RANK, SEEDS = 16, range(5)
-APR_ITERATIONS = 50  # of its default 1,000, which take a quarter of an hour
+APR_ITERATIONS = 50  # of its default 1,000, which take 18 minutes on the tags
 
 
 def articles():

@@ -180,3 +180,18 @@ def test_the_least_budget_that_a_refusal_names_is_accepted():
     with pytest.raises(fcd.FactorCDError, match="too small") as refusal:
         model.fit(data, memory="50MB")
     assert model.fit(data, memory=str(refusal.value).split('"')[1]).n_iter_ == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["poisson", "huber"])
+def test_other_losses_judge_the_same_on_workers(loss, client):
+    X, estimator = planted((300, 2500), 0.05), fcd.NMF(2, loss=loss, max_iter=3, tol=0, random_state=0)
+
+    def results(**where):
+        model = clone(estimator).fit(X, validation=0.1, **where)
+        metrics = list(fcd.evaluate(model, X, **where).values())
+        outliers = fcd.diagnostics.outliers(model, X, **where).residual if loss == "huber" else []
+        return model.history_.iloc[:, 3], model.transform(X[:40], **where), metrics, outliers
+
+    for ours, theirs in zip(results(client=client), results(), strict=True):
+        np.testing.assert_array_equal(ours, theirs)

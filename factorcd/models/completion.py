@@ -16,6 +16,7 @@ from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace, workspace
 from ..solve.objective.statistics import DataStatistics
 from ..solve.passes.forecast import fit_need
+from .estimator import EstimatorWithLoss
 from .fitted import Chosen, Fitted
 from .matching import match
 from .predicting import predict
@@ -90,10 +91,11 @@ class Ratings(UsersAndItems[CompletionParameters]):
 
 @documented
 @dataclass(eq=False, repr=False)
-class Completion(Recommender, CompletionParameters):
+class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
     """mean + biases + UVᵀ, fitted to the observed cells alone. With more id columns, UVᵀ is a CP model.
 
     By default the regularization is learned, by variational Bayes, so too high a rank does no harm.
+    loss="huber" discounts outliers.
 
     Examples
     --------
@@ -119,7 +121,7 @@ class Completion(Recommender, CompletionParameters):
         return predict(self._fitted, ids, unknown, flag("return_std", return_std))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """R² on the entries of X whose ids are known."""
+        """R² on the entries of X whose ids are known; with loss="huber", the like share of that loss."""
         fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
             cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)

@@ -10,7 +10,7 @@ from ..data.cells import Dense
 from ..parameters import DecompositionParameters, documented
 from ..runtime.workspace import workspace
 from .decomposition import Decomposition, expand
-from .estimator import Estimator
+from .estimator import EstimatorWithLoss
 from .folding import fold_in
 from .matching import known_rows, match
 from .predicting import predict
@@ -22,8 +22,10 @@ class Tensor(Decomposition):
 
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
-class CP(Estimator, DecompositionParameters):
+class CP(EstimatorWithLoss, DecompositionParameters):
     """Minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that count, plus any penalties.
+
+    loss="poisson" suits counts, and makes the factors nonnegative. loss="huber" discounts outliers.
 
     Examples
     --------
@@ -60,7 +62,7 @@ class CP(Estimator, DecompositionParameters):
         return expand(self._fitted, X, self._fitted.mode(mode))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of the sum of squares of X that is explained.
+        """The share that is explained of the sum of squares of X, its Huber loss, or its Poisson deviance.
 
         X is transformed first, unless it is a table or a labelled array of samples that the model knows.
         """

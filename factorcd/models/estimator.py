@@ -157,13 +157,6 @@ class Estimator(Parameters, BaseEstimator):
         return self._fitted.facts.converged
 
     @property
-    def threshold_(self) -> float:
-        """Under loss="huber": the size of residual beyond which a cell is discounted."""
-        if not (threshold := self._fitted.facts.chosen.threshold):
-            raise AttributeError('Only a model with loss="huber" has a threshold_.')
-        return threshold
-
-    @property
     def _fitted(self) -> Fitted:
         if not self.__sklearn_is_fitted__():
             raise _Unfitted(
@@ -225,6 +218,17 @@ class Estimator(Parameters, BaseEstimator):
             cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
             folded, cells = fold_in(formulation, fitted, cells, mode, work)
             return folded, fetched(cells, work) if keep_cells else cells
+
+
+class EstimatorWithLoss(Estimator):
+    """One that takes `loss`."""
+
+    @property
+    def threshold_(self) -> float:
+        """Under loss="huber": the size of residual beyond which a cell is discounted."""
+        if not (threshold := self._fitted.facts.chosen.threshold):
+            raise AttributeError('Only a model with loss="huber" has a threshold_.')
+        return threshold
 
 
 def fitted_of(model: Any) -> Fitted:

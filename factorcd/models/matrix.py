@@ -14,7 +14,7 @@ from ..penalties import Penalty
 from ..runtime.workspace import Workspace
 from ..solve.objective.statistics import DataStatistics
 from .decomposition import Decomposition, expand
-from .estimator import Estimator
+from .estimator import EstimatorWithLoss
 from .losses import nonnegative
 
 
@@ -39,10 +39,10 @@ class NonnegativeMatrix(Matrix):
 
 
 @documented
-class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator, DecompositionParameters):
+class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, DecompositionParameters):
     """Minimizes ½ Σ w (x − u·v)² over the cells that count, plus any penalties.
 
-    With no penalty and no missing cell, the result is the truncated SVD.
+    With no penalty and no missing cell, the result is the truncated SVD. loss="huber" discounts outliers.
 
     Examples
     --------
@@ -67,7 +67,10 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator, Decomposi
         return expand(self._fitted, X, 0)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of the sum of squares of X that is explained, once its rows are transformed."""
+        """The share of the sum of squares of X that is explained, once its rows are transformed.
+
+        Under another loss it is the share of that, and under Poisson's of the deviance about the mean.
+        """
         return Matrix(self).score(*self._folded(X))
 
     @property
@@ -95,6 +98,8 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator, Decomposi
 @dataclass(eq=False, repr=False, kw_only=True)
 class NMF(MF):
     """The same as `MF`, with U and V nonnegative. `bounds` may narrow that.
+
+    For counts, loss="poisson" minimizes the generalized Kullback–Leibler divergence instead.
 
     Examples
     --------

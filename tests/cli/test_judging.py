@@ -26,3 +26,21 @@ def test_a_search_and_held_out_metrics_reach_the_report(factorcd):
 def test_malformed_ranks_name_the_remedy(factorcd, ranks):
     outcome = factorcd(f"{SELECT} --ranks {ranks}")
     assert outcome.status == 2 and "such as 2:12" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "metric", "label"),
+    [
+        ("--model cp --absent missing --loss poisson --l2 0.1", "deviance", "Held-out Poisson deviance"),
+        ("--model completion --loss huber", "huber", "Held-out Huber loss"),
+    ],
+)
+def test_the_commands_judge_by_the_model_s_own_loss(factorcd, flags, metric, label):
+    factorcd("split ratings.csv --out sides")
+    fitted = factorcd(f"fit sides/train.zarr {flags} --rank 1 --seed 0 --out model.zarr --json").json
+    metrics = factorcd("evaluate model.zarr sides/test.zarr --json").json
+    assert 0 < metrics[metric] < 1.5 * metrics[f"baseline_{metric}"]
+    out = factorcd("report model.zarr --test sides/test.zarr --data sides/train.zarr --json").json["report"]
+    html = Path(out).read_text("utf-8")
+    assert f"<td>{label}</td><td>{metrics[metric]:.4g}</td>" in html
+    assert ("threshold" in fitted) == ("The fit discounted" in html) == (metric == "huber")

@@ -5,12 +5,15 @@ import scipy.sparse as sp
 import xarray as xr
 import zarr
 
+import factorcd as fcd
 from factorcd.data import dense
 from factorcd.data.bad_cells import describe_negative
 from factorcd.data.ingestion import as_cells
 from factorcd.data.reshaping import missing_entries, observed_entries
+from factorcd.data.slab_entries import slab_entries
 from factorcd.errors import FactorCDWarning, InputError
 from factorcd.runtime.workspace import workspace
+from factorcd.solve.objective.poisson import PoissonLoss
 from tests.data.plain_cells import as_array, assert_holds
 
 

@@ -185,3 +185,11 @@ def test_the_nmf_job_finds_the_parts(ready):
     left, right = (np.load(ready / f"out/nmf/current/factors/factor_{mode}.npy") for mode in (0, 1))
     assert min(left.min(), right.min()) >= 0
     assert np.std(np.load(ready / "data/mixtures.npy") - left @ right.T) < 0.025
+
+
+def test_a_job_can_require_the_metric_of_its_own_loss_alone(job):
+    assert run_job(job("[require]\nrmse = 2", 'loss = "huber"\n[require]\nhuber = 2'))["metrics"]["huber"] < 2
+    with pytest.raises(Rejected, match="huber is .* at most 0.001"):
+        run_job(job("[require]\nrmse = 2", 'loss = "huber"\n[require]\nhuber = 0.001'))
+    with pytest.raises(fcd.FactorCDError, match="deviance"):
+        job("rmse = 2", "deviance = 2")

@@ -223,3 +223,13 @@ def test_the_rank_and_the_consensus_are_found_among_spikes(size):
     assert found.table.set_index("rank").core_consistency[3] > 95
     agreed = fcd.consensus(estimator, X, starts=3).model
     assert fcd.diagnostics.match_score(agreed, factors(shape, 3, 100, signed=True)).score > 0.99
+
+
+def test_the_report_lists_discounted_cells_with_their_labels_as_text(tmp_path):
+    table = as_table(low_rank((30, 20), 2, 0.05)).rename(columns={"item": "<i>"})
+    table["user"] = "<b>" + table.user.astype(str)
+    table.loc[45, "rating"] = 500
+    fcd.report(model(fcd.Completion).fit(fcd.ingest(table, ids=["user", "<i>"])), tmp_path / "report.html")
+    html = (tmp_path / "report.html").read_text("utf-8")
+    assert "<td>&lt;b&gt;2</td><td>5</td><td>500</td>" in html
+    assert "<b>" not in html and "<i>" not in html

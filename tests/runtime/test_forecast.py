@@ -56,8 +56,13 @@ QUICK = {
     "one full row": lambda _: partial(fcd.ingest, events(3_000_000, 1000, 50, in_one_item=0.95)),
     "factors to return": lambda _: partial(fcd.ImplicitMF(16, **ONCE).fit, matrix(2000, 1_500_000, 100)),
     "tensor": lambda _: partial(fcd.CP(32, **ONCE).fit, dense(2, 500_000, 3)),
+    "dense counts": lambda _: partial(fcd.NMF(16, loss="poisson", **ONCE).fit, dense(40, 100_000)),
 }
 SLOW = {
+    "dense outliers": lambda _: partial(fcd.CP(8, loss="huber", **ONCE).fit, dense(30, 400, 500)),
+    "sparse counts": lambda _: partial(
+        fcd.NMF(16, loss="poisson", **ONCE).fit, matrix(3_000_000, 600_000, 2000)
+    ),
     "table": lambda _: partial(fcd.ImplicitMF(64, **ONCE).fit, events(500_000, 300_000, 2000)),
     "store": lambda path: partial(fcd.NMF(64, **ONCE).fit, matrix(10**6, 400_000, 200_000), store=path),
     "covariances": lambda _: partial(fcd.Completion(32, **ONCE).fit, events(100_000, 40_000, 3000)),
