@@ -10,12 +10,11 @@ from ..errors import InputError
 from ..orders import Importance
 from ..penalties import Penalty
 from ..runtime.workspace import Workspace
-from ..solve.objective.huber import HuberLoss, first_threshold
+from ..solve.objective.huber import HuberLoss
 from ..solve.objective.losses import SquaredLoss
 from ..solve.objective.poisson import PoissonLoss
 from ..solve.rows.choice import POISSON_SOLVERS
 from ..solve.rows.solver import Method
-from .fitted import Chosen
 
 LOSSES: dict[str, type[SquaredLoss]] = {
     "squared": SquaredLoss,
@@ -74,7 +73,3 @@ def refuse_negative(cells: Cells, work: Workspace) -> None:
             f"{negative}. The Poisson loss is for counts, and has no value below zero. "
             'Give the counts as they were before any centring or logarithm, or loss="squared".'
         )
-
-
-def has_kept_first_threshold(chosen: Chosen) -> bool:
-    return chosen.usual is not None and chosen.threshold == first_threshold(chosen.usual)

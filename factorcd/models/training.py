@@ -30,16 +30,11 @@ from .finishing import finish, model_warnings, own_entries
 from .fitted import Chosen, Fitted
 from .formulation import Formulation
 from .initial import Init, as_start, read_init
-from .losses import has_kept_first_threshold
 from .progress import Watch
 from .runaway import describe_runaway
 
 _SMALL = 2**25  # bytes: with less room than this, the budget itself is what a refusal should name
 _FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
-_TOO_MANY_OUTLIERS = (
-    "The residuals stay as large as the values, so Huber's loss cannot tell outliers from the rest. "
-    "A sixth of the cells or more may be outliers. Set those that you know of to NaN."
-)
 
 
 @dataclass
@@ -138,8 +133,6 @@ class Training:
         messages = [] if checks.is_auto(given.l2) else model_warnings(problem, fitted)
         if runaway := describe_runaway(problem, end.best, fitted):
             messages.insert(0, runaway)
-        if end.converged and not self.earlier and has_kept_first_threshold(fitted.facts.chosen):
-            messages.append(_TOO_MANY_OUTLIERS)
         _note_unobserved(problem)
         for message in messages:
             warn(message)

@@ -152,7 +152,7 @@ class Factorization(Problem[State]):
             loss += self.scales.null
         if self.loss.cancels and self.scales.doubts(loss, state.loss, self.tol):
             loss = max(self.data.exact_loss(state.model), 0.0)
-        lower = self.loss_at(state).next_threshold(sums.scatter, self.statistics, self.scales.eps)
+        lower = self.loss_at(state).next_threshold(sums, state.loss - loss, self.statistics, self.scales.eps)
         return state._replace(loss=loss, next_threshold=lower, capped=None if lower is None else sums.capped)
 
 

@@ -189,7 +189,7 @@ def test_the_nmf_job_finds_the_parts(ready):
 
 def test_a_job_can_require_the_metric_of_its_own_loss_alone(job):
     assert run_job(job("[require]\nrmse = 2", 'loss = "huber"\n[require]\nhuber = 2'))["metrics"]["huber"] < 2
-    with pytest.raises(Rejected, match="huber is .* at most 0.001"):
+    with pytest.raises(Rejected, match=r"huber is .* at most 0.001"):
         run_job(job("[require]\nrmse = 2", 'loss = "huber"\n[require]\nhuber = 0.001'))
     with pytest.raises(fcd.FactorCDError, match="deviance"):
         job("rmse = 2", "deviance = 2")

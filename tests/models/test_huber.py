@@ -13,6 +13,7 @@ from tests.planted import (
     as_entries,
     as_table,
     factors,
+    full,
     hidden,
     low_rank,
     modelled,
@@ -125,6 +126,12 @@ def test_clean_data_loses_nothing(name, seed):
     for target in (X, low_rank(shape, 2, 0, seed) + 0.5):
         assert relative(modelled(robust), target) < 1.02 * relative(modelled(plain), target)
     assert 2.8 < robust.threshold_ / np.std(X - modelled(robust)) < 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_threshold_does_not_outrun_an_exact_fit(seed):
+    X = full([np.random.default_rng([seed, size]).uniform(0.1, 1, (size, 2)) ** 2 for size in (12, 8)])
+    assert relative(modelled(model(fcd.NMF, random_state=seed, max_iter=2000).fit(X)), X) < 1e-3
 
 
 def test_an_array_of_mostly_zeros_keeps_its_blocks():

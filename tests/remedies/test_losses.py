@@ -6,10 +6,9 @@ import scipy.sparse as sp
 
 import factorcd as fcd
 from tests.planted import modelled
-from tests.remedies.following import MATRIX, U, V, cases, changed, follow
+from tests.remedies.following import MATRIX, U, V, cases, changed, follow, message_of
 
 ROWS = np.outer(np.linspace(1, 2, 60), np.linspace(1, 2, 40))
-IS_WILD = np.random.default_rng(0).random(ROWS.shape) < 0.3
 COUNTS = np.random.default_rng(0).poisson(20 * MATRIX).astype(float)
 
 
@@ -41,7 +40,7 @@ REFUSALS = cases(
     ("needs means above zero", {"model": fcd.CP, "bounds": (-1, 9)}, {"bounds": (0, 9)}),
     ("bounds are (-inf, 0)", {"bounds": (None, 0)}, {"bounds": (0, None)}),
     ("is in fixed_modes, but", SIGNED, {"init": [U, V]}, {"fixed_modes": None}),
-    ("has no value below zero", {"X": MATRIX - 0.02}, {"X": MATRIX}, {"loss": "squared", "model": fcd.MF}),
+    ("has no value below zero", {"X": changed(MATRIX, (0, 0), -1)}, {"X": MATRIX}),
     (
         "take the entries for outliers",
         {"X": sp.csr_array(MATRIX), "loss": "huber"},
@@ -50,15 +49,6 @@ REFUSALS = cases(
     ),
 )
 OTHERS = [
-    *cases(
-        fit,
-        lambda model: np.allclose(modelled(model), ROWS, atol=0.01),
-        (
-            "Set those that you know of to NaN",
-            {"X": changed(ROWS, IS_WILD, 1e3), "loss": "huber", "rank": 1},
-            {"X": changed(ROWS, IS_WILD, np.nan)},
-        ),
-    ),
     *cases(
         lambda loss: fcd.diagnostics.outliers(fit(X := changed(ROWS, (3, 4), 50), loss=loss, rank=1), X, 1),
         lambda table: table.index.tolist() == [(3, 4)],
@@ -80,3 +70,9 @@ def test_the_l2_that_is_named_tames_a_poisson_model():
         fit(X, init=start, max_iter=50, tol=0)
     l2 = float(str(caught[0].message).split("l2=")[1].split(",")[0])
     assert modelled(fit(X, init=start, l2=l2)).max() < 2 * np.nanmax(X)
+
+
+def test_the_squared_loss_takes_the_values_that_poisson_s_refuses():
+    centred = MATRIX - MATRIX.mean(axis=0)
+    assert 'loss="squared"' in message_of(fit, centred, fcd.CP)
+    np.testing.assert_allclose(modelled(fit(centred, fcd.CP, loss="squared")), centred, atol=1e-4)

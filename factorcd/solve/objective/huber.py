@@ -21,7 +21,10 @@ from .statistics import DataStatistics, entry_statistics
 _DEVIATIONS = 3.7
 _FASTEST_FALL = 0.5  # in a sweep, so that the model finds the large cells before they count as outliers
 _LEAST_FALL = 0.01  # a smaller one is not made, so that the objective comes to stand still
-_ROUNDINGS = 100  # of the usual values: the least threshold
+# Below this share of the first, the threshold waits for a sweep that gains under that share of the loss.
+# On exact data it would else outrun the cells that converge last, and discount them for good.
+_COARSE, _SETTLED = 0.02, 0.01
+_ROUNDINGS = 200  # of the first threshold: the least one
 _FARTHEST = 2.0**34  # times the usual values
 _SAMPLE = 2**16  # values, from which their usual range is found
 _QUANTILE, _REACH = 0.75, 4  # that range reaches four times as far as three quarters of them
@@ -77,14 +80,15 @@ class HuberLoss(SquaredLoss):
     def with_threshold(self, threshold: float | None) -> Self:
         return self if threshold is None else replace(self, threshold=threshold)
 
-    def next_threshold(self, scatter: float, statistics: DataStatistics, eps: float) -> float:
+    def next_threshold(self, sums: ShardLoss, gain: float, statistics: DataStatistics, eps: float) -> float:
         """A step toward Huber's joint estimate of the scale. It only falls, and so lowers the objective.
 
         Zeros do not count among the cells: a model that fitted them alone would make outliers of the rest.
         """
         weight = statistics.weight * (1 - statistics.zeros / statistics.count) or statistics.weight
-        least = max(_FASTEST_FALL * self.threshold, _ROUNDINGS * eps * (self.usual[1] - self.usual[0]))
-        wanted = max(_DEVIATIONS * math.sqrt(scatter / weight), least)
+        share = _ROUNDINGS * eps if gain <= _SETTLED * sums.capped else _COARSE
+        least = max(_FASTEST_FALL * self.threshold, share * first_threshold(self.usual))
+        wanted = max(_DEVIATIONS * math.sqrt(sums.scatter / weight), least)
         return wanted if wanted < (1 - _LEAST_FALL) * self.threshold else self.threshold
 
     def capped(self, residuals: np.ndarray) -> np.ndarray:

@@ -106,8 +106,10 @@ class Loss(ABC):
     def with_threshold(self, threshold: float | None) -> Self:
         return self
 
-    def next_threshold(self, scatter: float, statistics: DataStatistics, eps: float) -> float | None:
-        """That of the next sweep; None if this loss has none."""
+    def next_threshold(
+        self, sums: ShardLoss, gain: float, statistics: DataStatistics, eps: float
+    ) -> float | None:
+        """That of the next sweep, from what this one left and gained; None if this loss has none."""
         return None
 
     def capped(self, residuals: np.ndarray) -> np.ndarray:
