@@ -130,11 +130,8 @@ class Factorization(Problem[State]):
         elif prox is None:
             prox = self.scales.prox(problem, state, mode, step.sweep)
             cells = self.data.cells
-            if (
-                isinstance(cells, Sparse)
-                and (cells.weighted or self.loss.reweights)
-                and not problem.background
-            ):
+            rows_differ = self.loss.reweights or (isinstance(cells, Sparse) and cells.weighted)
+            if rows_differ and not problem.background:
                 problem = problem._replace(prox_weight=self.statistics.mean_weight)
         problem, count, typical = problem._replace(prox=prox), self.statistics.count, None
         if self.data.matrix_entries:
@@ -157,6 +154,7 @@ class Factorization(Problem[State]):
 
 
 def open_pass(cells: Cells, loss: Loss, prior: Prior, method: Method, work: Workspace) -> Pass:
+    """Under another loss than the squared, an array is sorted into entries only if its sums will not do."""
     if isinstance(cells, Dense) and loss.is_plain:
         return DensePass(cells, loss, prior, work)
     if isinstance(cells, Dense):

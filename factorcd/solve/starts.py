@@ -127,7 +127,8 @@ def _past_outliers(problem: Factorization, loss: HuberLoss, state: State) -> Sta
     they would capture any weak component.
     """
     wary = replace(problem, loss=replace(loss, is_wary=True), validate=None)
-    return descend(wary, Progress.at(state), Schedule(Order(), Stopping(_WARY_SWEEPS, 0.0))).state
+    schedule = Schedule(Order(), Stopping(_WARY_SWEEPS, 0.0))
+    return wary.drop_momentum(descend(wary, Progress.at(state, problem.method.extrapolate), schedule).state)
 
 
 def _place(

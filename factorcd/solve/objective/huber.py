@@ -56,10 +56,7 @@ class HuberLoss(SquaredLoss):
     """ℓ = ½ r² for a residual r up to the threshold δ, and δ (|r| − ½ δ) beyond it."""
 
     threshold: float = math.inf
-    usual: tuple[float, float] = (
-        -math.inf,
-        math.inf,
-    )  # values are clipped to it for scales and singular vectors
+    usual: tuple[float, float] = (-math.inf, math.inf)  # see `usual_range`
     is_wary: bool = False  # whether an outlier pulls the less the farther it lies, as it does in the start
 
     is_quadratic, metric = False, "huber"

@@ -1,7 +1,7 @@
 """Passes over a dense array under a loss that needs the model's value in every cell.
 
 The cells are entries that are never sorted: the slabs are the bands, and every other mode is summed. The one
-sum that a Poisson fit repeats, Σ y z / m, is taken by matrix products, at a third of the cost.
+sum that a Poisson fit repeats, Σ y z / m, is taken by matrix products, which are quicker.
 """
 
 import math

@@ -88,8 +88,8 @@ class _Block:
     """The sums for some rows of a short mode, against the factors as they stand. None is waited for."""
 
     def __init__(self, short: ShortMode, shards: range, factors: Sequence[Factor], standing: Any) -> None:
-        self._standing = standing
         self._short, self._runner, self._tall = short, short.runner, factors[short.bands.tall]
+        self._standing = standing
         self._span = range(int(short.cuts[shards.start]), int(short.cuts[shards.stop]))
         self._pieces = [factors[short.mode].piece(number) for number in shards]
         self._rest = [each for mode, each in enumerate(factors) if mode not in (short.mode, short.bands.tall)]

@@ -116,7 +116,8 @@ def _minimize_on_face(batch: Quadratics, limits: np.ndarray) -> tuple[Quadratics
         floor = np.where((l1 > 0) & (part.rows > 0), lower.clip(0), lower)
         ceiling = np.where((l1 > 0) & (part.rows < 0), upper.clip(max=0), upper)
         kinks = np.where(steps < 0, floor, ceiling)
-        reach = np.divide(kinks - part.rows, steps, out=np.full_like(steps, np.inf), where=steps != 0)
+        with np.errstate(over="ignore"):  # a step that small meets no kink
+            reach = np.divide(kinks - part.rows, steps, out=np.full_like(steps, np.inf), where=steps != 0)
         length = reach.min(axis=1, keepdims=True).clip(max=1)
         part = part.moved(np.where(reach <= length, kinks, part.rows + length * steps).clip(floor, ceiling))
         downhill[going], rows[going], going = part.negative_gradients, part.rows, going[length[:, 0] < 1]

@@ -81,7 +81,7 @@ class Newton(Multiplicative):
         problem, terms, rows, penalty = self.problem, shard.terms, shard.rows, self.problem.prior.penalty
         (targets, weights), used = terms.columns(), slice(terms.starts[-1])
         means = least_means(targets, model_values(terms, shard.tables, rows))
-        growths = (model_values(terms, shard.tables, steps) / means * (targets > 0))[used].astype(float)
+        growths = (model_values(terms, shard.tables, steps) * (targets > 0))[used].astype(float) / means[used]
         counts = (weights * targets)[used]
         ridges = penalty.l2 * (1 if shard.ridges is None else shard.ridges[:, None])
         gradients = exposures(problem, shard) + penalty.l1 + ridges * rows + problem.prox * (rows - old)
