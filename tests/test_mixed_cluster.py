@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from distributed import Client, LocalCluster
 from numba.core.codegen import get_host_cpu_features
 
@@ -56,6 +57,15 @@ def recommender_answers(model, ratings, client):
         yield f"{name}.fit", model.fit(samples.ratings(600, 30), client=client).history_["objective"]
 
 
+def answers_of_other_losses(tensor, client):
+    counts, spiked = np.ceil(10 * tensor.clip(0) * (tensor > 0.3)), tensor.copy()
+    spiked[3, 4, 5] = 50
+    for X in (counts, sp.coo_array(counts)):
+        yield "CP.fit", fcd.CP(3, loss="poisson", **QUICK).fit(X, client=client).history_["objective"]
+    model = fcd.CP(1, loss="huber", **QUICK).fit(spiked, client=client)
+    yield "diagnostics.outliers", diagnostics.outliers(model, spiked, 1, client=client)
+
+
 def answers(client, folder):
     """The name of each call, with some numbers that it gave."""
     ratings, tensor = samples.ratings(150, 100), low_rank((40, 30, 20), 3, noise=0.1).astype(np.float32)
@@ -73,6 +83,7 @@ def answers(client, folder):
     yield "report", (folder / "report.html").read_text(encoding="utf-8").count("<figure")
     yield "select_rank", fcd.select_rank(model, tensor, [2, 3], starts=1, client=client).table["r2"]
     yield "consensus", fcd.consensus(model, tensor, starts=2, client=client).errors
+    yield from answers_of_other_losses(tensor, client)
 
 
 def all_answers(client, folder):
