@@ -19,6 +19,7 @@ from ..solve.passes.contraction import khatri_rao
 from ..storage.arrays import Loader, StoredArray
 
 _SORTED_FROM = 2**23  # bytes of a stored factor from which cells are scored in its order
+_OWN_LOSS_BYTES = 32  # for each cell, while a loss other than the squared is taken
 
 
 def error_sums(
@@ -35,7 +36,7 @@ def error_sums(
     `positions` has the model's row for each id, if the cells are not on its ids.
     """
     size = 1 if mode is None else cells.shape[mode]
-    reserve_pass(scorer, cells, 64 * size, work)
+    reserve_pass(scorer, cells, 64 * size, work, 0 if loss.is_quadratic else _OWN_LOSS_BYTES)
     sums, common = np.zeros((4, size)), work.runner.share(tuple, (scorer, positions))
     background = loss.background if isinstance(cells, Sparse) else 0.0
     is_product = not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))  # but for the offset
@@ -45,15 +46,18 @@ def error_sums(
         tasks = ((common, each, loss, background, mode) for each in parts(cells, loss))
         results = work.runner.map(_part_sums, tasks)
     for low, part in results:
-        sums[:, low : low + part.shape[1]] += part
+        sums[: len(part), low : low + part.shape[1]] += part
     if background:  # the model's square in all cells, of which the tasks took off that in the entries
         own = mode or 0
         others = math.prod(gram(factor) for other, factor in enumerate(scorer.factors) if other != own)
         squares = np.concatenate([np.sum(rows @ others * rows, 1) for _, rows in runs(scorer.factors[own])])
         sums[0] += squares.sum() if mode is None else squares
         sums[2] += math.prod(cells.shape) / size
-        of_zeros = _row_totals(scorer.factors, own) if loss.is_poisson else squares / 2
-        sums[3] += of_zeros.sum() if mode is None else of_zeros
+        if loss.is_poisson:
+            totals = _row_totals(scorer.factors, own)
+            sums[3] += totals.sum() if mode is None else totals
+    if loss.is_quadratic:  # for which tasks give the first three sums alone
+        sums[3] = sums[0] / 2
     return sums.clip(0)[:, 0] if mode is None else sums.clip(0)
 
 
@@ -79,11 +83,13 @@ def explained(scorer: Scorer, cells: Cells, loss: Loss, work: Workspace, about_m
     return float(1 - own / total) if total else float(not own)
 
 
-def reserve_pass(scorer: Scorer, cells: Cells, result_bytes: int, work: Workspace) -> None:
+def reserve_pass(
+    scorer: Scorer, cells: Cells, result_bytes: int, work: Workspace, cell_bytes: int = 0
+) -> None:
     held = sum(factor.nbytes for factor in scorer.factors if isinstance(factor, np.ndarray))
     rank, modes = scorer.factors[0].shape[1], len(cells.shape)
     largest = slab_cells(cells) if isinstance(cells, Dense) else int(cells.layouts[0].sizes.max())
-    task = (88 + 16 * modes) * largest + 32 * min(AT_ONCE, cells.nnz * rank ** (modes - 1))
+    task = (56 + 16 * modes + cell_bytes) * largest + 32 * min(AT_ONCE, cells.nnz * rank ** (modes - 1))
     if isinstance(cells, Dense):
         task += 16 * rank * math.prod(cells.shape) // cells.shape[cells.lead]
     work.reserve(task + result_bytes, result_bytes + 5 * sum(cells.shape) + held * work.runner.remote)
@@ -116,11 +122,10 @@ def _slab_sums(
     values += common[0].offset
     slab, values = np.moveaxis(slab, 0, lead), np.moveaxis(values, 0, lead)
     axes, seen = tuple(axis for axis in range(slab.ndim) if axis != mode), ~np.isnan(slab)
-    own = None if loss.is_quadratic else loss.of_cells(slab.astype(float), values).sum(axes, where=seen)
+    own = [] if loss.is_quadratic else [loss.of_cells(slab.astype(float), values).sum(axes, where=seen)]
     errors = np.abs(np.subtract(slab, values, out=values), out=values)
-    squares = np.square(errors).sum(axes, where=seen)
-    sums = squares, errors.sum(axes, where=seen), seen.sum(axes), squares / 2 if own is None else own
-    return low * (mode == lead), np.reshape(sums, (4, -1))
+    sums = np.square(errors).sum(axes, where=seen), errors.sum(axes, where=seen), seen.sum(axes), *own
+    return low * (mode == lead), np.reshape(sums, (len(sums), -1))
 
 
 def _part_sums(
@@ -133,11 +138,9 @@ def _part_sums(
     scores = scorer.scores(coords).astype(float)
     errors = np.abs(cells.values - scores)
     weights = np.ones(len(scores)) if cells.weights is None else cells.weights
-    squares = weights * errors**2 - background * scores**2
-    own = squares / 2
+    terms = [weights * errors**2 - background * scores**2, weights * errors, weights - background]
     if not loss.is_quadratic:  # whose zeros, if any are absent, cost what the model has there
-        own = weights * loss.of_cells(cells.values.astype(float), scores) - background * scores
-    terms = squares, weights * errors, weights - background, own
+        terms.append(weights * loss.of_cells(cells.values.astype(float), scores) - background * scores)
     if mode is None or not len(scores):
         return 0, np.array([[each.sum()] for each in terms])
     low = int(cells.coords[mode].min())
