@@ -151,13 +151,9 @@ class Loss(ABC):
         return math.sqrt(2 * mean)
 
     def of_constant(self, value: float, cells: Cells, runner: Runner) -> float:
-        """The loss of a model that has this value everywhere."""
+        """The loss on the entries of a model that has this value everywhere."""
         shards, repeats = any_shards(cells)
-        parts = list(runner.map(self._shard_constant, ((shard, repeats, value) for shard in shards)))
-        absent = self.background * (math.prod(cells.shape) - sum(count for _, count in parts))
-        return sum(loss for loss, _ in parts) + absent * float(
-            self.of_cells(np.zeros(1), np.full(1, value))[0]
-        )
+        return sum(runner.map(self._shard_constant, ((shard, repeats, value) for shard in shards)))
 
     def statistics(self, cells: Cells, runner: Runner) -> DataStatistics:
         """Of the targets, before any offset is taken off them."""
@@ -174,14 +170,14 @@ class Loss(ABC):
         weights = np.full(1, self.usual_weight) if entries.weights is None else entries.weights
         return _squeezed(entries.values).astype(dtype, copy=False), weights.astype(dtype, copy=False)
 
-    def _shard_constant(self, shard: LoadEntries, repeats: bool, value: float) -> tuple[float, int]:
+    def _shard_constant(self, shard: LoadEntries, repeats: bool, value: float) -> float:
         entries = self.entries(shard, repeats)
         targets, weights = self._values_and_weights(entries, entries.values.dtype)
-        loss, count = 0.0, len(entries.values)
-        for span in spans(count):
+        loss = 0.0
+        for span in spans(len(entries.values)):
             losses = self.of_cells(some(targets, span).astype(float), np.full(1, value)) * some(weights, span)
             loss += float(losses.mean()) * (span.stop - span.start)
-        return loss, count
+        return loss
 
     def _shard_statistics(self, shard: LoadEntries, repeats: bool, dtype: np.dtype) -> DataStatistics:
         entries = self.entries(shard, repeats)

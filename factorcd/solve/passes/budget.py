@@ -1,7 +1,7 @@
 """What a fit keeps where, so that each process stays within its memory. See docs/scaling.md."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..objective.losses import Loss
 from ..objective.priors import Prior
 from . import bands
 from .bands import Bands
-from .contraction import Tree, is_ready
+from .contraction import Tree
 from .tables import moment_columns
 
 _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
@@ -138,23 +138,13 @@ class Plan:
         columns = 2 if self._entries.weighted or self._own_weights else 1
         return list(layout.sizes * (indices + columns * self._item) + 8 * np.diff(layout.cuts))
 
-    def slab_sizes(self) -> list[int]:
-        cells = self._cells
-        assert isinstance(cells, Dense)
-        sizes = np.diff(cells.cuts) * (math.prod(cells.shape) // cells.shape[cells.lead] * self._item)
+    def slab_sizes(self, cells: Dense, is_usable: Callable[[np.ndarray], bool], copies: int = 1) -> list[int]:
+        """What keeping so many copies of each slab costs. One that `is_usable` where it lies needs none."""
+        row = math.prod(cells.shape) // cells.shape[cells.lead] * self._item
+        sizes = np.diff(cells.cuts) * (copies * row)
         if self._remote or not cells.resident:
             return list(sizes)
-        if not cells.missing and is_ready(cells.slabs[0]()):
-            return [0] * len(sizes)
-        return list(np.where(sizes.cumsum() <= _COPIED, sizes, _NEVER))
-
-    def slab_entry_sizes(self, dense: Dense) -> list[int]:
-        """The same for slabs as entries. Those of one height share their positions, which a task counts."""
-        sizes = np.diff(dense.cuts) * (math.prod(dense.shape) // dense.shape[dense.lead] * self._item)
-        sizes *= 2 if dense.missing else 1
-        if self._remote or not dense.resident:
-            return list(sizes)
-        if not dense.missing and dense.slabs[0]().flags.c_contiguous:
+        if not cells.missing and is_usable(cells.slabs[0]()):
             return [0] * len(sizes)
         return list(np.where(sizes.cumsum() <= _COPIED, sizes, _NEVER))
 

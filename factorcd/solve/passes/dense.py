@@ -33,7 +33,7 @@ class DensePass(Pass):
         super().__init__(cells, cuts, Plan(cells, holes, cuts, loss, prior, work), work.runner)
         self.shared_hessian, self._tree = holes is None, Tree.of(cells.shape, cells.lead)
         loaders = [partial(contraction.load_slab, slab, cells.missing > 0) for slab in cells.slabs]
-        self._slabs = self.runner.hold(loaders, self._plan.slab_sizes())
+        self._slabs = self.runner.hold(loaders, self._plan.slab_sizes(cells, contraction.is_ready))
         if holes:
             for mode in range(len(cuts)):
                 self._hold(holes, partial(_load_holes, prior.dtype), mode)

@@ -49,7 +49,9 @@ class SlabPass(SparsePass):
         return replace(short, ratios=partial(_SlabRatios, self._across, short.place))
 
     def _shard_sizes(self, mode: int) -> list[int]:
-        return self._plan.slab_entry_sizes(self._dense)
+        """Slabs with gaps have weights too. All share their positions, which a task counts."""
+        copies = 2 if self._dense.missing else 1
+        return self._plan.slab_sizes(self._dense, lambda slab: slab.flags.c_contiguous, copies)
 
 
 def _update_slab(job: Update, across: tuple[int, ...], shard: ShardRows) -> Outcome:
