@@ -18,10 +18,10 @@ def whole(name: str, value: object, low: int, high: float = math.inf) -> int:
     raise InputError(f"{name} is {value!r}. Give a whole number {span}.")
 
 
-def nonnegative(name: str, value: object) -> float:
+def nonnegative(name: str, value: object, other_choice: str = "") -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf:
         return float(value)
-    raise InputError(f"{name} is {value!r}. Give a finite number of at least 0.")
+    raise InputError(f"{name} is {value!r}. Give a finite number of at least 0{other_choice}.")
 
 
 def share(name: str, value: object) -> float:

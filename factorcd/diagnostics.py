@@ -166,7 +166,7 @@ def stationarity(
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         cells = complete(cells, work) if X is None else cells  # type: ignore[arg-type]
         cells, found = formulation.prepared(cells, work, chosen)
-        problem = formulation.applied(cells, found, chosen, _fixed_modes(model), work)
+        problem = formulation.applied(fitted, cells, found, _fixed_modes(model), work)
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))
         norms = [math.sqrt(factor.sums.gram.trace()) for factor in state.factors]
         distances = (problem.violation(state, mode) * norms[mode] for mode in problem.blocks.tolist())
@@ -184,8 +184,7 @@ def problems(model: Estimator) -> list[str]:
 
 
 def _fixed_modes(model: Estimator) -> tuple[int, ...]:
-    named = () if model.fixed_modes is None else np.ravel(model.fixed_modes)
-    return tuple(int(mode) % len(model._fitted.ids) for mode in named)
+    return model._fitted.modes.numbers(model.fixed_modes, "fixed_modes")
 
 
 def _by_id(fitted: Fitted, mode: int, values: np.ndarray, name: str) -> pd.Series:

@@ -10,8 +10,11 @@ from typing import Any, TypeVar
 
 T = TypeVar("T", bound=type)
 STARTS = ("auto", "random", "svd")
+SHAPED = ("fiber", "slice")  # the hold-outs that take a mode
+SPLITS = ("entry", "user", "time", *SHAPED)
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
-LATER_DEFAULTS = {"loss": "squared"}  # the parameters that format 1 lacks, with what it did
+# The parameters that format 1 lacks, with what it did.
+LATER_DEFAULTS = {"loss": "squared", "smooth": 0.0, "sum_to_one": None, "center": False}
 _UPDATES = "auto, block, coordinate, gradient, cg, subspace; under the Poisson loss, block or multiplicative"
 _ORDERS = "cyclic, symmetric, shuffled, random, importance, greedy, max_improvement, or a list of indices"
 
@@ -25,10 +28,10 @@ def _parameter(default: Any, types: tuple[type, ...], text: str) -> Any:
 class Parameters:
     rank: int = _parameter(10, (int,), "the number of components")
     _: KW_ONLY
-    l2: Any = _parameter(0.0, (float, str, list), "the l2 penalty, one per mode, or auto")
-    l1: Any = _parameter(0.0, (float, list), "the lasso penalty, or one per mode")
-    group: Any = _parameter(0.0, (float, list), "the penalty on each row's norm, or one per mode")
-    bounds: Any = _parameter(None, (list,), "a low and a high end, both optional; or a pair per mode")
+    l2: Any = _parameter(0.0, (float, str, list, dict), "the l2 penalty, one per mode, or auto to learn it")
+    l1: Any = _parameter(0.0, (float, list, dict), "the lasso penalty, or one per mode")
+    group: Any = _parameter(0.0, (float, list, dict), "the penalty on each row's norm, or one per mode")
+    bounds: Any = _parameter(None, (list, dict), "a low and a high end, both optional; or a pair per mode")
     l2_scale: str = _parameter("none", (str,), "none, or count to multiply l2 by a row's entries")
     update: str = _parameter("auto", (str,), f"for a row: {_UPDATES}")
     order: Any = _parameter("cyclic", (str, list), f"of a row's coordinates: {_ORDERS}")
@@ -38,7 +41,7 @@ class Parameters:
     inner_iter: Any = _parameter("auto", (int, str), "the steps of an inexact update, or auto")
     init: Any = _parameter("auto", (str,), "the start: auto, random, svd, a fitted model or its factors")
     n_init: int = _parameter(1, (int,), "the number of starts, of which the best is kept")
-    fixed_modes: Any = _parameter(None, (list,), "the modes that stay as init gives them")
+    fixed_modes: Any = _parameter(None, (list, int, str), "the modes that stay as init gives them")
     max_iter: int = _parameter(500, (int,), "the most sweeps")
     tol: float = _parameter(1e-6, (float,), "the relative gain at which to stop; 0 runs every sweep")
     dtype: Any = _parameter(None, (str,), "float32 or float64")
@@ -52,11 +55,24 @@ class LossParameters(Parameters):
     loss: str = _parameter(
         "squared", (str,), "squared; huber, for outliers; or poisson, for nmf and cp of counts"
     )
+    smooth: Any = _parameter(
+        0.0, (float, str, list, dict), "the weight on steps between neighbouring rows, or auto; one per mode"
+    )
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class DecompositionParameters(LossParameters):
     absent: str = _parameter("zero", (str,), "mf, nmf, cp: cells not in sparse input are zero or missing")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class CentringParameters(DecompositionParameters):
+    center: bool = _parameter(False, (bool,), "mf: take each column's mean off, which makes it PCA")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class SimplexParameters(DecompositionParameters):
+    sum_to_one: Any = _parameter(None, (list, int, str), "nmf, cp: the modes whose rows are shares of one")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -71,7 +87,7 @@ class ImplicitParameters(Parameters):
     confidence: str = _parameter("auto", (str,), "implicit: auto, linear, log or binary")
 
 
-_GROUPS = DecompositionParameters, CompletionParameters, ImplicitParameters
+_GROUPS = CentringParameters, SimplexParameters, CompletionParameters, ImplicitParameters
 PARAMETERS = {each.name: each.metadata for group in _GROUPS for each in fields(group)}
 
 

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "__init__ __version__ moved errors checks parameters bars",
     "kernels",
-    "penalties orders runners",
+    "modes penalties orders runners",
     "storage",
     "runtime readers",
     "data",

@@ -13,9 +13,11 @@ from ..errors import InputError, log, warn
 from ..measures.matching import medians
 from ..models.estimator import Estimator
 from ..models.training import Training
+from ..modes import Modes
 from ..runtime.forecast import DataSize, Need, leading_to
 from ..runtime.workspace import Resources
-from .trials import check_template, fits_at_once, hushed, unlabelled, variant
+from ..solve.rows.simplex import onto_simplex
+from .trials import check_template, fits_at_once, hushed, smooth_modes, unlabelled, variant
 
 _STABLE = 0.9
 _OUTLYING = 3  # times the better half's range of errors: how far above the median a poor start lies
@@ -78,7 +80,10 @@ def consensus(
         work.reserve(0, kept_bytes(cells.shape, cells.dtype.itemsize))
         with hushed():
             if fits_at_once(cells, estimator.rank, work):
-                shared, alone = work.runner.share(unlabelled, cells), Resources(1, memory)
+                shared, alone = (
+                    work.runner.share(unlabelled, cells, smooth_modes(estimator, cells)),
+                    Resources(1, memory),
+                )
                 tasks = ((each, shared, alone, work.runner.remote) for each in models)
                 fits = list(work.runner.map(_fit, tasks))
             else:
@@ -123,8 +128,13 @@ def _model_of(
     estimator: Estimator, factors: list[np.ndarray], cells: Cells, seed: int, resources: Resources
 ) -> Estimator:
     """Medians need not fit together, so mode 0 is solved against the others."""
-    penalties = estimator._formulation.penalties(len(factors))
+    penalties = estimator._formulation.penalties(Modes.of(cells.ids))
     given = [factor.clip(each.lower, each.upper) for factor, each in zip(factors, penalties, strict=True)]
+    for mode in (mode for mode, each in enumerate(penalties) if each.simplex):
+        given[mode] = onto_simplex(
+            given[mode],
+            np.array([[0], [penalties[mode].lower], [penalties[mode].upper]]).repeat(estimator.rank, 1),
+        )
     settings = {"init": given, "fixed_modes": list(range(1, len(given))), "mode_order": "cyclic", "n_init": 1}
     model, refit = clone(estimator), variant(estimator, estimator.rank, seed, 0).set_params(**settings)
     with resources.open() as work:

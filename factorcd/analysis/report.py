@@ -223,14 +223,14 @@ def _discounted(outliers: Any, cells: int) -> str:
 
 def _settings(model: Estimator) -> Iterator[str]:
     """Those that were set or chosen from the data, and then the defaults."""
-    settings, chosen = model._formulation.stored_parameters(), model._fitted.facts.chosen
+    settings, chosen = model._formulation.stored_parameters(model._fitted.modes), model._fitted.facts.chosen
     defaults = inspect.signature(type(model)).parameters
     plain = {name: value for name, value in settings.items() if value == defaults[name].default}
     derived = {
         name: f"{f'{value:.4g}' if isinstance(value, float) else value} (chosen from the data)"
         for name, value in vars(chosen).items()
         if name in settings and settings[name] in ("auto", None)
-    } | ({"l2": "learned from the data"} if chosen.learned else {})
+    } | ({"l2": "learned from the data"} if chosen.learned and settings["l2"] == "auto" else {})
     given = {name: str(value) for name, value in settings.items() if name not in plain and name != "verbose"}
     yield page.columns(fact_table(given | derived))
     rest = {name: str(value) for name, value in plain.items() if name not in derived}

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .. import checks
+from ..data.splits import check_split
 from ..data.stored import fingerprint
 from ..errors import InputError, StoreError, log, warn
 from ..measures.components import says_degenerate
@@ -18,7 +19,9 @@ from ..models.estimator import Estimator
 from ..models.formulation import MOST_RANK
 from ..models.loading import MODELS
 from ..models.progress import say
-from ..parameters import RUNNING
+from ..models.validation import Share, refuse_blind_hold_out
+from ..modes import Modes
+from ..parameters import RUNNING, SHAPED
 from ..runners.base import Runner
 from ..runtime.forecast import leading_to
 from ..runtime.workspace import Resources, Workspace
@@ -33,6 +36,7 @@ from .trials import (
     may_degenerate,
     own_fit_is_degenerate,
     run_trials,
+    smooth_modes,
     unlabelled,
     variant,
 )
@@ -82,6 +86,8 @@ def select_rank(
     *,
     starts: int = 3,
     holdout: float = 0.1,
+    by: str = "entry",
+    mode: int | str | None = None,
     tolerance: float = 0.002,
     weights: Any = None,
     memory: str | float | None = None,
@@ -97,6 +103,7 @@ def select_rank(
     ranks : the ranks to try, such as `range(1, 9)`
     starts : fits of each rank. Each start holds out other cells, the same for all ranks.
     holdout : the share of the cells to hold out
+    by, mode : "entry"; or "fiber" or "slice" of that mode, as in `split`, to judge on gaps of that shape
     tolerance : how much held-out R², or NDCG@10 for `ImplicitMF`, a smaller rank may give up and still win
     store : where finished trials are kept. A later call runs only those that it lacks.
 
@@ -112,7 +119,8 @@ def select_rank(
     check_template(estimator)
     formulation, ranks, starts = estimator._formulation, _ranks(ranks), checks.whole("starts", starts, 1)
     tolerance, seed = checks.nonnegative("tolerance", tolerance), checks.draw_seed(estimator.random_state)
-    holdout = checks.share("holdout", holdout)
+    share = Share(checks.share("holdout", holdout), by, mode)
+    check_split(by, mode, ("entry", *SHAPED))
     for rank in ranks:
         variant(estimator, rank, seed, 0)._formulation.check()
     with contextlib.ExitStack() as stack:
@@ -122,17 +130,20 @@ def select_rank(
         widest = variant(estimator, ranks[-1], seed, 0)._formulation
         stack.enter_context(leading_to(widest.need, own_workspace=True))
         cells = formulation.read(X, work, weights, estimator.dtype)
-        variant(estimator, ranks[0], seed, 0)._formulation.check(len(cells.shape))
-        stored = formulation.stored_parameters()
+        modes = Modes.of(cells.ids)
+        for rank in ranks:
+            variant(estimator, rank, seed, 0)._formulation.check(modes)
+        refuse_blind_hold_out(formulation, cells, share)
+        stored = formulation.stored_parameters(modes)
         defining = {name: value for name, value in stored.items() if name not in ("rank", *RUNNING)}
-        about = {"model": formulation.name, **defining, "holdout": holdout}
+        about = {"model": formulation.name, **defining, "holdout": share.described()}
         search = _Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
         if formulation.loss(cells).is_ranking:  # a stored zero must not be held out as if it were a click
             cells = formulation.prepared(cells, work)[0]
         wanted = [(rank, start) for start in range(starts) for rank in ranks]
         lacking = [key for key in wanted if key not in search.trials]
         with contextlib.closing(search), hushed():
-            study = estimator, unlabelled(cells), holdout, search.seed
+            study = estimator, unlabelled(cells, smooth_modes(estimator, cells)), share, search.seed
             for trial in _run(study, lacking, resources, work):
                 search.add(trial)
                 _tell(trial, estimator.verbose)
@@ -140,7 +151,7 @@ def select_rank(
             while True:
                 selection = _conclude(trials, formulation.identifiable, tolerance, search.checked)
                 best = selection.best_rank
-                if best in search.checked or not may_degenerate(estimator, len(cells.shape)):
+                if best in search.checked or not may_degenerate(estimator, modes):
                     break
                 search.checked[best] = own_fit_is_degenerate(study, best, resources)
         search.commit({"ranks": ranks, "starts": starts, "tolerance": tolerance})

@@ -26,6 +26,8 @@ from ..models.folding import fold_in
 from ..models.progress import say
 from ..models.residuals import error_sums, explained
 from ..models.training import Training
+from ..models.validation import Share
+from ..modes import Modes
 from ..runtime.workspace import Resources, Workspace
 from ..serving.quality import ndcg
 from ..solve.objective.huber import HuberLoss
@@ -37,7 +39,7 @@ from .core import MOST_CORE, core_consistency
 
 _LEAST_HELD = 10  # cells
 _CORE_WORK = 2**38  # multiplications
-Study = tuple[Estimator, Cells, float, int]  # what all trials have in common, with the share and the seed
+Study = tuple[Estimator, Cells, Share, int]  # what all trials have in common, with the share and the seed
 
 
 class Trial(NamedTuple):
@@ -97,8 +99,15 @@ def hushed() -> Iterator[None]:
         log.removeFilter(is_news)
 
 
-def unlabelled(cells: Cells) -> Cells:
-    return replace(cells, ids=tuple(Ids.range(len(ids)) for ids in cells.ids))
+def smooth_modes(estimator: Estimator, cells: Cells) -> list[int]:
+    penalties = estimator._formulation.penalties(Modes.of(cells.ids))
+    return [mode for mode, penalty in enumerate(penalties) if penalty.is_walk]
+
+
+def unlabelled(cells: Cells, but: Sequence[int]) -> Cells:
+    """Light to send. Modes keep their names, and smooth ones need their labels too."""
+    ids = (each if mode in but else Ids.range(len(each), each.name) for mode, each in enumerate(cells.ids))
+    return replace(cells, ids=tuple(ids))
 
 
 def run_trials(study: Study, start: int, ranks: Sequence[int], resources: Resources) -> Iterator[Trial]:
@@ -117,10 +126,10 @@ def run_trials(study: Study, start: int, ranks: Sequence[int], resources: Resour
             yield Trial(rank, start, figures, fitted.facts.warnings, sketches)
 
 
-def may_degenerate(estimator: Estimator, modes: int) -> bool:
+def may_degenerate(estimator: Estimator, modes: Modes) -> bool:
     """Components can grow and cancel only in a tensor, and only if they may be negative."""
     formulation = estimator._formulation
-    is_tensor = formulation.identifiable and modes > 2
+    is_tensor = formulation.identifiable and len(modes) > 2
     return is_tensor and any(penalty.lower < 0 for penalty in formulation.penalties(modes))
 
 
@@ -139,14 +148,20 @@ def _model_store(scratch: Location | None, cells: Cells, rank: int) -> Any:
     return contextlib.nullcontext()
 
 
-def _hold_out(loss: Loss, cells: Cells, share: float, seed: int, work: Workspace) -> _HoldOut:
+def _hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> _HoldOut:
     if isinstance(cells, Sparse) and loss.absent_is_zero:
-        held = _hold_block(cells, share, seed, work)
+        if share.by != "entry":
+            raise InputError(
+                f'A {share.by} that is taken out of sparse data would count as zeros. Give absent="missing", '
+                'or by="entry", which holds out a block.'
+            )
+        held = _hold_block(cells, share.size, seed, work)
     else:
-        held = _HoldOut(*split_cells(cells, share, "user" if loss.is_ranking else "entry", seed, work))
+        by = "user" if loss.is_ranking else share.by
+        held = _HoldOut(*split_cells(cells, share.size, by, seed, work, share.mode))
     if min(held.train.nnz, held.test.nnz) < _LEAST_HELD:
         raise InputError(
-            f"There are too few cells to hold out: holdout={share:g} leaves {held.train.nnz:,} to fit and "
+            f"There are too few cells to hold out: holdout={share.size:g} leaves {held.train.nnz:,} to fit and "
             f"{held.test.nnz:,} to judge by, and each side needs {_LEAST_HELD}. "
             "Give more data or another holdout."
         )
@@ -170,25 +185,31 @@ def _hold_block(cells: Sparse, share: float, seed: int, work: Workspace) -> _Hol
     def corner(*held: bool) -> Sparse:
         ids: list[Ids | None] = [None] * len(cells.ids)
         for mode, mask, side in zip(modes, masks, held, strict=True):
-            ids[mode] = Ids(np.flatnonzero(mask == side))
+            ids[mode] = _labelled(cells.ids[mode], np.flatnonzero(mask == side))
         return align(cells, ids, work)[0]
 
     borders = zip(modes, (corner(True, False), corner(False, True)), masks, strict=True)
     return _HoldOut(corner(False, False), corner(True, True), list(borders))
 
 
+def _labelled(ids: Ids, positions: np.ndarray) -> Ids:
+    return Ids(ids.keys.take(positions), ids.name, ids.kind)
+
+
 def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str, float], list[np.ndarray]]:
     fitted, formulation = model._fitted, model._formulation
-    block, whole = list(fitted.factors), list(fitted.factors)
+    block, whole, biases = list(fitted.factors), list(fitted.factors), list(fitted.biases)
     for mode, cells, mask in held.borders:
-        block[mode] = rows = fold_in(formulation, fitted, cells, mode, work)[0].factors[mode]
+        folded = fold_in(formulation, fitted, cells, mode, work)[0]
+        block[mode] = rows = folded.factors[mode]
+        biases[mode : mode + 1] = folded.biases[mode : mode + 1]
         whole[mode] = np.empty((len(mask), model.rank), rows.dtype)
         whole[mode][mask], whole[mode][~mask] = rows, fitted.factors[mode]
     loss, modes = formulation.loss(held.train, fitted.facts.chosen), len(block)
     if loss.is_ranking:
         figures = {"ndcg": ndcg(fitted.server, held.test, work.runner)}
     else:
-        scorer = fitted.scorer._replace(factors=tuple(block), clip=None)
+        scorer = fitted.scorer._replace(factors=tuple(block), biases=tuple(biases), clip=None)
         figures = _errors(scorer, held.test, formulation.judging_loss(held.test, fitted.facts.chosen), work)
     if formulation.identifiable and modes > 2:
         size = model.rank**modes

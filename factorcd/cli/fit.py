@@ -7,7 +7,8 @@ from functools import cache, partial
 from typing import Any
 
 from ..errors import InputError, log, warn
-from ..jobs.settings import SPLITS, build, is_path, shaping
+from ..jobs.settings import build, is_path, shaping
+from ..parameters import SHAPED, SPLITS
 from . import flags
 
 
@@ -18,11 +19,19 @@ def add_flags(parser: ArgumentParser) -> None:
         "--overwrite", action="store_true", help="replace another model in --out, once this one is done"
     )
     parser.add_argument("--validation", metavar="FILE|SHARE", help="held-out data on which to stop early")
+    parser.add_argument(
+        "--validation-by",
+        choices=("entry", *SHAPED),
+        default="entry",
+        help="the shape in which a share is held out",
+    )
+    flags.add_split_mode(parser, "--validation-mode")
     group = parser.add_argument_group("holdout", "A trial fit leaves some cells out, and is judged on them.")
     group.add_argument(
         "--holdout", type=flags.share, metavar="SHARE", help="the share to leave out, such as 0.2"
     )
     group.add_argument("--holdout-by", choices=SPLITS, default="entry", help="as --by of `factorcd split`")
+    flags.add_split_mode(group, "--holdout-mode")
     group.add_argument("--no-refit", action="store_true", help="save the trial, not a fit to all the data")
     flags.add_model(parser)
     flags.add_reading(parser)
@@ -47,6 +56,7 @@ def run(args: Namespace) -> dict[str, Any]:
     with flags.compute(args) as compute, leading_to(*stages, own_workspace=True):
         data = read(flags.source(args), args.model, _reading(args), dtype=args.dtype, **compute)
         keywords = {"validation": _validation(args, compute), **compute}
+        keywords |= {"validation_by": args.validation_by, "validation_mode": args.validation_mode}
         if args.holdout is None:
             model = _fit(model, data, args, keywords)
             _remove_stores_beside(args)
@@ -55,7 +65,9 @@ def run(args: Namespace) -> dict[str, Any]:
         if is_path(args.init):
             warn("If the model in --init has seen cells that are held out now, the metrics flatter this one.")
         seed = settings.setdefault("random_state", 0)  # a rerun must hold out the same cells, to resume
-        sides = split(data, args.holdout, by=args.holdout_by, random_state=seed, **compute)
+        sides = split(
+            data, args.holdout, by=args.holdout_by, mode=args.holdout_mode, random_state=seed, **compute
+        )
         beside = _store_beside(args, sides[0], compute) if args.out and not args.no_refit else None
 
         def fit_trial(cells: Any) -> Any:
@@ -107,7 +119,9 @@ def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
 
     with workspace(args.n_jobs, compute["memory"], compute["client"]) as work:
         inputs = fingerprint(data._cells, work), args.model, args.validation, shaping(flags.settings(args))
-    return locate(f"{locate(args.out)}.{hashlib.sha256(repr(inputs).encode()).hexdigest()[:8]}.part")
+    shaped = () if args.validation_by == "entry" else (args.validation_by, args.validation_mode)
+    name = hashlib.sha256(repr((*inputs, *shaped)).encode()).hexdigest()[:8]
+    return locate(f"{locate(args.out)}.{name}.part")
 
 
 def _remove_stores_beside(args: Namespace) -> None:

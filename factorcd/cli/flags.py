@@ -12,7 +12,8 @@ from ..readers.options import ReadOptions
 
 _READING = dataclasses.fields(ReadOptions)
 _SPELLING = (
-    "Lists take commas: --l2 0.1,0. Bounds are LOW:HIGH, as in 0:,0:1. An order may be importance:GAMMA, "
+    "Lists take commas: --l2 0.1,0. Modes go by number or name: --smooth hour=auto,day=5. "
+    "Bounds are LOW:HIGH, as in 0:,0:1. An order may be importance:GAMMA, "
     "and --init the path of a model. --verbose is the default."
 )
 
@@ -39,6 +40,11 @@ def share(text: str) -> float:
     if isinstance(value := _word(text), float) and 0 < value < 1:
         return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.2")
+
+
+def add_split_mode(group: Any, flag: str) -> None:
+    text = "for fibers and slices: the mode, by number or name; the last by default"
+    group.add_argument(flag, type=_word, metavar="MODE", help=text)
 
 
 def add_reading(parser: argparse.ArgumentParser, duplicates: bool = True) -> None:
@@ -120,11 +126,19 @@ def _given(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
 def _parser_of(types: tuple[type, ...]) -> Callable[[str], Any]:
     """From a flag's text to a plain value, which the estimator then checks."""
 
+    def value(item: str) -> Any:
+        return [*map(_word, item.split(":"))] if ":" in item else _word(item)
+
     def parse(text: str) -> Any:
-        if types == (list,):
-            items = [
-                [*map(_word, item.split(":"))] if ":" in item else _word(item) for item in text.split(",")
-            ]
+        if dict in types and "=" in text:
+            pairs = [item.rpartition("=") for item in text.split(",")]
+            if not all(mode for mode, _, _ in pairs):
+                raise argparse.ArgumentTypeError(
+                    f"{text!r} names some modes and not others. Give MODE=X for each"
+                )
+            return {mode.strip(): value(item) for mode, _, item in pairs}
+        if types[0] is list:
+            items = list(map(value, text.split(",")))
             return items[0] if len(items) == 1 and isinstance(items[0], list) else items
         if list in types and "," in text:
             return [*map(_word, text.split(","))]

@@ -8,6 +8,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 from ..jobs.settings import build
+from ..parameters import SHAPED
 from . import flags
 
 
@@ -18,6 +19,10 @@ def add_flags(parser: ArgumentParser) -> None:
     group.add_argument("--ranks", type=_ranks, required=True, help=forms)
     group.add_argument("--starts", type=int, default=3, metavar="N", help="fits of each rank (3)")
     group.add_argument("--holdout", type=flags.share, default=0.1, metavar="SHARE", help="of the cells (0.1)")
+    group.add_argument(
+        "--by", choices=("entry", *SHAPED), default="entry", help="the shape of what is held out"
+    )
+    flags.add_split_mode(group, "--mode")
     group.add_argument(
         "--tolerance", type=float, default=0.002, metavar="X", help="what a smaller rank may give up (0.002)"
     )
@@ -37,7 +42,7 @@ def run(args: Namespace) -> dict[str, Any]:
     search = {"starts": args.starts, "holdout": args.holdout, "tolerance": args.tolerance, "store": args.out}
     with flags.compute(args) as compute:
         data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
-        found = select_rank(model, data, args.ranks, **search, **compute)
+        found = select_rank(model, data, args.ranks, by=args.by, mode=args.mode, **search, **compute)
     rounded = found.table.map(lambda cell: cell if type(cell) is int else f"{cell:.4g}")
     table = found.table if args.json else rounded
     return {"table": table, "best_rank": found.best_rank, "out": args.out}

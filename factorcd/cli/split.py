@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from ..jobs.settings import SPLITS
+from ..parameters import SPLITS
 from . import flags
 
 
@@ -12,8 +12,9 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder or URL for the two")
     parser.add_argument("--test", type=flags.share, default=0.2, metavar="SHARE", help="to hold out (0.2)")
     parser.add_argument(
-        "--by", choices=SPLITS, default="entry", help="at random, within each user, or the latest"
+        "--by", choices=SPLITS, default="entry", help="at random, in each user, the latest, or whole gaps"
     )
+    flags.add_split_mode(parser, "--mode")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same split (0)")
     flags.add_ingestion(parser)
 
@@ -25,6 +26,8 @@ def run(args: Namespace) -> dict[str, Any]:
     with flags.compute(args) as compute:
         data = ingest(flags.source(args), dtype=args.dtype, **flags.reading(args), **compute)
         keywords = {"by": args.by, "random_state": args.seed, "out": args.out, "overwrite": args.overwrite}
-        sides = zip(("train", "test"), split(data, args.test, **keywords, **compute), strict=True)
+        sides = zip(
+            ("train", "test"), split(data, args.test, mode=args.mode, **keywords, **compute), strict=True
+        )
         folder = args.out.rstrip("/")
         return {name: {"entries": side.nnz, "out": f"{folder}/{name}.zarr"} for name, side in sides}

@@ -8,7 +8,14 @@ from typing import Any
 from ..jobs.wording import respelled
 
 # What a command may call a Python keyword, if it has no flag of the keyword's own name.
-_OTHER_NAMES = {"kind": "model", "random_state": "seed", "test": "holdout", "by": "holdout_by", "k": "top"}
+_OTHER_NAMES = {
+    "kind": "model",
+    "random_state": "seed",
+    "test": "holdout",
+    "by": "holdout_by",
+    "mode": "holdout_mode",
+    "k": "top",
+}
 
 
 def for_command(command: ArgumentParser, message: str) -> str:

@@ -1,7 +1,7 @@
 """Holding data out. A seeded hash of the cell decides, so no runner, order or format changes a split."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,6 +12,8 @@ import numpy as np
 from .. import checks
 from ..checks import draw_seed, flag, one_of
 from ..errors import InputError, warn
+from ..modes import Modes
+from ..parameters import SHAPED, SPLITS
 from ..runtime.workspace import Workspace, workspace
 from ..storage.addresses import locate
 from ..storage.arrays import Loader
@@ -36,6 +38,7 @@ def split(
     test: float = 0.2,
     *,
     by: str = "entry",
+    mode: int | str | None = None,
     random_state: Any = None,
     memory: str | float | None = None,
     client: Any = None,
@@ -50,6 +53,9 @@ def split(
     test : the share to hold out
     by : "entry" holds each cell out with that probability. "user" holds out that share of the cells in
         each row of the first mode, and leaves every row at least one. "time" holds out the latest entries.
+        "fiber" holds out, with that probability, all the cells that differ only in `mode`, such as a
+        station's whole day. "slice" holds out that share of the rows of `mode`, with all their cells.
+    mode : for fibers and slices, by number or name; the last by default
     random_state : the same seed gives the same split of the same data
     memory, client : as in `ingest`
     out : a folder or URL in which to keep the two, as train.zarr and test.zarr
@@ -61,16 +67,20 @@ def split(
     >>> train.nnz, held_out.nnz
     (800, 200)
     """
-    test = checks.share("test", test)
-    by, seed = one_of("by", by, ("entry", "user", "time")), draw_seed(random_state)
+    test, seed = checks.share("test", test), draw_seed(random_state)
+    check_split(by, mode)
     with contextlib.ExitStack() as stack:
         paths = [] if out is None else [locate(out) / f"{side}.zarr" for side in _SIDES]
         writers = [
             stack.enter_context(Writer(path, "dataset", flag("overwrite", overwrite))) for path in paths
         ]
         work = stack.enter_context(workspace(None, memory, client, writers[0].scratch if writers else None))
-        sides = split_cells(as_cells(data, work, layout="long"), test, by, seed, work)
-        how = f"side of a split by {by} with test={test:g}" + ("" if by == "time" else f" and seed {seed}")
+        cells = as_cells(data, work, layout="long")
+        sides = split_cells(cells, test, by, seed, work, mode)
+        along = f" of mode {split_mode(cells, mode)}" if by in SHAPED else ""
+        how = f"side of a split by {by}{along} with test={test:g}" + (
+            "" if by == "time" else f" and seed {seed}"
+        )
         both = [Dataset(cells, f"the {side} {how}") for cells, side in zip(sides, _SIDES, strict=True)]
         if not (sides[0].nnz and sides[1].nnz):
             raise InputError(
@@ -83,7 +93,22 @@ def split(
         return train, held_out
 
 
-def split_cells(cells: Cells, share: float, by: str, seed: int, work: Workspace) -> tuple[Cells, Sparse]:
+def check_split(by: object, mode: object, choices: Sequence[str] = SPLITS, prefix: str = "") -> None:
+    """`prefix` is that of the two arguments' names."""
+    if one_of(f"{prefix}by", by, choices) not in SHAPED and mode is not None:
+        raise InputError(
+            f'{prefix}mode says which fibers or slices to hold out. Give {prefix}by="fiber" or '
+            f'{prefix}by="slice", or leave it out.'
+        )
+
+
+def split_mode(cells: Cells, mode: int | str | None) -> int:
+    return Modes.of(cells.ids).number(-1 if mode is None else mode)
+
+
+def split_cells(
+    cells: Cells, share: float, by: str, seed: int, work: Workspace, mode: int | str | None = None
+) -> tuple[Cells, Sparse]:
     """The training side, which is dense if the data is, and the test side. Either may be empty."""
     if by == "time" and not (isinstance(cells, Sparse) and cells.timed):
         raise InputError(
@@ -91,11 +116,17 @@ def split_cells(cells: Cells, share: float, by: str, seed: int, work: Workspace)
             "or give by='entry' or by='user'."
         )
     keys = np.random.SeedSequence(seed).generate_state(len(cells.ids) + 1, np.uint64) | np.uint64(1)
+    limit = int(share * 2**32)
+    if by in SHAPED:  # cells that differ only in modes whose key is 0 draw the same lot
+        along = split_mode(cells, mode)
+        keys[:-1] *= (np.arange(len(cells.ids)) == along) == (by == "slice")
+        if by == "slice":
+            limit = _slice_limit(cells.shape[along], share, keys[[along, -1]])
     if isinstance(cells, Dense):
-        return _split_dense(cells, share, by, keys, work)
+        return _split_dense(cells, share, limit if by != "user" else None, keys, work)
     largest = int(cells.layouts[0].sizes.max())
     reserve_sorting(cells, largest, work)
-    held: Choice = partial(_held_by_entry if by == "entry" else _held_by_user, share, keys)
+    held: Choice = partial(_held_by_user, share, keys) if by == "user" else partial(_held_by_lot, limit, keys)
     if by == "time":
         held = partial(_held_by_time, _first_test_time(cells, share, work))
     train, test = (
@@ -122,8 +153,14 @@ def _lots(coords: tuple[np.ndarray, ...], keys: np.ndarray) -> np.ndarray:
     return lots.view(np.int64)
 
 
-def _held_by_entry(share: float, keys: np.ndarray, entries: Entries) -> np.ndarray:
-    return _lots(entries.loose(0).coords, keys) < int(share * 2**32)
+def _held_by_lot(limit: int, keys: np.ndarray, entries: Entries) -> np.ndarray:
+    return _lots(entries.loose(0).coords, keys) < limit
+
+
+def _slice_limit(size: int, share: float, keys: np.ndarray) -> int:
+    """Slices are too few to leave their number to chance: at least one is held out, and one is not."""
+    held = min(max(round(share * size), 1), size - 1)
+    return int(np.partition(_lots((np.arange(size),), keys), held)[held])
 
 
 def _held_by_user(share: float, keys: np.ndarray, entries: Entries) -> np.ndarray:
@@ -169,19 +206,20 @@ def _sample_times(shard: LoadEntries, step: int) -> tuple[np.ndarray, int]:
 
 
 def _split_dense(
-    cells: Dense, share: float, by: str, keys: np.ndarray, work: Workspace
+    cells: Dense, share: float, limit: int | None, keys: np.ndarray, work: Workspace
 ) -> tuple[Dense, Sparse]:
-    if by == "user":
+    """With no `limit` for all lots, each row of mode 0 gets its own."""
+    if limit is None:
         tasks = ((shard, share, keys) for shard in observed_entries(cells, work).layouts[0].shards)
         limits = np.concatenate(list(work.runner.map(_row_limits, tasks)))
     masks = []
     for low, high in pairwise(cells.cuts.tolist()):
         rows = slice(low, high) if cells.lead == 0 else slice(None)
-        limit = limits[rows] if by == "user" else np.array([int(share * 2**32)])
-        masks.append(_Mask(cells.lead, low, keys, limit))
+        masks.append(_Mask(cells.lead, low, keys, limits[rows] if limit is None else np.array([limit])))
     pairs = list(zip(cells.slabs, masks, strict=True))
     parts = [partial(_test_cells, *pair) for pair in pairs]
-    test = sort(parts, cells.blank(), work, part_size(cells, share * slab_cells(cells)))
+    most = slab_cells(cells) * (share if keys.all() else 1)  # a slice may be a whole slab
+    test = sort(parts, cells.blank(), work, part_size(cells, most))
     slabs = tuple(partial(_training_slab, *pair) for pair in pairs)
     return with_statistics(replace(cells, slabs=slabs, resident=False), work), test
 

@@ -93,11 +93,12 @@ class _Run:
         job, step = self.job, self.ledger.step
         assert job.split
         test, by, seed = (job.split[name] for name in ("test", "by", "seed"))
+        along = {"mode": job.split["mode"]} if "mode" in job.split else {}
 
         def cut(folder: Path) -> None:
-            split(data, test, by=by, random_state=seed, out=folder, **self.compute)
+            split(data, test, by=by, random_state=seed, out=folder, **along, **self.compute)
 
-        sides = step("split", [digest, test, by, seed], cut).folder
+        sides = step("split", [digest, test, by, seed, *along.values()], cut).folder
         both = open_dataset(sides / "train.zarr"), open_dataset(sides / "test.zarr")
         model, fit_trial = settings.build(job.kind, job.settings), partial(self._fit, "fit", sides.name)
         refit = partial(self._fit, "refit", digest) if job.split["refit"] else None

@@ -9,7 +9,6 @@ from ..parameters import RUNNING, STARTS
 
 KINDS = ("completion", "implicit", "mf", "nmf", "cp")
 DUPLICATES = ("auto", "sum", "mean", "first", "last", "min", "max", "error")
-SPLITS = ("entry", "user", "time")
 FACTOR_FORMATS = ("parquet", "csv", "npy")
 
 

@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import one_of, share, whole
+from ..data.splits import check_split
 from ..errors import InputError
 from ..measures.metrics import RANKING
 from ..models.loading import MODELS
-from ..parameters import PARAMETERS
+from ..parameters import PARAMETERS, SPLITS
 from ..readers.options import ReadOptions
 from ..runners.machine import parse_memory
 from ..storage.addresses import locate
 from ..storage.location import Location
 from . import settings
-from .settings import DUPLICATES, FACTOR_FORMATS, KINDS, SPLITS
+from .settings import DUPLICATES, FACTOR_FORMATS, KINDS
 
 ERRORS, RANKINGS = ("rmse", "mae", "deviance", "huber"), (*RANKING, "coverage")
 _TABLE_FORMATS = ("parquet", "csv")
@@ -28,6 +29,7 @@ _NOUNS = {
     str: "text in quotes",
     bool: "true or false",
     list: "a list",
+    dict: "a table of modes",
 }
 
 # For each key, the types that it may have, or the words that it may be.
@@ -37,7 +39,7 @@ SCHEMA: dict[str, dict[str, tuple[Any, ...]]] = {
         "duplicates": DUPLICATES,
         **{option.name: (str, int, bool, list) for option in fields(ReadOptions)},
     },
-    "split": {"test": (float,), "by": SPLITS, "seed": (int,), "refit": (bool,)},
+    "split": {"test": (float,), "by": SPLITS, "mode": (str, int), "seed": (int,), "refit": (bool,)},
     "model": {
         "kind": KINDS,
         "warm_start": (bool,),
@@ -160,6 +162,8 @@ def _check_values(job: Job) -> None:
     ReadOptions(**{name: value for name, value in job.reading.items() if name != "duplicates"})
     formulation = settings.build(job.kind, job.settings)._formulation
     share("split.test", (job.split or _SPLIT_DEFAULTS)["test"])
+    if job.split:
+        check_split(job.split["by"], job.split.get("mode"))
     whole("split.seed", (job.split or _SPLIT_DEFAULTS)["seed"], 0)
     whole("evaluate.k", job.evaluate.get("k", 1), 1)
     whole("output.top", job.output.get("top", 1), 1)

@@ -27,7 +27,7 @@ class Rest(NamedTuple):
     """The rows' problems, but for their entries. The first two may hold one value for all rows."""
 
     exposures: Array  # padded
-    ridges: Array
+    ridges: Array  # d for each coordinate, padded
     limits: Array  # l1, lower and upper as three rows, padded
     prox: float
     least: float  # the least w y above zero
@@ -41,15 +41,19 @@ def _step(rest: Rest, i: int, rank: int, revives: bool, gains: Array, old: Array
     its curvature is at most g² / least, and all coordinates may take such a step at once.
     """
     width, tiny, least, prox = len(x), np.finfo(x.dtype).tiny, rest.least, rest.prox
-    square = at(rest.ridges, min(i, len(rest.ridges) - 1)) + prox
-    exposure = min(i, len(rest.exposures) - 1) * width
+    exposure, ridge = min(i, len(rest.exposures) - 1) * width, min(i, len(rest.ridges) - 1) * width
+    is_curved = prox > 0
+    for k in range(rank):
+        is_curved |= at(rest.ridges, ridge + k) > 0
     for k in range(0, width, lanes(x)):
-        a, g = load(x, k), load(gains, k)
+        a, g, square = load(x, k), load(gains, k), load(rest.ridges, ridge + k) + prox
         slope = load(rest.exposures, exposure + k) + load(rest.limits, k) - prox * load(old, k)
         counts = a * g
-        if square > 0:  # the positive root of square × new² + slope × new = counts, free of cancellation
+        if is_curved:  # the positive root of square × new² + slope × new = counts, free of cancellation
             root = square_root(slope * slope + 4 * square * counts)
-            new = where_positive(slope, 2 * counts / (root + slope), (root - slope) / (2 * square))
+            new = where_positive(
+                slope, 2 * counts / (root + slope), (root - slope) / larger(2 * square, tiny)
+            )
         else:
             new = counts / larger(slope, tiny)
         is_fading = smaller(a - new, _NEGLIGIBLE * least - counts - square * new * new)

@@ -22,6 +22,16 @@ class Scorer(NamedTuple):
     fallback: float = 0.0  # stands in for the factors' part where a row is unknown
     average: list[float] | None = None  # stands in for an unknown user's row in a ranking
 
+    def as_product(self) -> "Scorer":
+        """With the offset and the biases as further components, in memory."""
+        if not self.biases:
+            return self
+        extra = [np.ones((len(factor), len(self.factors)), factor.dtype) for factor in self.factors]
+        for mode, bias in enumerate(self.biases):
+            extra[mode][:, mode] = np.asarray(bias) + self.offset * (mode == 0)
+        factors = tuple(map(np.hstack, zip(map(np.asarray, self.factors), extra, strict=True)))
+        return self._replace(factors=factors, biases=(), offset=0.0)
+
     def scores(self, positions: Sequence[np.ndarray]) -> np.ndarray:
         """For cells given by position. At −1, an unknown id, or in a cold row, a cell gets the baseline."""
         scores = np.empty(len(positions[0]), self.factors[0].dtype)

@@ -1,21 +1,20 @@
 """Ratings and other partly observed values."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..checks import flag, is_auto
+from ..checks import flag
 from ..data.cells import Cells, Sparse
 from ..errors import InputError, log
+from ..modes import Modes
 from ..parameters import CompletionParameters, documented
 from ..readers.frames import with_values
-from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace, workspace
 from ..solve.objective.statistics import DataStatistics
-from ..solve.passes.forecast import fit_need
 from .estimator import EstimatorWithLoss
 from .fitted import Chosen, Fitted
 from .matching import match
@@ -23,22 +22,15 @@ from .predicting import predict
 from .recommender import Recommender, UsersAndItems
 from .residuals import explained
 
-# Full covariances cost about width² numbers for each row, and as many operations for each entry.
-_FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
-
 
 class Ratings(UsersAndItems[CompletionParameters]):
     name, repeat_rule = "completion", "last"
 
-    def check(self, modes: int | None = None) -> None:
+    def check(self, modes: Modes | None = None) -> None:
         given = self.parameters
         flag("biases", given.biases)
         flag("clip", given.clip)
         super().check(modes)
-        if is_auto(given.l2) and given.l2_scale == "count":
-            raise InputError(
-                'l2_scale="count" scales a given l2, and l2 is "auto". Give a number, such as l2=0.05.'
-            )
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
         cells = super().read(X if y is None else with_values(X, y), work, weights, dtype)
@@ -49,18 +41,8 @@ class Ratings(UsersAndItems[CompletionParameters]):
             )
         return cells
 
-    def need(self, size: DataSize, returned: bool = True) -> Need:
-        if not is_auto(self.parameters.l2):
-            return super().need(size, returned)
-        width = self.parameters.rank + len(size.shape) * self.parameters.biases
-        need_of = partial(fit_need, returned=returned, is_quadratic=self.loss_type.is_quadratic)
-        need = need_of(size, width, width)
-        # The size errs high, and fewer entries and rows may get full covariances.
-        if size.dense or width**2 * size.entries <= 2 * _FULL_WORK:
-            share = min(1, _FULL_NUMBERS / (width**2 * sum(size.shape)))
-            fewer = size._replace(shape=tuple(math.ceil(share * rows) for rows in size.shape), dense=False)
-            need = need.at_least(need_of(fewer, width, width * (width + 1) // 2))
-        return need
+    def width(self, shape: Sequence[int]) -> int:
+        return self.parameters.rank + len(shape) * self.parameters.biases
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         assert isinstance(cells, Sparse)
@@ -70,14 +52,11 @@ class Ratings(UsersAndItems[CompletionParameters]):
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         given, modes, learned = self.parameters, len(cells.shape), None
-        if robust := self._huber_choices(cells, work, centred=given.biases):
-            found = self.loss(cells, Chosen(**robust)).statistics(cells, work.runner)
+        robust, found = self._huber_choices(cells, found, work, centred=given.biases)
         about_mean = found.standard_deviation if given.biases else 0
         scale = about_mean or math.sqrt(found.squares / found.weight) or 1.0
-        if is_auto(given.l2):
-            numbers = (given.rank + modes * given.biases) ** 2
-            cheap = numbers * sum(cells.shape) <= _FULL_NUMBERS and numbers * found.count <= _FULL_WORK
-            learned = "full" if cheap and numbers > 1 else "diagonal"
+        if self.learns_prior:
+            learned = "full" if self.affords_full_covariances(cells.shape, found.count) else "diagonal"
         offset, pin = found.mean * given.biases, scale ** (1 / modes)
         weight = found.mean_weight if learned else 1.0
         return Chosen(

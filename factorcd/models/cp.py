@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.alignment import in_order_of
 from ..data.cells import Dense
-from ..parameters import DecompositionParameters, documented
+from ..parameters import SimplexParameters, documented
 from ..runtime.workspace import workspace
 from .decomposition import Decomposition, expand
 from .estimator import EstimatorWithLoss
@@ -22,7 +22,7 @@ class Tensor(Decomposition):
 
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
-class CP(EstimatorWithLoss, DecompositionParameters):
+class CP(EstimatorWithLoss, SimplexParameters):
     """Minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that count, plus any penalties.
 
     loss="poisson" suits counts, and makes the factors nonnegative. loss="huber" discounts outliers.

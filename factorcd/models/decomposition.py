@@ -1,4 +1,4 @@
-"""What `MF`, `NMF` and `CP` have in common: no biases, and a choice of what an absent cell means."""
+"""What `MF`, `NMF` and `CP` have in common: no biases to fit, and a choice of what an absent cell means."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from ..data.ids import FROM_TABLE
 from ..data.ingestion import as_cells
 from ..data.reshaping import nonzero_entries, observed_entries
 from ..errors import InputError
+from ..modes import Modes
 from ..parameters import DecompositionParameters
 from ..penalties import Penalty
 from ..readers.objects import as_array
@@ -21,17 +22,17 @@ from ..solve.passes.contraction import khatri_rao
 from .fitted import Fitted
 from .formulation import Formulation
 from .losses import nonnegative, refuse_negative
-from .residuals import explained
+from .residuals import error_sums, explained
 
 _MOSTLY_ZEROS = 1 / 8  # of the cells: so few counts, sorted for each mode, take half the room of the array
 
 
 class Decomposition(Formulation[DecompositionParameters]):
-    def check(self, modes: int | None = None) -> None:
+    def check(self, modes: Modes | None = None) -> None:
         one_of("absent", self.parameters.absent, ("zero", "missing"))
         super().check(modes)
 
-    def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
+    def penalties(self, modes: Modes | None, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
         penalties = super().penalties(modes, chosen_l2)
         return nonnegative(penalties, is_poisson=True) if self.loss_type.is_poisson else penalties
 
@@ -57,7 +58,10 @@ class Decomposition(Formulation[DecompositionParameters]):
         given, loss = self.parameters, self.loss_type
         # Slabs as entries would count a missing cell among its row's entries.
         miscounts = cells.missing and given.l2_scale == "count" and not loss.is_quadratic
-        if 3 * cells.missing > cells.nnz or cells.thinnest < 0.5 or miscounts:
+        is_learned = (
+            cells.missing and self.learns_prior and self.affords_full_covariances(cells.shape, cells.nnz)
+        )
+        if 3 * cells.missing > cells.nnz or cells.thinnest < 0.5 or miscounts or is_learned:
             return observed_entries(cells, work)
         if loss.is_poisson and given.absent == "zero" and given.l2_scale == "none" and not cells.missing:
             return nonzero_entries(cells, _MOSTLY_ZEROS / (len(cells.shape) - 1) ** 2, work) or cells
@@ -87,7 +91,13 @@ class Decomposition(Formulation[DecompositionParameters]):
     def score(self, fitted: Fitted, cells: Cells) -> float:
         self._refuse_absent_zeros(cells)
         with workspace(self.parameters.n_jobs) as work:
-            return explained(fitted.scorer, cells, self.judging_loss(cells, fitted.facts.chosen), work)
+            loss = self.judging_loss(cells, fitted.facts.chosen)
+            if not fitted.facts.chosen.centred:
+                return explained(fitted.scorer, cells, loss, work)
+            nothing = tuple(np.zeros((len(factor), 1), factor.dtype) for factor in fitted.factors)
+            scorers = fitted.scorer, fitted.scorer._replace(factors=nothing)
+            own, of_means = (error_sums(scorer, cells, loss, work)[3] for scorer in scorers)
+            return float(1 - own / of_means) if of_means else float(not own)
 
 
 def expand(fitted: Fitted, rows: Any, mode: int) -> np.ndarray:
@@ -99,4 +109,5 @@ def expand(fitted: Fitted, rows: Any, mode: int) -> np.ndarray:
             f"X has shape {rows.shape}. Give (rows, {factors[0].shape[1]}), as transform returns."
         )
     others = factors[:mode] + factors[mode + 1 :]
-    return np.moveaxis((rows @ khatri_rao(others).T).reshape(len(rows), *map(len, others)), 0, mode)
+    cells = np.moveaxis((rows @ khatri_rao(others).T).reshape(len(rows), *map(len, others)), 0, mode)
+    return cells + np.asarray(fitted.biases[1]) if fitted.facts.chosen.centred else cells

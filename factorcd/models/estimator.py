@@ -30,6 +30,7 @@ from .imputing import Imputer
 from .storing import commit_model, read_model
 from .summary import summary
 from .training import Training
+from .validation import as_validation
 
 
 class _Unfitted(InputError, NotFittedError):
@@ -46,6 +47,8 @@ class Estimator(Parameters, BaseEstimator):
         *,
         weights: Any = None,
         validation: Any = None,
+        validation_by: str = "entry",
+        validation_mode: int | str | None = None,
         memory: str | float | None = None,
         client: Any = None,
         store: Path | None = None,
@@ -59,6 +62,7 @@ class Estimator(Parameters, BaseEstimator):
         y : for `Completion`, the values of a table of ids. The others have no use for it
         weights : one for each cell or entry; 0 leaves it out
         validation : held-out data, or a share to hold out. The fit stops when its metric stalls.
+        validation_by, validation_mode : for a share, "entry", "fiber" or "slice", and the mode, as in `split`
         memory : a bound on each process's peak resident memory, such as "2GB"
         client : a `distributed.Client` whose workers hold the shards; threads by default
         store : where factors are committed during the fit. The same call again resumes.
@@ -66,6 +70,7 @@ class Estimator(Parameters, BaseEstimator):
         """
         formulation = self._formulation
         formulation.check()
+        validation = as_validation(validation, validation_by, validation_mode)
         if not (callback is None or callable(callback)):
             raise InputError(f"callback is {callback!r}. Give a function of one argument, or None.")
         with contextlib.ExitStack() as stack:
@@ -98,7 +103,7 @@ class Estimator(Parameters, BaseEstimator):
                     "Give overwrite=True to replace it, or another path."
                 )
             fitted = fitted if entries else fitted.without_entries(work)
-            saved = commit_model(writer, fitted, self._formulation.about(), {}, work.runner)
+            saved = commit_model(writer, fitted, self._formulation.about(fitted.modes), {}, work.runner)
             if writer.holds(fitted.factors[0]):  # later commits sweep what the model has read from so far
                 unsaved = None if entries else self._fitted.entries
                 self._result = read_model(saved)
@@ -109,13 +114,7 @@ class Estimator(Parameters, BaseEstimator):
         """The factors as a TensorLy `CPTensor`. Any offset and biases become further components."""
         from tensorly.cp_tensor import CPTensor
 
-        fitted = self._fitted
-        factors = [np.array(factor) for factor in fitted.factors]
-        if fitted.biases:
-            extra = [np.ones((len(factor), len(factors)), factor.dtype) for factor in factors]
-            for mode, bias in enumerate(fitted.biases):
-                extra[mode][:, mode] = np.asarray(bias) + fitted.offset * (mode == 0)
-            factors = list(map(np.hstack, zip(factors, extra, strict=True)))
+        factors = [np.array(factor) for factor in self._fitted.scorer.as_product().factors]
         return CPTensor((np.ones(factors[0].shape[1], factors[0].dtype), factors))
 
     def to_dask(self, mode: int | str) -> Any:

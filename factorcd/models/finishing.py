@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from ..data.cells import Entries, LoadEntries, Sparse
 from ..measures.components import describe_flaws, find_flaws, gram
 from ..runners.base import Runner
-from ..solve.canonical import canonical_bases
+from ..solve.canonical import canonical_bases, principal_bases
 from ..solve.factorization import Factorization
 from ..solve.factors import Factor, in_bases, stacked
 from ..solve.loop.descent import Progress
@@ -28,7 +29,10 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     loss = problem.loss_at(state)
     prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
     bases, shift = canonical_bases(state, problem.data.runner)
+    if chosen.centred and not prior.pins_basis:
+        bases = principal_bases(state, bases, problem.data.runner)
     model = state.model if prior.pins_basis else in_bases(state.model, bases)
+    chosen = _as_finished(chosen, state, model, bases)
     split = (split_columns(columns, mode, factor, chosen.dtype) for mode, factor in enumerate(model))
     factors, biases = zip(*split, strict=True)
     learned = None
@@ -48,13 +52,25 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
         baseline_error=_error_of_mean(problem, loss, weight),
         objective=problem.objective_at(state),
         converged=progress.converged,
-        chosen=chosen if state.threshold is None else chosen.changed(threshold=state.threshold),
+        chosen=chosen,
         warnings=[],
         extent=None if loss.is_ranking else found.extent,
+        loss=state.loss,
     )
     biases = biases if columns.biases else ()
     cold = tuple(cold_rows(problem, mode) for mode in range(len(model)))
     return Fitted(cells.ids, factors, biases, loss.offset + shift, cold, facts, progress.history, learned)
+
+
+def _as_finished(chosen: Chosen, state: State, model: Sequence[Factor], bases: list[np.ndarray]) -> Chosen:
+    """With what new rows need to know of the prior, in the columns in which they will be solved."""
+    prior, values = state.prior, {"threshold": state.threshold}
+    is_penalized = prior.walks or any(penalty.shrinks for penalty in prior.penalties)
+    if chosen.centred and is_penalized and not prior.covariance_form:
+        values["restore"] = np.linalg.pinv(bases).tolist()
+    if ties := prior.ties(state.model if prior.covariance_form or "restore" in values else model):
+        values["ties"] = np.array(ties).tolist()
+    return chosen.changed(**{name: value for name, value in values.items() if value is not None})
 
 
 def _error_of_mean(problem: Factorization, loss: Loss, weight: float) -> float:
@@ -69,13 +85,14 @@ def _error_of_mean(problem: Factorization, loss: Loss, weight: float) -> float:
 
 
 def cold_rows(problem: Factorization, mode: int) -> np.ndarray:
-    """The rows that no cell informs, and that have no bias or learned prior to say what is usual."""
+    """The rows that no cell informs, and that have no bias, neighbour or learned prior to say what is usual."""
     prior = problem.prior
     if (
         problem.loss.absent_is_zero
         or prior.columns.biases
         or prior.covariance_form
         or mode in prior.fixed_modes
+        or mode in prior.walks
     ):
         return np.zeros(0, np.int32)
     return problem.data.unobserved(mode)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
 from ..data.cells import Sparse
 from ..data.ids import Ids
 from ..measures.scorer import AT_ONCE, Rows, Scorer
+from ..modes import Modes
 from ..runtime.workspace import Workspace
 from ..serving.lists import Server
 from ..solve.objective.columns import Columns
@@ -38,6 +38,11 @@ class Chosen:
     threshold: float | None = None  # of Huber's loss: where a fit begins; in a finished model, where it ended
     working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`
 
+    gaps: Sequence[float | None] = ()  # see `usual_gaps`
+    ties: list[Any] | None = None  # of a finished model: its `Ties`
+    centred: bool = False  # whether the biases of mode 1 are the columns' means
+    restore: list[Any] | None = None  # of a centred model with a penalty: as in `Learned`
+
     def __init__(self, **values: Any) -> None:
         vars(self).update(values)
 
@@ -62,6 +67,8 @@ class Facts:
     warnings: list[str]
     average: list[float] | None = None  # see `Scorer`
     extent: list[float] | None = None  # the least and the greatest of 0 and the values that were fitted
+    loss: float | None = None
+    variance: float | None = None  # of a matrix: the sum of those of its columns
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Facts":
@@ -104,7 +111,7 @@ class Fitted:
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.facts.rank, len(self.factors), bool(self.biases), self.facts.chosen.pin)
+        return Columns(self.facts.rank, len(self.factors), self.facts.chosen.biases, self.facts.chosen.pin)
 
     @property
     def scorer(self) -> Scorer:
@@ -123,12 +130,24 @@ class Fitted:
             return replace(self, entries=None)
         return replace(self, entries=None, cold_items=np.flatnonzero(~self.server.warm_items(work)))
 
+    @property
+    def modes(self) -> Modes:
+        return Modes.of(self.ids)
+
     def mode(self, mode: int | str) -> int:
         """The number of a mode that a user gives by its number or its name."""
-        names = [ids.name for ids in self.ids]
-        if isinstance(mode, str) and any(names):
-            return names.index(checks.one_of("mode", mode, [name for name in names if name]))
-        return checks.whole("mode", mode, -len(names), len(names) - 1) % len(names)
+        return self.modes.number(mode)
+
+    def is_smooth(self, mode: int) -> bool:
+        gaps = self.facts.chosen.gaps
+        return bool(gaps) and gaps[mode] is not None
+
+    @property
+    def restore(self) -> np.ndarray | None:
+        """For each mode, the basis from the finished columns to those in which the prior holds, if they differ."""
+        if self.learned:
+            return self.learned.restore
+        return None if self.facts.chosen.restore is None else np.array(self.facts.chosen.restore)
 
     def with_arrays(self, change: Callable[[Rows], Rows]) -> "Fitted":
         """The same model, with `change` applied to each array that has a row for every id."""
@@ -148,8 +167,8 @@ class Fitted:
         return replace(changed, biases=put(self.biases, bias), cold=cold, learned=None)
 
     def is_unobserved(self, mode: int, rows: np.ndarray) -> np.ndarray:
-        """Whether each of these rows had no observed cell in the fit. −1 is no row, and so is not."""
-        if self.entries is None or len(self.cold[mode]):
+        """Whether each of these rows had no observed cell in the fit, nor a neighbour. −1 is no row, and so is not."""
+        if self.entries is None or len(self.cold[mode]) or self.is_smooth(mode):
             return np.isin(rows, self.cold[mode])
         return (rows >= 0) & ~self._has_entry[mode][rows]
 

@@ -1,5 +1,6 @@
 """Fold-in: new rows of one mode against the fitted others, by exact sweeps of the same loop."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
 from ..solve.restarts import best_of_starts
 from ..solve.starts import Start
+from .centring import uncentred
 from .finishing import cold_rows, split_columns
 from .fitted import Fitted
 from .formulation import Formulation
 from .initial import Init, given_rows
 from .matching import match
 
-# One sweep solves a quadratic loss. The others are convex in a row, and sweeps go on to their minimum.
+# One sweep solves a quadratic loss, but for a long smooth mode. All others are convex, and sweeps go on.
 _MOST_SWEEPS, _TOLERANCE = 200, 1e-13
 
 
@@ -30,17 +32,27 @@ def fold_in(
     if not formulation.loss(cells).is_plain:  # it makes weights of the values, so check those first
         formulation.check_values(cells, found, work)
     others = tuple(each for each in range(len(cells.ids)) if each != mode)
-    chosen = formulation.revise(fitted.facts.chosen, found, None, work)
-    problem = formulation.applied(cells, found, chosen, others, work)
-    if not problem.loss.is_quadratic:
+    if fitted.facts.chosen.centred and mode == 1:  # new columns have means of their own
+        means = uncentred(cells, found, formulation.loss(cells), work).means
+        fitted = replace(fitted, biases=(fitted.biases[0], means))
+    problem = formulation.applied(fitted, cells, found, others, work)
+    is_direct = problem.loss.is_quadratic and all(each.is_whole for each in problem.windows.values())
+    if not is_direct:
         problem.tol = max(problem.scales.eps, _TOLERANCE)
     given = [given_rows(Init.of(fitted), each, cells.ids[each], problem.prior) for each in others]
     learned = fitted.learned.hyperparameters if fitted.learned else None
-    start = Start("zero", (*given[:mode], None, *given[mode:]), learned)
-    stopping = Stopping(1, 0.0) if problem.loss.is_quadratic else Stopping(_MOST_SWEEPS, problem.tol)
+    # Newton steps on a Poisson model, with no multiplicative ones before them, cannot begin at zero.
+    start = Start(
+        "random" if problem.loss.is_poisson and problem.windows else "zero",
+        (*given[:mode], None, *given[mode:]),
+        learned,
+    )
+    stopping = Stopping(1, 0.0) if is_direct else Stopping(_MOST_SWEEPS, problem.tol)
     factor = best_of_starts(problem, Schedule(Order(), stopping), start).progress.best.model[mode]
-    if fitted.learned:
-        factor = factor.in_basis(np.linalg.inv(fitted.learned.restore[mode]))
-    components, own_bias = split_columns(problem.prior.columns, mode, factor, chosen.dtype)
+    if fitted.restore is not None:
+        factor = factor.in_basis((np.linalg.inv if fitted.learned else np.linalg.pinv)(fitted.restore[mode]))
+    components, own_bias = split_columns(problem.prior.columns, mode, factor, fitted.facts.chosen.dtype)
     rows, bias = components.gather(work.runner), None if own_bias is None else own_bias.gather(work.runner)
+    if fitted.facts.chosen.centred:
+        bias = fitted.biases[1] if mode else np.zeros(len(rows), rows.dtype)
     return fitted.with_mode(mode, cells.ids[mode], rows, bias, cold_rows(problem, mode)), cells

@@ -1,6 +1,9 @@
 """How a model's parameters and data become a loss, a prior and a method."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -10,9 +13,10 @@ from ..data.cells import Cells, Dense, Sparse
 from ..data.precision import working_dtype
 from ..data.reshaping import converted, without_zeros
 from ..errors import InputError, log, warn
+from ..modes import Modes, listed
 from ..orders import Importance, parse_order
 from ..parameters import STARTS, Parameters
-from ..penalties import Penalty, parse_penalties
+from ..penalties import Penalty
 from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization, open_pass
@@ -24,14 +28,19 @@ from ..solve.objective.learned import LearnedPrior
 from ..solve.objective.losses import Loss, SquaredLoss
 from ..solve.objective.priors import Prior
 from ..solve.objective.statistics import DataStatistics
-from ..solve.passes.forecast import fit_need
+from ..solve.objective.walks import Ties
+from ..solve.passes.forecast import fit_need, walk_need
 from ..solve.rows.choice import POISSON_SOLVERS, SOLVERS, check_update
 from ..solve.rows.solver import Method
+from . import per_mode
+from .centring import Uncentred, without_means
 from .fitted import Chosen, Fitted
 from .losses import MOST_UNEVEN, check_poisson, loss_named
 
 P = TypeVar("P", bound=Parameters)
 MOST_RANK = 512
+# Full covariances cost about width² numbers for each row, and as many operations for each entry.
+_FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
 
 
 @dataclass(frozen=True)
@@ -51,11 +60,18 @@ class Formulation(Generic[P]):
     def loss_type(self) -> type[Loss]:
         return loss_named(self.parameters.loss)  # type: ignore[attr-defined]
 
-    def check(self, modes: int | None = None) -> None:
+    @property
+    def learns_prior(self) -> bool:
+        """Smoothness is learned as a part of the whole prior, to which any given l2 is then added."""
+        smooth = getattr(self.parameters, "smooth", 0)
+        weights = smooth.values() if isinstance(smooth, Mapping) else listed(smooth)
+        return checks.is_auto(self.parameters.l2) or any(map(checks.is_auto, weights))
+
+    def check(self, modes: Modes | None = None) -> None:
         """Before the data is read its modes are not known, so a list is then held to its own length."""
         given = self.parameters
-        if modes and modes != 2 and self.matrix_only:
-            raise InputError(self.matrix_only.format(model=type(given).__name__, modes=modes))
+        if modes and len(modes) != 2 and self.matrix_only:
+            raise InputError(self.matrix_only.format(model=type(given).__name__, modes=len(modes)))
         checks.whole("rank", given.rank, 1, MOST_RANK)
         checks.whole("n_init", given.n_init, 1)
         checks.one_of("l2_scale", given.l2_scale, ("none", "count"))
@@ -69,24 +85,26 @@ class Formulation(Generic[P]):
                 f"The Poisson loss needs nonnegative factors, which {type(given).__name__} does not have. "
                 'Use NMF or CP, with absent="missing" if only the given cells count.'
             )
-        listed = [len(each) for each in (given.l2, given.l1, given.group) if isinstance(each, list | tuple)]
-        nested = isinstance(given.bounds, list | tuple) and any(np.ndim(each) for each in given.bounds)
-        penalties = self.penalties(modes or (len(given.bounds) if nested else max(listed, default=2)))
-        fixed = self.fixed_modes(modes) if modes else ()
+        penalties, fixed = self.penalties(modes), self.fixed_modes(modes) if modes else ()
+        if self.learns_prior and given.l2_scale == "count":
+            raise InputError(
+                'l2_scale="count" scales a given l2, and this prior is learned. Give a number, such as l2=0.05.'
+                + ("" if checks.is_auto(given.l2) else " Give smooth a number too.")
+            )
         if self.loss_type.is_poisson:
-            check_poisson(method, given.mode_order, penalties)
+            check_poisson(method, given, penalties)
         elif method.update not in ("auto", *SOLVERS):
             raise InputError(f'update="{method.update}" is for the Poisson loss. Give update="auto".')
         for mode, penalty in enumerate(penalties):
             if mode not in fixed:
                 check_update(method.update, penalty)
         if modes or isinstance(given.mode_order, str):
-            self.schedule(modes or 0, 0)
+            self.schedule(modes or Modes(()), 0)
 
-    def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
-        given = self.parameters
-        l2 = chosen_l2 if self.has_users and checks.is_auto(given.l2) else given.l2
-        return parse_penalties(modes, l2, given.l1, given.group, given.bounds)
+    def penalties(self, modes: Modes | None, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
+        settings = per_mode.settings_of(self.parameters)
+        settings["l2"] = chosen_l2 if checks.is_auto(settings["l2"]) else settings["l2"]
+        return per_mode.with_simplices(per_mode.penalties_of(settings, modes), self.parameters, modes)
 
     def method(self, chosen: Chosen | None = None) -> Method:
         given = self.parameters
@@ -100,27 +118,26 @@ class Formulation(Generic[P]):
             checks.flag("extrapolate", given.extrapolate),
         )
 
-    def schedule(self, modes: int, seed: int) -> Schedule:
-        fixed = self.fixed_modes(modes) if modes else ()
-        order = parse_order("mode_order", self.parameters.mode_order, modes, fixed)
-        return Schedule(order, self._stopping(), seed)
+    def schedule(self, modes: Modes, seed: int) -> Schedule:
+        fixed, order = self.fixed_modes(modes) if modes else (), self.parameters.mode_order
+        if isinstance(order, list | tuple | np.ndarray):
+            order = [modes.number(each, "mode_order") if isinstance(each, str) else each for each in order]
+        return Schedule(parse_order("mode_order", order, len(modes), fixed), self._stopping(), seed)
 
     def _stopping(self) -> Stopping:
         given = self.parameters
         return Stopping(checks.whole("max_iter", given.max_iter, 1), checks.nonnegative("tol", given.tol))
 
-    def fixed_modes(self, modes: int) -> tuple[int, ...]:
+    def fixed_modes(self, modes: Modes) -> tuple[int, ...]:
         given = self.parameters
-        named = [] if given.fixed_modes is None else np.ravel(given.fixed_modes).tolist()
-        checked = (checks.whole("A mode in fixed_modes", mode, -modes, modes - 1) for mode in named)
-        fixed = tuple(sorted({mode % modes for mode in checked}))
+        fixed = modes.numbers(given.fixed_modes, "fixed_modes")
         if fixed and isinstance(given.init, str):
             raise InputError(
                 f"fixed_modes is {given.fixed_modes!r}, but init gives no factors to keep. Give them as init."
             )
-        if len(fixed) == modes:
+        if len(fixed) == len(modes):
             raise InputError(
-                f"fixed_modes names all {modes} modes, which leaves nothing to fit. Leave one out."
+                f"fixed_modes names all {len(modes)} modes, which leaves nothing to fit. Leave one out."
             )
         return fixed
 
@@ -151,8 +168,25 @@ class Formulation(Generic[P]):
 
     def need(self, size: DataSize, returned: bool = True) -> Need:
         """The most memory that a fit to such data asks for. `returned` factors have no store."""
-        width = self.parameters.rank + self.has_users * len(size.shape)
-        return fit_need(size, width, 0, returned, self.loss_type.is_quadratic)
+        width = self.width(size.shape)
+        need_of = partial(fit_need, width=width, returned=returned, is_quadratic=self.loss_type.is_quadratic)
+        need = need_of(size, covariance=width * self.learns_prior)
+        # The size errs high, and fewer entries and rows may get full covariances.
+        if self.learns_prior and (size.dense or width**2 * size.entries <= 2 * _FULL_WORK):
+            share = min(1, _FULL_NUMBERS / (width**2 * sum(size.shape)))
+            fewer = size._replace(shape=tuple(math.ceil(share * rows) for rows in size.shape), dense=False)
+            need = need.at_least(need_of(fewer, covariance=width * (width + 1) // 2))
+        if any(penalty.is_walk for penalty in self.penalties(None)):
+            return need._replace(everywhere=need.everywhere + walk_need(size, width))
+        return need
+
+    def width(self, shape: Sequence[int]) -> int:
+        """The most columns that a factor has during the fit."""
+        return self.parameters.rank + self.has_users * len(shape)
+
+    def affords_full_covariances(self, shape: Sequence[int], entries: int) -> bool:
+        numbers = self.width(shape) ** 2
+        return numbers > 1 and numbers * sum(shape) <= _FULL_NUMBERS and numbers * entries <= _FULL_WORK
 
     def arranged(self, cells: Cells, work: Workspace) -> Cells:
         """As slabs or as entries, whichever the model passes over."""
@@ -168,6 +202,10 @@ class Formulation(Generic[P]):
             return self.loss(cells).statistics(cells, work.runner)
         return SquaredLoss(0.0, self.repeat_rule).statistics(cells, work.runner)
 
+    def uncentred(self, cells: Cells, found: DataStatistics, work: Workspace) -> Uncentred | None:
+        """The columns' means, if the model takes them off."""
+        return None
+
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         """Refuse, or warn of, values that the model is not meant for."""
 
@@ -178,13 +216,28 @@ class Formulation(Generic[P]):
                 'steps. update="multiplicative" is quicker, but can stall on such counts.'
             )
             return Chosen(update="block")
-        return Chosen(**self._huber_choices(cells, work, centred=False))
+        robust, found = self._huber_choices(cells, found, work, centred=False)
+        if not self.learns_prior:
+            return Chosen(**robust)
+        has_zeros = isinstance(cells, Sparse) and bool(self.background(cells))
+        weight = found.weight + has_zeros * (math.prod(cells.shape) - found.count)
+        pin = (math.sqrt(found.squares / weight) or 1.0) ** (1 / len(cells.shape))
+        # Where nearly every cell counts, rows are known so well that their correlations matter little.
+        is_full = not self.background(cells) and self.affords_full_covariances(cells.shape, found.count)
+        learned = "full" if is_full else "diagonal"
+        return Chosen(pin=pin, learned=learned, weight=1.0 if has_zeros else found.mean_weight, **robust)
 
-    def _huber_choices(self, cells: Cells, work: Workspace, centred: bool) -> dict[str, Any]:
+    def _huber_choices(
+        self, cells: Cells, found: DataStatistics, work: Workspace, centred: bool
+    ) -> tuple[dict[str, Any], DataStatistics]:
+        """And the statistics of the values, once any outliers are drawn in."""
         if self.loss_type is not HuberLoss:
-            return {}
+            return {}, found
         usual = usual_range(cells, self.repeat_rule, centred, work.runner)
-        return {"usual": list(usual), "threshold": first_threshold(usual)}
+        robust = {"usual": list(usual), "threshold": first_threshold(usual)}
+        if self.has_users or self.learns_prior:
+            found = self.loss(cells, Chosen(**robust)).statistics(cells, work.runner)
+        return robust, found
 
     def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
         """What was chosen for a fit, as it applies to later data. `old` are the fit's entries, if at hand."""
@@ -203,41 +256,46 @@ class Formulation(Generic[P]):
 
     def prior(self, cells: Cells, chosen: Chosen, fixed: tuple[int, ...]) -> Prior:
         modes, by_count = len(cells.shape), self.parameters.l2_scale == "count"
-        penalties = tuple(  # a fixed mode is left as given, even out of bounds
-            penalty._replace(lower=-np.inf, upper=np.inf) if mode in fixed else penalty
-            for mode, penalty in enumerate(self.penalties(modes, chosen.l2))
-        )
+        given = enumerate(self.penalties(Modes.of(cells.ids), chosen.l2))
+        penalties = tuple(penalty.when_fixed() if mode in fixed else penalty for mode, penalty in given)
         columns = Columns(self.parameters.rank, modes, chosen.biases, chosen.pin)
+        more = {"usual_weight": chosen.weight, "walks": per_mode.walks_of(cells.ids, penalties, chosen.gaps)}
         kind = LearnedPrior if chosen.learned else Prior
-        return kind(
-            columns, penalties, cells.dtype, by_count, fixed, chosen.learned, usual_weight=chosen.weight
-        )
+        return kind(columns, penalties, cells.dtype, by_count, fixed, chosen.learned, **more)  # type: ignore[arg-type]
 
     def applied(
-        self, cells: Cells, found: DataStatistics, chosen: Chosen, fixed: tuple[int, ...], work: Workspace
+        self, fitted: Fitted, cells: Cells, found: DataStatistics, fixed: tuple[int, ...], work: Workspace
     ) -> Factorization:
         """The problem of a finished fit on `prepared` cells, to be solved exactly, with nothing learned."""
+        chosen, means = self.revise(fitted.facts.chosen, found, None, work), None
+        if chosen.centred:
+            cells, found, means = without_means(
+                cells, found, np.asarray(fitted.biases[1]), self.loss(cells), work
+            )
         loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
+        if chosen.ties:
+            prior = replace(prior, held_ties=Ties(*np.array(chosen.ties)))
         if not loss.reads_as_given or loss.usual_weight != 1:
             found = loss.statistics(cells, work.runner)
         exact = Method("block", prox=0.0, extrapolate=False)
-        data = open_pass(cells, loss, prior, exact, work)
+        data = open_pass(cells, loss, prior, exact, work, means)
         return Factorization(data, loss, prior, exact, found, learns=False)
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         """Add what the model keeps beside its factors."""
         return fitted
 
-    def stored_parameters(self) -> dict[str, Any]:
+    def stored_parameters(self, modes: Modes) -> dict[str, Any]:
         """Plain JSON. Given factors and generators are not kept: the fitted model has no use for them."""
         given = self.parameters
         names = [each.name for each in fields(given) if each.name != "init"]
-        stored = {name: _plain(getattr(given, name)) for name in names}
+        values = {name: getattr(given, name) for name in names} | per_mode.as_lists(given, modes)
+        stored = {name: _plain(value) for name, value in values.items()}
         stored["init"] = given.init if isinstance(given.init, str) else "auto"
         return stored | {"dtype": None if given.dtype is None else np.dtype(given.dtype).name}
 
-    def about(self) -> dict[str, Any]:
-        return {"model": self.name, "settings": self.stored_parameters()}
+    def about(self, modes: Modes) -> dict[str, Any]:
+        return {"model": self.name, "settings": self.stored_parameters(modes)}
 
 
 def _plain(value: Any) -> Any:
@@ -247,4 +305,6 @@ def _plain(value: Any) -> Any:
         return None
     if isinstance(value, list | tuple | range):
         return list(map(_plain, value))
+    if isinstance(value, set | frozenset):
+        return sorted(map(_plain, value), key=str)
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

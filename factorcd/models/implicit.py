@@ -10,6 +10,7 @@ from ..checks import is_auto, nonnegative, one_of
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells, Layout, LoadEntries, Sparse, load_column
 from ..errors import InputError, log
+from ..modes import Modes
 from ..parameters import ImplicitParameters, documented
 from ..runtime.workspace import Workspace, workspace
 from ..serving.quality import ndcg
@@ -35,7 +36,11 @@ class Clicks(UsersAndItems[ImplicitParameters]):
     def loss_type(self) -> type[Loss]:
         return ConfidenceLoss
 
-    def check(self, modes: int | None = None) -> None:
+    @property
+    def learns_prior(self) -> bool:
+        return False
+
+    def check(self, modes: Modes | None = None) -> None:
         one_of("confidence", self.parameters.confidence, ("auto", "linear", "log", "binary"))
         if not is_auto(self.parameters.alpha):
             nonnegative("alpha", self.parameters.alpha)
@@ -77,7 +82,11 @@ class Clicks(UsersAndItems[ImplicitParameters]):
                 "The data has no positive value, and so no preference to learn. Give counts above 0."
             )
         given = self.parameters
-        confidence, alpha, l2 = given.confidence, given.alpha, self.stored_parameters()["l2"]
+        confidence, alpha, l2 = (
+            given.confidence,
+            given.alpha,
+            self.stored_parameters(Modes.of(cells.ids))["l2"],
+        )
         weight = found.mean_weight if is_auto(alpha) else 1.0
         unit = found.low if is_auto(confidence) and is_auto(alpha) else 1.0
         if is_auto(confidence):

@@ -88,16 +88,17 @@ class Imputer:
         values = np.empty(len(known), array.dtype)
         values[known] = self.fitted.scorer.scores([each[known] for each in positions])
         if not known.all():
-            folded = self._folded(array[new], places)
+            own_rows = ids[0].subset(new) if self.fitted.is_smooth(0) else None  # whose labels give the gaps
+            folded = self._folded(array[new], own_rows, places)
             rows = new.searchsorted(cells[0][~known])
             values[~known] = folded.scorer.scores([rows, *(each[~known] for each in positions[1:])])
         self._warn_of_empty_slices(gaps, ids, places)
         warn_of_wild_fills(self.fitted, values, array)
         array[cells] = values
 
-    def _folded(self, rows: np.ndarray, places: Sequence[np.ndarray]) -> Fitted:
+    def _folded(self, rows: np.ndarray, first: Ids | None, places: Sequence[np.ndarray]) -> Fitted:
         """With the model's ids as the labels of every axis but the first."""
-        labels: list[Any] = [None]
+        labels: list[Any] = [first]
         for axis, ids in enumerate(self.fitted.ids[1:], 1):
             found = np.flatnonzero(places[axis] >= 0)
             found = found[np.argsort(places[axis][found])]
@@ -110,6 +111,8 @@ class Imputer:
         self, gaps: np.ndarray, ids: Sequence[Ids], places: Sequence[np.ndarray]
     ) -> None:
         for mode, rows in enumerate(places):
+            if self.fitted.is_smooth(mode):
+                continue
             others = tuple(axis for axis in range(gaps.ndim) if axis != mode)
             unseen = self.fitted.is_unobserved(mode, rows) & gaps.any(others)
             _warn_of_guesses(ids[mode], mode, np.flatnonzero(unseen | ((rows < 0) & gaps.all(others))))
@@ -137,7 +140,7 @@ def _warn_of_guesses(ids: Ids, mode: int, rows: np.ndarray) -> None:
         more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
         warn(
             f"In {ids.name or f'mode {mode}'}, {named}{more} had no observed cell, so the gaps there "
-            "hold only the baseline. Fill those another way, such as by interpolation, or leave them out."
+            "hold only the baseline. If that mode has an order, fit with smooth= to interpolate them."
         )
 
 

@@ -13,6 +13,7 @@ from ..data.cells import Cells
 from ..data.ids import POSITIONS, Ids
 from ..errors import InputError
 from ..measures.scorer import Rows
+from ..modes import Modes
 from ..readers.arrays import axis_labels
 from ..readers.objects import as_array
 from ..solve.objective.columns import Columns
@@ -57,7 +58,7 @@ class Init(NamedTuple):
 def read_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
     init = _as_init(formulation, cells)
     if isinstance(init, Init) and formulation.loss_type.is_poisson:
-        for mode in formulation.fixed_modes(len(cells.ids)):
+        for mode in formulation.fixed_modes(Modes.of(cells.ids)):
             factor: Rows = init.factors[mode]
             if min(LazyArray.of(factor).map(np.min)) < 0:
                 raise InputError(
@@ -69,7 +70,7 @@ def read_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
 
 def _as_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
     init, rank, ids = formulation.parameters.init, formulation.parameters.rank, cells.ids
-    fixed = formulation.fixed_modes(len(ids))
+    fixed = formulation.fixed_modes(Modes.of(ids))
 
     def matched(mode: int, own: Ids) -> Ids:
         return ids[mode] if goes_by_place(formulation, own, cells, mode) else own
@@ -89,6 +90,8 @@ def _as_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
                 f"init has the modes {names}, and the data has another order. Give it in that one."
             )
         return Init(tuple(starmap(matched, enumerate(fitted.ids))), fitted.factors, fitted)
+    if isinstance(init, dict):
+        init = Modes.of(ids).spread(init, "init", None)
     weights, factors = (init.weights, init.factors) if hasattr(init, "factors") else (None, init)
     if not isinstance(factors, list | tuple) or len(factors) != len(ids):
         listed = isinstance(factors, list | tuple)
@@ -149,12 +152,19 @@ def given_rows(init: Init, mode: int, ids: Ids, prior: Prior) -> Given | None:
         )
     learned, biases = init.learned(prior), init.model and init.model.biases
     arrays = init.factors[mode], biases[mode] if biases else None, learned and learned.covariances[mode]
+    restore = None
+    if (
+        init.model
+        and init.model.restore is not None
+        and (learned or not (init.model.learned or prior.columns.biases))
+    ):
+        restore = init.model.restore[mode]
 
     def given(low: int, high: int) -> Loader:
         chosen = slice(low, high) if places is None else places[low:high].clip(0)
         parts = [None if array is None else rows_of(array, chosen) for array in arrays]
         new = None if places is None else places[low:high] < 0
-        return partial(_load, prior.columns, mode, learned and learned.restore[mode], new, *parts)
+        return partial(_load, prior.columns, mode, restore, new, *parts)
 
     return given
 
@@ -163,5 +173,7 @@ def _load(columns: Columns, mode: int, restore: Any, new: np.ndarray | None, *lo
     factor, bias, covariances = (load and load() for load in loaders)
     rows = columns.joined(mode, factor, bias)
     if restore is not None:
-        rows = np.hstack([rows @ restore, covariances])
+        rows = rows @ restore
+    if covariances is not None:
+        rows = np.hstack([rows, covariances])
     return rows if new is None else np.where(new[:, None], np.nan, rows)

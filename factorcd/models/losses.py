@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from ..checks import one_of
+from ..checks import is_auto, one_of
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells
 from ..errors import InputError
 from ..orders import Importance
+from ..parameters import Parameters
 from ..penalties import Penalty
 from ..runtime.workspace import Workspace
 from ..solve.objective.huber import HuberLoss
@@ -32,8 +33,12 @@ def loss_named(name: object) -> type[SquaredLoss]:
     return LOSSES[one_of("loss", name, LOSSES)]
 
 
-def check_poisson(method: Method, modes: object, penalties: Sequence[Penalty]) -> None:
-    """`modes` is their order, as it was given."""
+def check_poisson(method: Method, given: Parameters, penalties: Sequence[Penalty]) -> None:
+    if is_auto(given.l2):
+        raise InputError(
+            'l2="auto" is learned beside the variance of Gaussian noise, which the Poisson loss does not have. '
+            "Give a number, such as l2=0."
+        )
     if method.update not in ("auto", *POISSON_SOLVERS):
         raise InputError(
             f'update="{method.update}" takes steps on a sum of squares, which the Poisson loss is not. '
@@ -44,10 +49,19 @@ def check_poisson(method: Method, modes: object, penalties: Sequence[Penalty]) -
             "order is that of a row's coordinates, and under the Poisson loss all of them move at once. "
             'Give order="cyclic".'
         )
-    if isinstance(modes, Importance) or (isinstance(modes, str) and modes == "importance"):
+    if isinstance(order := given.mode_order, Importance) or (
+        isinstance(order, str) and order == "importance"
+    ):
         raise InputError(
             "mode_order draws modes by their Lipschitz constants, and the Poisson loss has none. "
             'Give mode_order="cyclic".'
+        )
+    if method.update == "multiplicative" and any(penalty.simplex for penalty in penalties):
+        raise InputError('update="multiplicative" cannot keep to sum_to_one. Give update="auto".')
+    if any(penalty.learns_smooth for penalty in penalties):
+        raise InputError(
+            'smooth="auto" is learned beside the variance of Gaussian noise, which the Poisson loss does not '
+            "have. Give a number in its place, and compare a few on held-out cells."
         )
     if any(penalty.group for penalty in penalties):
         raise InputError(

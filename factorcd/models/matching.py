@@ -122,4 +122,10 @@ def _without_lacking(fitted: Fitted, given: Ids, mode: int) -> Fitted:
     if len(kept) in (0, len(own)):
         return fitted
     log.info(f"X lacks {len(own) - len(kept):,} of the model's ids in mode {mode}, which are left out.")
-    return fitted.with_mode(mode, own.subset(kept), fitted.factors[mode][kept])
+    bias = fitted.biases[mode][kept] if fitted.biases else None
+    lessened = fitted.with_mode(mode, own.subset(kept), fitted.factors[mode][kept], bias)
+    if learned := fitted.learned:
+        covariances = list(learned.covariances)
+        covariances[mode] = covariances[mode][kept]
+        return replace(lessened, learned=learned._replace(covariances=tuple(covariances)))
+    return lessened

@@ -1,32 +1,72 @@
 """Matrix factorization, X ≈ UVᵀ, as scikit-learn transformers."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
+from ..checks import flag
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells
-from ..errors import warn
-from ..parameters import DecompositionParameters, documented
+from ..errors import InputError, warn
+from ..measures.components import gram, runs
+from ..modes import Modes
+from ..parameters import CentringParameters, SimplexParameters, documented
 from ..penalties import Penalty
 from ..runtime.workspace import Workspace
+from ..solve.objective.losses import SquaredLoss
 from ..solve.objective.statistics import DataStatistics
+from . import centring
 from .decomposition import Decomposition, expand
 from .estimator import EstimatorWithLoss
+from .fitted import Chosen, Fitted
 from .losses import nonnegative
 
 
 class Matrix(Decomposition):
-    name, layout = "mf", "wide"
+    layout = "wide"
     matrix_only = "{model} factorizes a matrix, and the data has {modes} modes. Use CP."
+
+
+class SignedMatrix(Matrix):
+    name = "mf"
+    parameters: CentringParameters
+
+    def check(self, modes: Modes | None = None) -> None:
+        super().check(modes)
+        if not flag("center", self.parameters.center):
+            return
+        if any(penalty.bounded for penalty in self.penalties(modes)):
+            raise InputError(
+                "center=True gives scores of both signs and components of unit length, which bounds would "
+                "not allow. Leave bounds out, or give center=False."
+            )
+        if self.loss_type is not SquaredLoss:
+            raise InputError(
+                "center=True takes off the columns' means, which the outliers that this loss discounts would "
+                "move. Use Completion, whose biases are fitted under the loss, or give center=False."
+            )
+
+    def uncentred(self, cells: Cells, found: DataStatistics, work: Workspace) -> centring.Uncentred | None:
+        return centring.uncentred(cells, found, self.loss(cells), work) if self.parameters.center else None
+
+    def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
+        chosen = super().choose(cells, found, work)
+        return chosen.changed(centred=True) if self.parameters.center else chosen
+
+    def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
+        if self.loss_type is not SquaredLoss:
+            return fitted
+        variance = centring.total_variance(cells, found, self.loss(cells), work, fitted.facts.chosen.centred)
+        return replace(fitted, facts=replace(fitted.facts, variance=variance))
 
 
 class NonnegativeMatrix(Matrix):
     name, identifiable = "nmf", True
 
-    def penalties(self, modes: int, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
+    def penalties(self, modes: Modes | None, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
         return nonnegative(super().penalties(modes, chosen_l2), self.loss_type.is_poisson)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
@@ -39,10 +79,12 @@ class NonnegativeMatrix(Matrix):
 
 
 @documented
-class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, DecompositionParameters):
+@dataclass(eq=False, repr=False, kw_only=True)
+class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, CentringParameters):
     """Minimizes ½ Σ w (x − u·v)² over the cells that count, plus any penalties.
 
-    With no penalty and no missing cell, the result is the truncated SVD. loss="huber" discounts outliers.
+    With no penalty and no missing cell, the result is the truncated SVD, and with center=True it is PCA.
+    loss="huber" discounts outliers.
 
     Examples
     --------
@@ -52,7 +94,7 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, D
     True
     """
 
-    _Formulation = Matrix
+    _Formulation: ClassVar[type[Matrix]] = SignedMatrix
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
         """`fit`, with any of its options, and then U."""
@@ -63,20 +105,86 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, D
         return self._folded(X, 0, memory, client, weights)[0].factors[0]
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """UVᵀ, for the given U."""
+        """UVᵀ for the given U, plus any `mean_`."""
         return expand(self._fitted, X, 0)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the sum of squares of X that is explained, once its rows are transformed.
 
-        Under another loss it is the share of that, and under Poisson's of the deviance about the mean.
+        With center=True the squares are about `mean_`. Under another loss it is the share of that, and under Poisson's of the deviance about the mean.
         """
-        return Matrix(self).score(*self._folded(X))
+        return self._Formulation(self).score(*self._folded(X))
 
     @property
     def components_(self) -> np.ndarray:
         """Vᵀ, of shape (rank, features)."""
         return np.asarray(self._fitted.factors[1]).T
+
+    @property
+    def n_components_(self) -> int:
+        return self._fitted.facts.rank
+
+    @property
+    def reconstruction_err_(self) -> float:
+        """√(2 × the loss): under the squared loss, the Frobenius norm of the residuals."""
+        return math.sqrt(2 * max(self._fact("loss"), 0.0))
+
+    @property
+    def singular_values_(self) -> np.ndarray:
+        """The norm of each component. Without bounds and l1 they are orthogonal, and these are Σ."""
+        left, right = (gram(factor).diagonal() for factor in self._fitted.factors)
+        return np.sqrt(left * right).astype(self._fitted.factors[0].dtype)
+
+    @property
+    def explained_variance_(self) -> np.ndarray:
+        """That of the rows' scores on each component. It is over n − 1 with center=True, and else over n."""
+        return self._component_variances() * self._correction
+
+    @property
+    def explained_variance_ratio_(self) -> np.ndarray:
+        """The same, as a share of the sum of the columns' variances."""
+        return self._component_variances() / (self._fact("variance") or 1)
+
+    @property
+    def mean_(self) -> np.ndarray:
+        """With center=True: of each column."""
+        self._require_centring("mean_")
+        return np.asarray(self._fitted.biases[1])
+
+    @property
+    def noise_variance_(self) -> float:
+        """With center=True: the mean variance in the directions that no component takes."""
+        self._require_centring("noise_variance_")
+        left = self._fact("variance") * self._correction - float(self.explained_variance_.sum(dtype=float))
+        directions = min(self._fitted.facts.shape) - self.n_components_
+        return max(left, 0.0) / directions if directions > 0 else 0.0
+
+    @property
+    def n_samples_(self) -> int:
+        return len(self._fitted.ids[0])
+
+    def _component_variances(self) -> np.ndarray:
+        left, right = self._fitted.factors
+        means = sum(rows.sum(axis=0) for _, rows in runs(left)) / len(left)
+        squares = sum(np.square(rows - means).sum(axis=0) for _, rows in runs(left))
+        return (squares / len(left) * gram(right).diagonal()).astype(left.dtype)
+
+    @property
+    def _correction(self) -> float:
+        """scikit-learn's PCA makes Bessel's, and its TruncatedSVD does not."""
+        return self.n_samples_ / max(self.n_samples_ - 1, 1) if self._fitted.facts.chosen.centred else 1.0
+
+    def _require_centring(self, name: str) -> None:
+        if not self._fitted.facts.chosen.centred:
+            raise AttributeError(f"Only a model with center=True has a {name}.")
+
+    def _fact(self, name: str) -> float:
+        if (value := getattr(self._fitted.facts, name)) is None:
+            raise AttributeError(
+                f"This model has no record of its data's {name}. Only MF under the squared loss keeps the "
+                "variance, and models of format 1 keep neither that nor the loss."
+            )
+        return value
 
     @property
     def n_features_in_(self) -> int:
@@ -96,7 +204,7 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, D
 
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
-class NMF(MF):
+class NMF(MF, SimplexParameters):
     """The same as `MF`, with U and V nonnegative. `bounds` may narrow that.
 
     For counts, loss="poisson" minimizes the generalized Kullback–Leibler divergence instead.
@@ -109,5 +217,6 @@ class NMF(MF):
     """
 
     tol: float = 1e-5
+    center: ClassVar[bool] = False  # type: ignore[misc]  # no parameter here
 
     _Formulation = NonnegativeMatrix

@@ -35,10 +35,10 @@ def error_sums(
     `loss` gives ℓ, and says which cells count and what they weigh; Σ w |e| covers the entries alone.
     `positions` has the model's row for each id, if the cells are not on its ids.
     """
-    size = 1 if mode is None else cells.shape[mode]
+    size, background = 1 if mode is None else cells.shape[mode], loss.background * isinstance(cells, Sparse)
+    scorer = scorer.as_product() if background else scorer  # whose Gram matrices then give the absent cells
     reserve_pass(scorer, cells, 64 * size, work, 0 if loss.is_quadratic else _OWN_LOSS_BYTES)
     sums, common = np.zeros((4, size)), work.runner.share(tuple, (scorer, positions))
-    background = loss.background if isinstance(cells, Sparse) else 0.0
     is_product = not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))  # but for the offset
     if isinstance(cells, Dense) and is_product and not positions:
         results = work.runner.map(_slab_sums, ((common, *each, loss, mode) for each in cells.placed()))

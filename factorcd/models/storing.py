@@ -44,6 +44,7 @@ def commit_model(
             "learned/covariances": prior.covariances,
             "learned/restore": restore,
         }
+        arrays |= {} if prior.walks is None else {"learned/walks": prior.walks}
         arrays |= {f"learned/spread_{mode}": each for mode, each in enumerate(covariances)}
     dims = {name: dims[name] for name in dims.keys() & arrays}
     return writer.commit(meta, arrays, runner, dims=dims, final=True)
@@ -61,6 +62,9 @@ def read_model(snapshot: Snapshot) -> Fitted:
         names = "means", "covariances", "restore"
         means, covariances, restore = (np.asarray(arrays[f"learned/{name}"]) for name in names)
         prior = Hyperparameters(means, covariances, meta["learned"]["noise"], meta["learned"]["trust"])
+        prior = prior._replace(
+            walks=np.asarray(arrays["learned/walks"]) if "learned/walks" in arrays else None
+        )
         learned = Learned(prior, by_mode("learned/spread"), restore)
     entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
     assert entries is None or isinstance(entries, Sparse)

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..data.moving import fetched
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
 from ..measures.components import describe_swamp
+from ..modes import Modes
 from ..runners.machine import format_memory
 from ..runners.threads import Threads
 from ..runtime.workspace import Workspace
@@ -25,11 +25,13 @@ from ..solve.state import State
 from ..storage.arrays import LazyArray
 from ..storage.writer import Writer
 from . import validation
+from .centring import Uncentred, subtracted, with_means, without_means
 from .checkpointer import Checkpointer
 from .finishing import finish, model_warnings, own_entries
 from .fitted import Chosen, Fitted
 from .formulation import Formulation
 from .initial import Init, as_start, read_init
+from .per_mode import usual_gaps
 from .progress import Watch
 from .runaway import describe_runaway
 
@@ -48,11 +50,15 @@ class Training:
     earlier: Fitted | None = None  # the model that this fit updates, whose choices it keeps
     could_store: bool = False  # whether the user's call takes store=, so that a message may advise it
 
+    @property
+    def modes(self) -> Modes:
+        return Modes.of(self.cells.ids)
+
     def run(self) -> Fitted:
-        formulation, given, modes = self.formulation, self.formulation.parameters, len(self.cells.shape)
+        formulation, given, modes = self.formulation, self.formulation.parameters, self.modes
         formulation.check(modes)
         init = read_init(formulation, self.cells)
-        if not (self.validation is None or isinstance(self.validation, Real)):
+        if not (self.validation is None or isinstance(self.validation, validation.Share)):
             self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
         seed = checks.draw_seed(given.random_state)
         chosen = self.earlier.facts.chosen if self.earlier else None
@@ -61,7 +67,7 @@ class Training:
             if done := checkpointer.finished():
                 return done
             seed, chosen = checkpointer.first_choices(seed)
-        problem, chosen = self._problem(seed, chosen)
+        problem, chosen, uncentred = self._problem(seed, chosen)
         schedule, start = formulation.schedule(modes, seed), as_start(init, self.cells.ids, problem.prior)
         if problem.validate:
             schedule = replace(schedule, stopping=replace(schedule.stopping, patience=validation.PATIENCE))
@@ -74,6 +80,8 @@ class Training:
                 finish(problem, ended.leader, chosen), init, problem.prior.fixed_modes
             )
             fitted = formulation.complete(fitted, self.cells, problem.statistics, self.work)
+            if uncentred:
+                fitted = with_means(fitted, uncentred)
             fitted = self._with_warnings(fitted, problem, ended.leader, watch.stopped)
             return checkpointer.close(fitted, ended) if checkpointer else self._in_memory(fitted)
 
@@ -81,15 +89,20 @@ class Training:
         if self.writer is None:
             return None
         held_out = self.validation
+        if isinstance(held_out, validation.Share):
+            held_out = held_out.described()
         inputs = {
             "data": fingerprint(self.cells, self.work),
             "validation data": fingerprint(held_out, self.work) if isinstance(held_out, Cells) else held_out,
             "starting factors": None if isinstance(init, str) else init.digest(),
         }
-        return Checkpointer(self.writer, self.formulation.about() | {"inputs": inputs}, self.work.runner)
+        return Checkpointer(
+            self.writer, self.formulation.about(self.modes) | {"inputs": inputs}, self.work.runner
+        )
 
-    def _problem(self, seed: int, chosen: Chosen | None) -> tuple[Factorization, Chosen]:
+    def _problem(self, seed: int, chosen: Chosen | None) -> tuple[Factorization, Chosen, Uncentred | None]:
         formulation, work, cells, test = self.formulation, self.work, self.cells, None
+        gaps = usual_gaps(cells.ids, formulation.penalties(self.modes))
         if self.validation is not None:
             cells, test = validation.hold_out(formulation, cells, self.validation, seed, work)
         cells, found = formulation.prepared(cells, work, chosen)
@@ -98,23 +111,30 @@ class Training:
                 "The data has no observed cell: all are NaN, masked or of weight 0. Give some values."
             )
         formulation.check_values(cells, found, work)
+        uncentred, means = formulation.uncentred(cells, found, work), None
+        if uncentred:
+            plain = formulation.loss(cells)
+            cells, found, means = without_means(cells, found, uncentred.means, plain, work)
+            test = test and subtracted(test, uncentred.means, plain, work)  # type: ignore[assignment]
         if chosen is None:
             chosen = formulation.choose(cells, found, work).changed(dtype=self.cells.dtype.name)
+            if any(gap is not None for gap in gaps):
+                chosen = chosen.changed(gaps=gaps)
         elif self.earlier:
             chosen = formulation.revise(chosen, found, self.earlier.entries, work)
         if cells.dtype != self.cells.dtype:
             chosen = chosen.changed(working_dtype=cells.dtype.name)
         loss = formulation.loss(cells, chosen)
-        prior = formulation.prior(cells, chosen, formulation.fixed_modes(len(cells.shape)))
+        prior = formulation.prior(cells, chosen, formulation.fixed_modes(self.modes))
         if not loss.reads_as_given:
             found = loss.statistics(cells, work.runner)
         self._check_room(prior)
         _warn_of_escape(prior)
         method = formulation.method(chosen)
-        data = open_pass(cells, loss, prior, method, work)
+        data = open_pass(cells, loss, prior, method, work, means)
         validate = validation.Metric.of(loss, test, work) if test else None
         tol = formulation.parameters.tol
-        return Factorization(data, loss, prior, method, found, seed, tol, validate), chosen
+        return Factorization(data, loss, prior, method, found, seed, tol, validate), chosen, uncentred
 
     def _check_room(self, prior: Prior) -> None:
         size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
@@ -130,7 +150,7 @@ class Training:
     ) -> Fitted:
         """An automatic l2 is meant to empty the components that the data does not support, unwarned."""
         given = self.formulation.parameters
-        messages = [] if checks.is_auto(given.l2) else model_warnings(problem, fitted)
+        messages = [] if checks.is_auto(given.l2) or fitted.learned else model_warnings(problem, fitted)
         if runaway := describe_runaway(problem, end.best, fitted):
             messages.insert(0, runaway)
         _note_unobserved(problem)
@@ -168,8 +188,8 @@ def _with_fixed_as_given(fitted: Fitted, init: Init | str, fixed: tuple[int, ...
 
 def _warn_of_escape(prior: Prior) -> None:
     moving = {mode: each for mode, each in enumerate(prior.penalties) if mode not in prior.fixed_modes}
-    penalized = [mode for mode, penalty in moving.items() if penalty.shrinks]
-    loose = [mode for mode, penalty in moving.items() if not penalty.confines]
+    penalized = [mode for mode, penalty in moving.items() if penalty.shrinks and not penalty.simplex]
+    loose = [mode for mode, penalty in moving.items() if not (penalty.confines or penalty.is_walk)]
     if penalized and loose and not prior.covariance_form:
         warn(
             f"Mode {penalized[0]} is penalized and mode {loose[0]} is not, "
@@ -179,7 +199,7 @@ def _warn_of_escape(prior: Prior) -> None:
 
 
 def _note_unobserved(problem: Factorization) -> None:
-    modes = () if problem.loss.background else range(problem.prior.columns.modes)
-    if any(counts := [len(problem.data.unobserved(mode)) for mode in modes]):
+    modes, walks = () if problem.loss.background else range(problem.prior.columns.modes), problem.prior.walks
+    if any(counts := [0 if mode in walks else len(problem.data.unobserved(mode)) for mode in modes]):
         rows = " and ".join(f"{count:,} of mode {mode}" for mode, count in enumerate(counts) if count)
         log.info("Rows with no observed cell fall back to the baseline: %s.", rows)

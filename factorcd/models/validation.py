@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..data.alignment import align
 from ..data.cells import Cells, Dense, LoadEntries, Sparse
 from ..data.reshaping import observed_entries
-from ..data.splits import split_cells
+from ..data.splits import check_split, split_cells, split_mode
 from ..errors import InputError, log
 from ..measures.scorer import Scorer
+from ..modes import Modes
+from ..parameters import SHAPED
 from ..runtime.workspace import Workspace
 from ..serving.lists import Server
 from ..serving.quality import ndcg
@@ -28,19 +30,56 @@ from .matching import relabelled
 PATIENCE = 5  # sweeps without a better metric
 
 
-def hold_out(
-    formulation: Formulation[Any], cells: Cells, validation: Any, seed: int, work: Workspace
-) -> tuple[Cells, Sparse]:
-    """The training cells, and the validation cells on their ids. A share is taken out of `cells`."""
+class Share(NamedTuple):
+    """Of the cells, to be held out as by `split`."""
+
+    size: float
+    by: str = "entry"
+    mode: int | str | None = None
+
+    def described(self) -> Any:
+        """For a store's record of the call."""
+        return self.size if self.by == "entry" else list(self)
+
+
+def as_validation(validation: Any, by: str, mode: int | str | None) -> Any:
+    """`fit`'s arguments as a `Share`, or else its data or None."""
+    check_split(by, mode, ("entry", *SHAPED), "validation_")
     if isinstance(validation, Real):
         if not 0 < float(validation) < 1:
             raise InputError(f"validation is {validation!r}. Give held-out data, or a share such as 0.1.")
+        return Share(float(validation), by, mode)
+    if by != "entry":
+        raise InputError("validation_by says how to hold out a share of the cells. Give validation=0.1 too.")
+    return validation
+
+
+def refuse_blind_hold_out(formulation: Formulation[Any], cells: Cells, share: Share) -> None:
+    """Whole rows of a mode can be predicted only from their neighbours. A matrix's fibers are such rows."""
+    modes = Modes.of(cells.ids)
+    if share.by == "entry" or (share.by == "fiber" and len(modes) > 2):
+        return
+    along = split_mode(cells, share.mode)
+    emptied = along if share.by == "slice" else 1 - along
+    if not formulation.penalties(modes)[emptied].is_walk:
+        raise InputError(
+            f"A hold-out by {share.by} leaves rows of {modes.called(emptied)} with no cell, so every model "
+            "would predict the baseline there. Make that mode smooth, or hold out by entry."
+        )
+
+
+def hold_out(
+    formulation: Formulation[Any], cells: Cells, validation: Share | Cells, seed: int, work: Workspace
+) -> tuple[Cells, Sparse]:
+    """The training cells, and the validation cells on their ids. A share is taken out of `cells`."""
+    if isinstance(validation, Share):
+        refuse_blind_hold_out(formulation, cells, validation)
         if formulation.loss(cells).absent_is_zero and isinstance(cells, Sparse):
             raise InputError(
                 "validation is a share, but a cell taken out of sparse data would count as zero. "
                 'Give absent="missing", or a dense array.'
             )
-        cells, test = split_cells(cells, float(validation), "entry", seed, work)
+        cells, test = split_cells(cells, validation.size, validation.by, seed, work, validation.mode)
     else:
         read = relabelled(formulation, cells.ids, validation, work)
         read = observed_entries(read, work) if isinstance(read, Dense) else read

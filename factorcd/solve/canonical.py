@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..measures.components import gram
 from ..runners.base import Runner
 from .factors import Factor, in_bases
+from .objective.balance import singular_bases
 from .objective.priors import Prior
 from .state import State
 
@@ -28,14 +30,33 @@ def canonical_bases(state: State, runner: Runner) -> tuple[list[np.ndarray], flo
     return [basis @ flip for basis, flip in zip(bases, flips, strict=True)], shift
 
 
+def principal_bases(state: State, bases: list[np.ndarray], runner: Runner) -> list[np.ndarray]:
+    """From a matrix's canonical bases to those of PCA: UΣ and V, with each largest entry of V positive.
+
+    Sparse components are not rotated, so they have unit length but need not be orthogonal.
+    """
+    prior = state.prior
+    if prior.is_quadratic and not (prior.rotatable or prior.covariance_form):
+        grams = [factor.sums.gram for factor in in_bases(state.model, bases)]
+        bases = [basis @ more for basis, more in zip(bases, singular_bases(grams, prior.dtype), strict=True)]
+    right = state.model[1].in_basis(bases[1])
+    lengths = np.sqrt(gram(right.lazy(), runner).diagonal())
+    scales = np.where(lengths > 0, lengths, 1) * _largest_signs(right, runner)
+    return [bases[0] * scales, bases[1] / scales]
+
+
+def _largest_signs(factor: Factor, runner: Runner) -> np.ndarray:
+    ends = np.array(list(factor.lazy().map(_ends, runner)))
+    return np.where(ends[:, 0].min(axis=0) + ends[:, 1].max(axis=0) < 0, -1, 1)
+
+
 def _signs(prior: Prior, factors: Sequence[Factor], runner: Runner) -> np.ndarray:
     """Each column's largest entry is made positive. The longest mode that may change sign makes up for it."""
     signs, rank = np.ones((len(factors), prior.columns.rank)), prior.columns.rank
     symmetric = [mode for mode, penalty in enumerate(prior.penalties) if penalty.lower == -penalty.upper]
     symmetric.sort(key=lambda mode: (len(factors[mode]), -mode))
     for mode in symmetric[:-1]:
-        ends = np.array(list(factors[mode].lazy().map(_ends, runner)))[:, :, :rank]
-        signs[mode] = np.where(ends[:, 0].min(axis=0) + ends[:, 1].max(axis=0) < 0, -1, 1)
+        signs[mode] = _largest_signs(factors[mode], runner)[:rank]
         signs[symmetric[-1]] *= signs[mode]
     return signs
 

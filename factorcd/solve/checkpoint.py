@@ -21,8 +21,8 @@ from .state import State
 
 _PREFIX = "descent"
 # The format has keys and orders of its own, so that fields may be added, moved or renamed.
-_SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy", "unobserved"
-_HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated"
+_SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy", "unobserved", "steps"
+_HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated", "walks"
 _HUBER = "threshold", "next_threshold", "capped"
 _MOMENTUM, _PROGRESS = ("beta", "gain"), ("history", "merit", "stalled", "converged")
 

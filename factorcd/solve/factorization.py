@@ -11,7 +11,7 @@ from ..data.cells import Cells, Dense, Sparse
 from ..data.reshaping import observed_entries
 from ..data.slab_entries import slab_entries
 from ..runtime.workspace import Workspace
-from .factors import Factor, joint_gram
+from .factors import Factor, expected_gram, joint_gram
 from .loop.descent import Problem, Step
 from .loop.stopping import Assessment
 from .objective.losses import Loss, ShardLoss
@@ -19,10 +19,12 @@ from .objective.priors import Prior
 from .objective.statistics import DataStatistics
 from .passes.bands import cut_bands, is_tall, slab_bands
 from .passes.base import Pass
+from .passes.centred import CentredPass, Means
 from .passes.dense import DensePass
-from .passes.jobs import Update, Violation, measure
+from .passes.jobs import Update, Violation, measure, measure_expected
 from .passes.slabs import SlabPass
 from .passes.sparse import SparsePass, has_shared_hessian
+from .passes.windows import Windows
 from .rows import choice
 from .rows.choice import choose_solver
 from .rows.problem import Counts, RowProblem
@@ -31,6 +33,7 @@ from .scales import Scales
 from .state import State
 
 Validate = Callable[[Pass, Sequence[Factor]], tuple[str, float, float]]  # a metric's name, value and loss
+_ROUNDS, _ROUNDS_ALONE = 2, 200  # on a smooth mode under bounds: while other modes move, and if none does
 _EXACT_WORK = 2**27  # entries × width²: below it, writing out each H costs too little to be worth saving
 
 
@@ -51,12 +54,23 @@ class Factorization(Problem[State]):
         self.blocks = np.array([mode for mode in range(modes) if mode not in self.prior.fixed_modes])
         self.scales = Scales.of(self.loss, self.statistics, math.prod(self.data.shape), self.prior.dtype)
         self.costly = _is_costly(self.data.matrix_entries, width)
+        self.windows = {
+            mode: Windows(self.data, mode, walk, width) for mode, walk in self.prior.walks.items()
+        }
+        # With a background, absent cells are observed too.
+        self.count = max(self.statistics.count, math.prod(self.data.shape) * self._counts_absent_cells)
+
+    @property
+    def _counts_absent_cells(self) -> bool:
+        return isinstance(self.data.cells, Sparse) and bool(self.loss.background)
 
     def propose(self, state: State, block: int, step: Step) -> State:
         if self.learns and not step.visit:
             state = state._replace(threshold=state.next_threshold)
-        solver = self._solver(state, block, step)
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
+        if block in self.windows:
+            return self._propose_smooth(state, block, step, beta)
+        solver = self._solver(state, block, step)
         update = Update(self.loss_at(state), solver, self.data.scratch, beta, step.wants_loss)
         factors = [factor.in_basis(solver.basis) for factor in state.factors]
         outcomes, nodes = self.data.map(update, block, factors, state.nodes)
@@ -73,13 +87,26 @@ class Factorization(Problem[State]):
         state = state._replace(variance_term=sum(each.variance_term for each in outcomes))
         return self._with_loss(state, parts)
 
+    def _propose_smooth(self, state: State, mode: int, step: Step, beta: float) -> State:
+        loss, problem = self.loss_at(state), self._damped_problem(state, mode, step)
+        rounds = self.method.inner or (_ROUNDS if len(self.blocks) > 1 else _ROUNDS_ALONE)
+        new = self.windows[mode].solve(loss, problem, state.factors, state.nodes, beta, rounds)
+        state = state.with_mode(mode, new.ahead, new.solved if step.wants_loss else new.ahead, new.nodes)
+        if not step.wants_loss:
+            return state
+        measured, _ = self.data.map(partial(measure_expected, loss, problem), mode, state.model, state.nodes)
+        parts, variances = zip(*measured, strict=True)
+        return self._with_loss(
+            state._replace(variance_term=max(new.variance_term + sum(variances), 0)), parts
+        )
+
     def loss_at(self, state: State) -> Loss:
         return self.loss.with_threshold(state.threshold)
 
     def settle(self, state: State, step: Step) -> State:
         """Let the prior learn, and balance the factors unless the textbook method was asked for."""
         if self.learns:
-            prior = state.prior.learn(state.model, state.expected_loss, self.statistics.count, step.sweep)
+            prior = state.prior.learn(state.model, state.expected_loss, self.count, step.sweep)
             state = state._replace(prior=prior)
         textbook = self.method.prox == 0 and not self.method.extrapolate
         bases = [] if textbook or not math.isfinite(state.loss) else state.prior.balancing(state.model)
@@ -89,7 +116,7 @@ class Factorization(Problem[State]):
         return state._replace(factors=state.model, nodes={})
 
     def objective_at(self, state: State) -> float:
-        return state.prior.objective(state.model, state.expected_loss, self.statistics.count)
+        return state.prior.objective(state.model, state.expected_loss, self.count)
 
     def assess(self, state: State) -> Assessment:
         columns, held_out = {"error": self.error(state)}, None
@@ -97,7 +124,7 @@ class Factorization(Problem[State]):
             name, columns[name], held_out = self.validate(self.data, state.model)
         verdict = self.scales.assessment(self.objective_at(state), state, self.tol)
         verdict = replace(verdict, held_out=held_out, columns=columns)
-        return state.prior.reassess(verdict, self.statistics.count)
+        return state.prior.reassess(verdict, self.count)
 
     def lipschitz(self, state: State) -> np.ndarray:
         problems = (self._row_problem(state, int(mode)) for mode in self.blocks)
@@ -105,8 +132,10 @@ class Factorization(Problem[State]):
         return np.array([np.linalg.norm(each, 2) for each in hessians])
 
     def violation(self, state: State, block: int) -> float:
-        job = Violation(self.loss_at(state), self._row_problem(state, block))
-        return math.sqrt(sum(self.data.map(job, block, state.factors, state.nodes)[0]))
+        loss, problem = self.loss_at(state), self._row_problem(state, block)
+        if block in self.windows:
+            return math.sqrt(self.windows[block].violation(loss, problem, state.factors, state.nodes))
+        return math.sqrt(sum(self.data.map(Violation(loss, problem), block, state.factors, state.nodes)[0]))
 
     @property
     def has_missing_cells(self) -> bool:
@@ -121,9 +150,13 @@ class Factorization(Problem[State]):
     def _row_problem(self, state: State, mode: int) -> RowProblem:
         fixed, cells = [each for other, each in enumerate(state.factors) if other != mode], self.data.cells
         counts = self.loss.counts(fixed, self.statistics, isinstance(cells, Sparse) and cells.weighted)
-        return RowProblem(self.loss.background, joint_gram(fixed), state.prior.of_mode(mode), counts=counts)
+        prior, gram = state.prior.beside(mode, state.factors), joint_gram(fixed)
+        problem = RowProblem(self.loss.background, gram, prior, counts=counts)
+        if prior.covariance_form and problem.background:
+            return problem._replace(gram_variance=math.prod(map(expected_gram, fixed)) - gram)
+        return problem
 
-    def _solver(self, state: State, mode: int, step: Step) -> RowSolver:
+    def _damped_problem(self, state: State, mode: int, step: Step) -> RowProblem:
         problem, prox = self._row_problem(state, mode), self.method.prox
         if prox is None and problem.counts:
             prox = 0.0  # a multiplicative step is a proximal one already, in the divergence's own measure
@@ -133,7 +166,10 @@ class Factorization(Problem[State]):
             rows_differ = self.loss.reweights or (isinstance(cells, Sparse) and cells.weighted)
             if rows_differ and not problem.background:
                 problem = problem._replace(prox_weight=self.statistics.mean_weight)
-        problem, count, typical = problem._replace(prox=prox), self.statistics.count, None
+        return problem._replace(prox=prox)
+
+    def _solver(self, state: State, mode: int, step: Step) -> RowSolver:
+        problem, count, typical = self._damped_problem(state, mode, step), self.statistics.count, None
         if self.data.matrix_entries:
             fixed = state.factors[1 - mode]
             by_entries = np.ndim(fixed.sums.counted) and not problem.background
@@ -153,28 +189,35 @@ class Factorization(Problem[State]):
         return state._replace(loss=loss, next_threshold=lower, capped=None if lower is None else sums.capped)
 
 
-def open_pass(cells: Cells, loss: Loss, prior: Prior, method: Method, work: Workspace) -> Pass:
-    """Under another loss than the squared, an array is sorted into entries only if its sums will not do."""
+def open_pass(
+    cells: Cells, loss: Loss, prior: Prior, method: Method, work: Workspace, means: Means | None = None
+) -> Pass:
+    """Under another loss than the squared, an array is sorted into entries only if its sums will not do.
+
+    `means` are to be taken off the columns of a sparse matrix.
+    """
     if isinstance(cells, Dense) and loss.is_plain:
         return DensePass(cells, loss, prior, work)
     if isinstance(cells, Dense):
         entries = slab_entries(cells)
         passes = _passes(entries, loss, prior, method)
-        if _can_sum(loss, method) and (bands := slab_bands(entries, cells.lead, prior.columns.width, passes)):
+        bands = slab_bands(entries, cells.lead, prior.columns.width, passes)
+        if bands and _can_sum(loss, prior, method):
             return SlabPass(cells, entries, loss, prior, bands, work)
         cells = observed_entries(cells, work)
-    is_banded = _can_sum(loss, method) and is_tall(cells, prior)
+    is_banded = _can_sum(loss, prior, method) and is_tall(cells, prior)
     bands = cut_bands(cells, prior, _passes(cells, loss, prior, method)) if is_banded else None
-    return SparsePass(cells, loss, prior, bands, work)
+    return (SparsePass if means is None else partial(CentredPass, means))(cells, loss, prior, bands, work)
 
 
 def _is_costly(matrix_entries: int, width: int) -> bool:
     return width > 8 and matrix_entries * width**2 > _EXACT_WORK  # 8 fill one vector
 
 
-def _can_sum(loss: Loss, method: Method) -> bool:
-    """The search along each row's Newton step needs the row's own entries."""
-    return not (loss.is_poisson and method.update == "block")
+def _can_sum(loss: Loss, prior: Prior, method: Method) -> bool:
+    """The search along each row's Newton step needs the row's own entries, and so does a smooth mode."""
+    takes_newton_steps = method.update == "block" or any(penalty.simplex for penalty in prior.penalties)
+    return not (prior.walks or prior.held_ties or (loss.is_poisson and takes_newton_steps))
 
 
 def _passes(cells: Sparse, loss: Loss, prior: Prior, method: Method) -> list[int | None]:

@@ -23,6 +23,7 @@ class Sums(NamedTuple):
     covariance: Any = 0.0  # Σ of the rows' covariances
     entropy: Any = 0.0  # Σ of their log determinants
     unobserved: int = 0  # rows with no entry that are left out of `gram` and the last three
+    steps: Any = 0.0  # of a smooth mode: Σ c ddᵀ over the steps d between neighbours, with their covariances
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*map(operator.add, self, other))
@@ -30,12 +31,16 @@ class Sums(NamedTuple):
     def in_basis(self, basis: np.ndarray) -> "Sums":
         """The sums of the rows a @ basis.
 
-        `gram` and `counted` follow any basis, and `absolute` a diagonal one. The others follow none and stay
-        as they were, so a prior that reads them allows no change of basis during a fit.
+        `gram`, `counted` and `steps` follow any basis, and `absolute` a diagonal one. The others follow none and
+        stay as they were, so a prior that reads them allows no change of basis during a fit.
         """
-        counted = basis.T @ self.counted @ basis if np.ndim(self.counted) else 0.0
+        counted, steps = (
+            basis.T @ each @ basis if np.ndim(each) else 0.0 for each in (self.counted, self.steps)
+        )
         absolute = self.absolute * np.abs(basis.diagonal()) if np.ndim(self.absolute) else 0.0
-        return self._replace(gram=basis.T @ self.gram @ basis, counted=counted, absolute=absolute)
+        return self._replace(
+            gram=basis.T @ self.gram @ basis, counted=counted, absolute=absolute, steps=steps
+        )
 
 
 class Piece(NamedTuple):
@@ -93,6 +98,11 @@ def in_bases(factors: Iterable[Factor], bases: Iterable[np.ndarray]) -> list[Fac
 def joint_gram(factors: Iterable[Factor]) -> np.ndarray:
     """G: the elementwise product of the Gram matrices. Over all modes, it sums to the model's square."""
     return reduce(np.multiply, (factor.sums.gram for factor in factors))
+
+
+def expected_gram(factor: Factor) -> np.ndarray:
+    """Σ E[aaᵀ], where rows have covariances."""
+    return factor.sums.gram + factor.sums.covariance
 
 
 def stacked(cuts: np.ndarray, arrays: Sequence[ScratchArray]) -> LazyArray:

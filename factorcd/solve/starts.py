@@ -22,7 +22,9 @@ from .objective.huber import HuberLoss
 from .objective.losses import Loss, SquaredLoss
 from .objective.priors import Hyperparameters, Prior
 from .passes.jobs import row_sums
-from .rows.problem import ShardRows
+from .rows.posterior import unpacked
+from .rows.problem import ShardRows, column_sums
+from .rows.simplex import onto_simplex
 from .singular import leading_vectors, nearly_nonnegative_vectors
 from .state import State
 
@@ -60,6 +62,7 @@ class _Begin:
     seed: int
     jitter: float
     lifts: bool  # whether given values are to be above zero
+    sums_to_one: bool  # whether rows are to be on their simplex yet
 
     def __call__(self, shard: ShardRows) -> Piece:
         (count, given), dtype, columns = shard.rows.shape, self.prior.dtype, self.prior.columns
@@ -78,14 +81,19 @@ class _Begin:
             rows[:, :rank] = drawn
         if given:
             np.nan_to_num(rows, copy=False)
-        if columns.biases or not prior.penalty.smooth:
+        if columns.biases or not prior.penalty.is_quadratic:
             rows.clip(*prior.limits[1:], out=rows)
+        if prior.penalty.simplex and self.sums_to_one:
+            totals = rows.sum(axis=1, keepdims=True)
+            rows = onto_simplex(rows / np.where(totals > 0, totals, 1), prior.limits)
         covariances, sums = None, row_sums(rows, prior, shard.counts, self.loss)
         if size := self.prior.covariance_size:
             known = np.nan_to_num(shard.rows[:, width:]) if given > width else np.zeros((count, size))
             covariances = self.scratch.put(known.astype(dtype))
             certain = np.log(np.finfo(dtype).eps * columns.pin**2)  # until the mode is first solved
             sums = sums._replace(entropy=count * prior.free.sum() * certain)
+            if self.mode in self.prior.fixed_modes and self.loss.background:
+                sums = sums._replace(covariance=unpacked(column_sums(known), width))
         return Piece(self.scratch.put(rows), sums, covariances)
 
     def _uniform(self, first: int, count: int, rank: int) -> np.ndarray:
@@ -99,7 +107,7 @@ def begin(problem: Factorization, start: Start) -> State:
     prior, kind = problem.prior, start.kind
     if kind == "auto" and problem.loss.is_poisson:
         kind = "svd"  # which ends in lower minima than a random start, and in half the sweeps
-    elif kind == "auto" and prior.smooth and problem.costly:
+    elif kind == "auto" and prior.is_quadratic and problem.costly:
         kind = "sketch"  # one round of subspace iteration: a third of a costly sweep, which saves one or two
     elif kind == "auto" and problem.method.order.rule == "importance":
         kind = "random"  # tests/released holds such fits to this start
@@ -109,15 +117,38 @@ def begin(problem: Factorization, start: Start) -> State:
         factors = []
         for mode, given in enumerate(start.given or (None,) * prior.columns.modes):
             span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
-            factors.append(_place(problem, prior, mode, span, given))
+            factors.append(_place(problem, prior, mode, span, given, sums_to_one=any(start.given)))
         if kind in _POWER_SWEEPS:
             factors = _near(problem, leading_vectors(problem, factors, _POWER_SWEEPS[kind], _gain(problem)))
+    if not any(start.given):
+        factors = _onto_simplices(problem, factors)
+    for mode, windows in problem.windows.items():
+        factors[mode] = windows.with_steps(factors[mode])
     if start.hyperparameters:
         prior = replace(prior, hyperparameters=start.hyperparameters)
     state, is_given = State(tuple(factors), tuple(factors), prior), start.given and all(start.given)
     if isinstance(problem.loss, HuberLoss) and problem.learns and not is_given:
         return _past_outliers(problem, problem.loss, state)
     return state
+
+
+def _onto_simplices(problem: Factorization, factors: list[Factor]) -> list[Factor]:
+    """Rows are divided by their sums, and another mode takes over the mean of those."""
+    prior, unit = problem.prior, np.eye(problem.prior.columns.width)
+    scalable = [mode for mode, penalty in enumerate(prior.penalties) if penalty.scalable]
+    for mode in (mode for mode, penalty in enumerate(prior.penalties) if penalty.simplex):
+        rows = factors[mode].lazy()
+        if scalable:
+            mean = sum(rows.map(column_sums, problem.data.runner)).sum() / len(rows)  # type: ignore[union-attr]
+            factors[scalable[0]] = _place(
+                problem,
+                prior,
+                scalable[0],
+                (0.0, 0.0),
+                factors[scalable[0]].in_basis((mean or 1) * unit).lazy().loader,
+            )
+        factors[mode] = _place(problem, prior, mode, (0.0, 0.0), rows.loader, sums_to_one=True)
+    return factors
 
 
 def _past_outliers(problem: Factorization, loss: HuberLoss, state: State) -> State:
@@ -138,12 +169,13 @@ def _place(
     span: tuple[float, float],
     given: Given | None = None,
     jitter: float = 0.0,
+    sums_to_one: bool = False,
 ) -> Factor:
     data = problem.data
     cuts = pairwise(data.cuts[mode].tolist())
     rows = (given(low, high) if given else partial(np.empty, (high - low, 0)) for low, high in cuts)
     lifts = problem.loss.is_poisson and problem.learns and mode not in prior.fixed_modes
-    job = _Begin(problem.loss, prior, data.scratch, mode, span, problem.seed, jitter, lifts)
+    job = _Begin(problem.loss, prior, data.scratch, mode, span, problem.seed, jitter, lifts, sums_to_one)
     return data.assemble(mode, data.map_rows(job, mode, rows))
 
 

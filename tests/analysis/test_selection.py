@@ -84,7 +84,7 @@ def test_a_block_is_judged_as_owen_and_perry_do():
         cells = trials.unlabelled(model._formulation.read(sp.csr_array(data), work))
         seed = trials.variant(model, 2, 0, 0).random_state
         rows, columns = (mask for *_, mask in trials._hold_block(cells, 0.1, seed, work).borders)
-    (trial,) = trials.run_trials((model, cells, 0.1, 0), 0, [2], trials.Resources(1, None))
+    (trial,) = trials.run_trials((model, cells, trials.Share(0.1), 0), 0, [2], trials.Resources(1, None))
     U, s, Vt = np.linalg.svd(data[~rows][:, ~columns])
     block = data[rows][:, columns]
     errors = block - data[rows][:, ~columns] @ Vt[:2].T / s[:2] @ U[:, :2].T @ data[~rows][:, columns]

@@ -26,7 +26,7 @@ PENALTIES = [
 
 def stationarity(X, model, mode):
     """How far a proximal gradient step would move the factor: zero exactly where it is optimal."""
-    penalty, factor = model._formulation.penalties(X.ndim)[mode], model.factors_[mode]
+    penalty, factor = model._formulation.penalties(model._fitted.modes)[mode], model.factors_[mode]
     aim = factor - gradient(X, ~np.isnan(X), model.factors_, mode) - penalty.l2 * factor
     norms = np.linalg.norm(factor, axis=1, keepdims=True)
     aim -= penalty.group * factor / np.where(norms, norms, 1)

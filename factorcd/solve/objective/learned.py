@@ -1,5 +1,8 @@
 """A learned prior: a Gaussian for each mode's rows, and the variance of the noise.
 
+Where smoothness is learned too, the steps between neighbours have a precision Q beside the rows' own, P. With
+Q = 0 the rows are independent, and with P near 0 they are a pure random walk.
+
 Rows, priors and noise are all blocks of one objective, the variational free energy.
 """
 
@@ -9,7 +12,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import eigh
 
+from ...penalties import Penalty
 from ..factors import Factor, Sums, in_bases
 from ..loop.stopping import Assessment
 from ..rows.problem import RowPrior
@@ -32,12 +37,13 @@ _LEAST_NOISE = 100  # roundings of the data's variance, which keeps the energy f
 # The free energy is a sum of logarithms, so its change for each cell is a relative one. `tol` is a share
 # of this much for each cell.
 _ENERGY_PER_CELL = 3
+_FIRST_RATIO = 10.0  # of Q to P: enough for empty rows to begin between their neighbours
 _PADDING = 1e-3  # of a Gram matrix's mean diagonal: added to it, so that no direction is empty
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedPrior(Prior):
-    """Learned on top of any l1, group penalty and bounds."""
+    """Learned on top of any given penalties and bounds."""
 
     hyperparameters: Hyperparameters = None  # type: ignore[assignment]
 
@@ -53,20 +59,32 @@ class LearnedPrior(Prior):
     def guess(self) -> Hyperparameters:
         """At the data's scale, which `columns.pin` carries."""
         columns = self.columns
-        variance = columns.pin**2 * _COMPONENT_SHARE ** (1 / columns.modes)
+        variances = self._sizes() ** 2 * _COMPONENT_SHARE ** (1 / columns.modes)
         free = np.array([columns.free(mode) for mode in range(columns.modes)])
-        covariances = variance * free[:, :, None] * np.eye(columns.width)
+        covariances = (variances[:, None] * free)[:, :, None] * np.eye(columns.width)
         noise, trust = _NOISE_SHARE[self._order] * self._weighted_variance, TRUST[str(self.covariance_form)]
         return Hyperparameters(columns.pin * ~free, covariances, noise, trust, updated=False)
 
+    def _sizes(self) -> np.ndarray:
+        """Of each mode's values. Their product is the data's, so free modes make up for those that are held."""
+        columns = self.columns
+        sizes = np.array([_reach(penalty, columns.rank) for penalty in self.penalties])
+        is_held = np.isfinite(sizes) & (sizes > 0)
+        if columns.biases or not is_held.any():
+            return np.full(columns.modes, columns.pin)
+        rest = (columns.pin**columns.modes / sizes[is_held].prod()) ** (1 / max(np.sum(~is_held), 1))
+        return np.where(is_held, sizes, rest)
+
     def of_mode(self, mode: int) -> RowPrior:
+        given, (precision, steps) = super().of_mode(mode), self._precisions(mode)
         return replace(
-            super().of_mode(mode),
-            precision=self._temperature * self._precision(mode),
+            given,
+            precision=self._temperature * precision,
             mean=self.hyperparameters.means[mode],
             covariance_form=self.covariance_form,
             temperature=self._temperature,
-        )
+            steps=None if steps is None else self._temperature * steps,
+        ).with_ridges(given.precision.diagonal())
 
     def objective(self, model: Sequence[Factor], loss: float, count: int) -> float:
         """The free energy, up to a constant that makes it independent of the data's units."""
@@ -75,9 +93,13 @@ class LearnedPrior(Prior):
         energy += now.trust * count / 2 * np.log(now.noise / self._weighted_variance)
         for mode, factor in enumerate(model):
             if mode not in self.fixed_modes:
-                free, precision = self.columns.free(mode), self._precision(mode)
-                volume = np.linalg.slogdet(now.covariances[mode][np.ix_(free, free)])[1]
-                guessed = np.linalg.slogdet(guess[mode][np.ix_(free, free)])[1]
+                free, (precision, steps) = self.columns.free(mode), self._precisions(mode)
+                movable = np.ix_(free, free)
+                volume = -np.linalg.slogdet(precision[movable])[1]
+                guessed = np.linalg.slogdet(guess[mode][movable])[1]
+                if steps is not None:
+                    ratios = eigh(steps[movable], precision[movable], eigvals_only=True)
+                    energy += (np.sum(steps * factor.sums.steps) - self.walks[mode].volume(ratios).sum()) / 2
                 distance = np.sum(precision * _scatter(factor, now.means[mode]))
                 energy += (distance + _observed(factor) * (volume - free.sum()) - factor.sums.entropy) / 2
                 departure = np.sum(precision * guess[mode]) + volume - guessed - free.sum()
@@ -90,6 +112,9 @@ class LearnedPrior(Prior):
         if not old.updated and sweep < WARM_UP[self._order]:
             return self
         means, covariances = old.means.copy(), old.covariances.copy()
+        walks = None
+        if any(penalty.learns_smooth for penalty in self.penalties):
+            walks = np.zeros((len(model), 2, *covariances.shape[1:]))
         for mode, factor in enumerate(model):
             if mode not in self.fixed_modes and np.ndim(factor.sums.covariance):
                 free = self.columns.free(mode)
@@ -98,9 +123,41 @@ class LearnedPrior(Prior):
                 observed = kept * _scatter(factor, means[mode]) / _observed(factor)
                 guessed = GUESS_SHARE * self.guess.covariances[mode]
                 covariances[mode] = (observed + guessed) / (1 + GUESS_SHARE)
+                if walks is not None and self.penalties[mode].learns_smooth:
+                    walks[mode] = self._learn_walk(mode, covariances[mode], factor.sums.steps)
         least = _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance
         noise = max(2 * super().objective(model, loss, count) / count, least)
-        return replace(self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust))
+        return replace(
+            self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust, True, walks)
+        )
+
+    def _learn_walk(self, mode: int, covariance: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """P and Q. Where both the rows and their steps are uncorrelated, each direction has its own ratio."""
+        walk, free = self.walks[mode], self.columns.free(mode)
+        rows, movable = (1 + GUESS_SHARE) * len(walk.order), np.ix_(free, free)
+        if self.covariance_form == "full":
+            roughness, directions = eigh(steps[movable] / rows, covariance[movable])
+        else:
+            variances = covariance.diagonal()[free]
+            roughness, directions = steps.diagonal()[free] / rows / variances, np.diag(variances**-0.5)
+        import os
+
+        if os.environ.get("ONE"):
+            from .walks import _LEAST_RATIO, _MOST_RATIO
+
+            grid = np.append(0, np.geomspace(_LEAST_RATIO, _MOST_RATIO, 2000))
+            ratios = np.full(
+                len(roughness),
+                grid[
+                    (rows * np.log1p(np.outer(roughness.clip(0), grid)) - walk.volume(grid)).sum(0).argmin()
+                ],
+            )
+        else:
+            ratios = walk.best_ratios(roughness, rows)
+        precisions, both = 1 / (1 + ratios * roughness.clip(0)), np.zeros((2, *covariance.shape))
+        for matrix, values in zip(both, (precisions, ratios * precisions), strict=True):
+            matrix[movable] = directions * values @ directions.T
+        return both
 
     def reassess(self, verdict: Assessment, count: int) -> Assessment:
         warm = self.hyperparameters.updated  # no fit ends during the warm-up
@@ -109,7 +166,7 @@ class LearnedPrior(Prior):
 
     def canonical_bases(self, model: Sequence[Factor]) -> tuple[list[np.ndarray], float]:
         """Every basis can be undone, since the rows' covariances stay in the old one."""
-        if not (self.columns.modes == 2 and self.smooth):
+        if not (self.columns.modes == 2 and self.is_quadratic):
             return [], 0.0
         bases, shift = self._centred() if self.columns.biases else ([np.eye(self.columns.width)] * 2, 0.0)
         padded = [_padded(factor, self.columns.rank) for factor in in_bases(model, bases)]
@@ -128,7 +185,17 @@ class LearnedPrior(Prior):
             bases.append(basis)
         return bases, float(means[0] @ means[1])
 
-    def _precision(self, mode: int) -> np.ndarray:
+    def _precisions(self, mode: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """P; and Q, if it is learned."""
+        walks = self.hyperparameters.walks
+        if not self.penalties[mode].learns_smooth:
+            return self._inverse_covariance(mode), None
+        if walks is not None and walks[mode].any():
+            return walks[mode, 0], walks[mode, 1]
+        precision = self._inverse_covariance(mode) / (1 + 4 * _FIRST_RATIO) ** 0.5  # which keeps the variance
+        return precision, _FIRST_RATIO * precision
+
+    def _inverse_covariance(self, mode: int) -> np.ndarray:
         free, covariance = self.columns.free(mode), self.hyperparameters.covariances[mode]
         precision, movable = np.zeros_like(covariance), np.ix_(free, free)
         precision[movable] = np.linalg.inv(covariance[movable])
@@ -146,6 +213,11 @@ class LearnedPrior(Prior):
     @property
     def _order(self) -> str:
         return "matrix" if self.columns.modes == 2 else "tensor"
+
+
+def _reach(penalty: Penalty, rank: int) -> float:
+    """The size of the values that a mode's constraints allow; infinite if they allow any."""
+    return rank**-0.5 if penalty.simplex else max(-penalty.lower, penalty.upper)
 
 
 def _padded(factor: Factor, rank: int) -> Factor:

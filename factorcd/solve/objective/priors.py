@@ -1,18 +1,19 @@
 """The prior on the factors: here, the penalties and bounds that the user gave."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...penalties import Penalty
-from ..factors import Factor
+from ..factors import Factor, expected_gram
 from ..loop.stopping import Assessment
 from ..rows.problem import RowPrior
 from .balance import component_scales, singular_bases
 from .columns import Columns
+from .walks import Ties, Walk
 
 _LOPSIDED = 2  # a ratio of scales between modes from which even an unpenalized model is balanced
 
@@ -25,11 +26,15 @@ class Hyperparameters(NamedTuple):
     noise: float  # the variance about the model of a cell of weight 1
     trust: float  # the likelihood's power
     updated: bool = True  # false for the first guess
+    walks: np.ndarray | None = None  # (modes, 2, width, width): where smoothness is learned, its P and Q
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """½ l2 ‖F‖² + l1 ‖F‖₁ + group Σ ‖row‖ for each factor F, within its bounds.
+    """½ l2 ‖F‖² + l1 ‖F‖₁ + group Σ ‖row‖ for each factor F, within its bounds; and any smoothness.
+
+    The steps of a smooth mode's column count times that column's squares in every `loose` mode. Else a fit
+    could escape their weight, by shrinking the one and growing the other.
 
     A prior is a value, and part of the loop's state: one that learns returns a new one.
     """
@@ -42,18 +47,58 @@ class Prior:
     covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
     hyperparameters: Hyperparameters | None = None
     usual_weight: float = 1.0  # of a cell, from which a prior that learns the noise makes its first guess
+    walks: Mapping[int, Walk] = field(default_factory=dict)  # of the smooth modes
+    held_ties: Ties | None = None  # those of a finished fit, for new rows
 
     def of_mode(self, mode: int) -> RowPrior:
         return self._given[mode]
+
+    def beside(self, mode: int, factors: Sequence[Factor]) -> RowPrior:
+        """`of_mode`, with what given weights of smoothness add to it while the others are as in `factors`."""
+        prior, ties = self.of_mode(mode), self.ties(factors)
+        if ties is None:
+            return prior
+        if mode in self.walks:
+            prior = replace(
+                prior, steps=np.diag(ties.steps[mode]) + (0 if prior.steps is None else prior.steps)
+            )
+        return prior.with_ridges(ties.ridges[mode])
+
+    def ties(self, factors: Sequence[Factor]) -> Ties | None:
+        if self.held_ties or not any(penalty.smooth for penalty in self.penalties):
+            return self.held_ties
+        columns, modes = self.columns, range(len(factors))
+        units = np.where(np.arange(columns.width) < columns.rank, 1.0, columns.pin**2)
+        sizes = [expected_gram(factors[mode]).diagonal() if mode in self.loose else units for mode in modes]
+        steps, ridges = np.zeros((2, len(factors), columns.width))
+        for mode in self.walks:
+            others = [] if self.penalties[mode].simplex else [other for other in modes if other != mode]
+            weights = self.penalties[mode].smooth * columns.free(mode)
+            steps[mode] = weights * np.prod([sizes[other] for other in others], axis=0)
+            for loose in self.loose.intersection(others):
+                rest = np.prod([sizes[other] for other in others if other != loose], axis=0)
+                ridges[loose] += weights * rest * factors[mode].sums.steps.diagonal() * columns.free(loose)
+        return Ties(steps, ridges)
+
+    @cached_property
+    def loose(self) -> frozenset[int]:
+        """The modes that may move, and that nothing keeps from growing."""
+        return frozenset(n for n, each in enumerate(self.penalties) if not each.confines) - set(
+            self.fixed_modes
+        )
 
     def objective(self, model: Sequence[Factor], loss: float, count: int) -> float:
         """The whole objective, given the loss on `count` observed cells."""
         for factor, prior in zip(model, self._given, strict=True):
             sums = factor.sums
-            squares = (sums.counted if prior.by_count else sums.gram).diagonal()
+            squares = (sums.counted if prior.by_count else expected_gram(factor)).diagonal()
             loss += prior.precision.diagonal() @ squares / 2
             if prior.penalty.sparse:
                 loss += prior.limits[0] @ sums.absolute + prior.penalty.group * sums.norms
+        if ties := self.ties(model):
+            loss += sum(ties.steps[mode] @ model[mode].sums.steps.diagonal() for mode in self.walks) / 2
+        if self.held_ties:  # in a fit, these are within the steps' weights
+            loss += np.vdot(self.held_ties.ridges, [factor.sums.gram.diagonal() for factor in model]) / 2
         return float(loss)
 
     def learn(self, model: Sequence[Factor], loss: float, count: int, sweep: int) -> Self:
@@ -77,7 +122,14 @@ class Prior:
         """Bases in which equal models look equal, or none; and what that change adds to the offset."""
         if self.rotatable:
             return self.singular_bases(model), 0.0
-        return self.columns.scalings(self._scales(model)) if self.rescalable else [], 0.0
+        if not self.rescalable:
+            return [], 0.0
+        scales = self._scales(model)
+        if self.walks and self.loose:  # all other modes get unit columns, so that a weight is just that
+            norms = np.sqrt([factor.sums.gram.diagonal()[: self.columns.rank] for factor in model])
+            scales = np.divide(1, norms, out=np.ones_like(norms), where=(norms > 0).all(axis=0))
+            scales[max(self.walks)] /= scales.prod(axis=0)
+        return self.columns.scalings(scales), 0.0
 
     def singular_bases(self, model: Sequence[Factor], whole: bool = False) -> list[np.ndarray]:
         return list(map(self.columns.embedded, singular_bases(self._grams(model), self.dtype, whole)))
@@ -97,11 +149,16 @@ class Prior:
     @cached_property
     def rotatable(self) -> bool:
         """Whether the components may also be mixed."""
-        return self.columns.modes == 2 and self.rescalable and self.smooth
+        return (
+            self.columns.modes == 2
+            and self.rescalable
+            and self.is_quadratic
+            and not (self.walks and self.loose)
+        )
 
     @property
-    def smooth(self) -> bool:
-        return all(penalty.smooth for penalty in self.penalties)
+    def is_quadratic(self) -> bool:
+        return all(penalty.is_quadratic for penalty in self.penalties)
 
     @property
     def has_ridge(self) -> bool:
@@ -128,11 +185,15 @@ class Prior:
         return priors
 
     def _grams(self, model: Sequence[Factor]) -> list[np.ndarray]:
-        """Matrices whose traces are twice the l2 penalties; with none, the plain Gram matrices."""
+        """Matrices whose traces are twice the quadratic penalties; with none, the plain Gram matrices."""
         rank = self.columns.rank
         pairs = zip(model, self._given, strict=True)
         grams = (factor.sums.counted if prior.by_count else factor.sums.gram for factor, prior in pairs)
-        return [(each.l2 or 1) * gram[:rank, :rank] for each, gram in zip(self.penalties, grams, strict=True)]
+        weights = (penalty.l2 if penalty.shrinks else 1 for penalty in self.penalties)
+        scaled = [weight * gram[:rank, :rank] for weight, gram in zip(weights, grams, strict=True)]
+        for mode in () if self.loose or self.covariance_form else self.walks:
+            scaled[mode] += self.penalties[mode].smooth * model[mode].sums.steps[:rank, :rank]
+        return scaled
 
     def _scales(self, model: Sequence[Factor]) -> np.ndarray:
         squares = np.array([gram.diagonal() for gram in self._grams(model)])
@@ -140,5 +201,4 @@ class Prior:
         for mode, penalty in enumerate(self.penalties):
             if penalty.l1:
                 absolute[mode] = penalty.l1 * model[mode].sums.absolute[: self.columns.rank]
-                squares[mode] *= penalty.l2 > 0
         return component_scales(squares, absolute, self.dtype)

@@ -104,7 +104,7 @@ class Summand:
     block: range
     is_whole: bool  # whether the block is the whole mode
     basis: np.ndarray | None  # to apply to the tall rows
-    second_order: str | None = None  # "hessians": Σ c zzᵀ, packed; "moments": Σ w E[zzᵀ], as in `Tables`
+    second_order: str | None = None  # "hessians": Σ c zzᵀ, packed; "moments": Σ c E[zzᵀ], as in `Tables`
     change: Callable[..., Terms] | None = None  # of a shard's terms, given those, its rows and `standing`
 
     __name__ = "sum_bands"
@@ -156,10 +156,8 @@ class Summand:
             None,
         )
         if self.second_order:
-            terms, spans = terms.with_unit_targets(), list(batches(rows))
-            if self.second_order == "hessians":
-                terms = terms._replace(weights=frozen(terms.weights - rows.dtype.type(self.background)))
-            elif spread:
+            terms, spans = terms.excess(self.background), list(batches(rows))
+            if self.second_order == "moments" and spread:
                 covariances = spread()
         for span in spans:
             own = rows[span]

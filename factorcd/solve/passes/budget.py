@@ -24,6 +24,9 @@ _RESOLVING, _RENUMBERING = 32, 32  # bytes for each entry while repeats are reso
 _MODEL_VALUES = 4  # numbers for each entry under a loss that needs the model's value there
 _COPIED = 2**28  # bytes of an array in memory that may be kept a second time, rearranged for BLAS
 WHOLE_SHARE = 0.8  # of the room, at most, for a whole table where streaming would take less
+WINDOW_NUMBERS, _LEAST_WINDOW, _MOST_WINDOW = 2**20, 32, 2**15  # in the Hs of a window; and its rows
+_WINDOW_MATRICES, _WINDOW_VECTORS = 6, 24  # for each row of a window, at once
+WALK_BYTES = 64  # for each row of a smooth mode: its label as a number, its rank and its tie
 _NEVER = 2**62  # a size that no budget holds
 
 
@@ -54,6 +57,9 @@ class Plan:
         self.block_rows: dict[int, int] = {}  # of each short mode, whose sums are made at a time
 
         factors = (_GENERATIONS + _ANCHORS * self._remote) * row * sum(cells.shape)
+        factors += max(
+            (walk_scratch(cells.shape[mode], width, self._item) for mode in prior.walks), default=0
+        )
         self.scratch = work.scratch(factors, last=True)
         task, common = self._arrange(prior, work.room)
         if task + common > work.room and self.scratch.claim:  # the factors make way, and go to files
@@ -68,6 +74,10 @@ class Plan:
         longest = max(int(np.diff(each).max()) for each in self._cuts)
         task = rows_task(longest, width, prior.covariance_size, self._item)
         common = sum(ids.nbytes for ids in cells.ids)
+        if prior.walks:
+            longest_walk = max(cells.shape[mode] for mode in prior.walks)
+            task += window_task(longest_walk, longest, width, self._item)
+            common += WALK_BYTES * sum(cells.shape[mode] for mode in prior.walks)
         if isinstance(cells, Dense):
             slab, sides = slab_bytes(
                 cells.shape, cells.lead, int(np.diff(cells.cuts).max()), width, self._item
@@ -153,6 +163,24 @@ def rows_task(rows: int, width: int, covariance: int, item: int) -> int:
     """A task's bytes for a shard of so many rows, and for a batch of their Hs."""
     hessians = max(min(2**19, rows * width**2), 16 * width**2)
     return _COPIES * item * (rows * (width + covariance) + hessians)
+
+
+def window_rows(width: int) -> tuple[int, int]:
+    """The rows that a window of a smooth mode keeps, and those of each of its margins."""
+    rows = min(max(WINDOW_NUMBERS // width**2, _LEAST_WINDOW), _MOST_WINDOW)
+    return rows * 3 // 4, rows // 8
+
+
+def window_task(mode_rows: int, shard_rows: int, width: int, item: int) -> int:
+    """A task's further bytes in a smooth mode: for a window, or for a shard's lines."""
+    kept, margin = window_rows(width)
+    window = 8 * min(mode_rows, kept + 2 * margin) * (_WINDOW_MATRICES * width**2 + _WINDOW_VECTORS * width)
+    return window + 2 * walk_scratch(min(mode_rows, shard_rows), width, item)
+
+
+def walk_scratch(rows: int, width: int, item: int) -> int:
+    """What the shards of a smooth mode write for its windows, and those for the shards."""
+    return item * rows * (width + 1) * (width + 4)
 
 
 def entry_task(modes: int, item: int, repeats: bool, is_quadratic: bool) -> int:

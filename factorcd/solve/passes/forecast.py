@@ -25,6 +25,16 @@ def fit_need(size: DataSize, width: int, covariance: int, returned: bool, is_qua
     return Need(need + size.id_bytes, 2 * row * sum(size.shape) * returned)
 
 
+def walk_need(size: DataSize, width: int) -> int:
+    """What smooth modes add to that, whichever they are."""
+    shard = max(SHARD_ROWS, *(most_shard_rows(rows, size.entries) for rows in size.shape))
+    if size.dense:
+        shard = max(shard, int(cut_slabs(size.shape)[1][1]) + 1)
+    return budget.window_task(max(size.shape), shard, width, size.itemsize) + budget.WALK_BYTES * sum(
+        size.shape
+    )
+
+
 def _slab_entries_need(size: DataSize, lead: int, rows: int, width: int) -> int:
     item, others = size.itemsize, size.shape[:lead] + size.shape[lead + 1 :]
     shard = min(max(others), SHARD_ROWS)

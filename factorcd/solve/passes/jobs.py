@@ -12,8 +12,9 @@ from ..factors import Piece, Sums
 from ..objective.losses import Loss, ShardLoss
 from ..rows import poisson
 from ..rows.exact import violations
-from ..rows.posterior import Posterior, observed, solve_posterior, with_variances
+from ..rows.posterior import Posterior, observed, solve_posterior, variance_of_others, with_variances
 from ..rows.problem import RowPrior, RowProblem, ShardRows, column_sums, model_values, product, quadratics
+from ..rows.simplex import levelled, onto_simplex
 from ..rows.solver import RowSolver
 
 _KEPT_SHARE = 0.2  # of each value of a Poisson model, by extrapolation: a mean of zero fits no count
@@ -49,6 +50,8 @@ class Update:
         prior, placed = self.solver.problem.prior, self._placed(reweighted(self.loss, shard))
         loss, variance_term, covariances, posterior = ShardLoss(), 0.0, None, None
         if prior.covariance_form:
+            if self.problem.background:  # a row's absent cells are observed too
+                placed = placed._replace(counts=placed.counts.clip(1))
             posterior = solve_posterior(self.solver, placed)
             of_terms: float | None
             rows, of_terms, variance_term = posterior.rows, posterior.loss, posterior.variance_term
@@ -59,29 +62,32 @@ class Update:
             loss = self.loss.of_rows(placed._replace(terms=shard.terms), rows, of_terms)
 
         def piece(rows: np.ndarray) -> Piece:
-            sums = row_sums(rows, prior, shard.counts, self.loss, posterior)
+            sums = row_sums(rows, prior, placed.counts, self.loss, posterior)
             return Piece(self.scratch.put(rows), sums, covariances)
 
-        ahead = piece(self._extrapolated(placed.rows, rows) if self.beta else rows)
+        ahead = piece(extrapolated(placed.rows, rows, self.beta, prior, self.loss) if self.beta else rows)
         return Outcome(ahead, piece(rows) if self.keeps_both else ahead, loss, variance_term)
 
     def prepared(self, shard: ShardRows) -> ShardRows:
         """The shard as its solver gets it."""
         shard = self._placed(shard)
-        return with_variances(shard) if self.solver.problem.prior.covariance_form else shard
+        return with_variances(self.problem, shard) if self.solver.problem.prior.covariance_form else shard
 
     def _placed(self, shard: ShardRows) -> ShardRows:
         problem, prior = self.solver.problem, self.solver.problem.prior
         shard = prior.applied_to(shard)._replace(dampings=problem.dampings(shard))
         return shard if prior.covariance_form else _unobserved_at_zero(shard, problem)
 
-    def _extrapolated(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        prior, ahead, beta = self.solver.problem.prior, np.empty_like(new), new.dtype.type(self.beta)
-        kept = _KEPT_SHARE if self.loss.is_poisson else 0 if prior.penalty.sparse else -1
-        coordinates.extrapolate(
-            frozen(old), frozen(new), beta, frozen(prior.limits), new.dtype.type(kept), ahead
-        )
+
+def extrapolated(old: np.ndarray, new: np.ndarray, beta: float, prior: RowPrior, loss: Loss) -> np.ndarray:
+    ahead, number = np.empty_like(new), new.dtype.type
+    kept = _KEPT_SHARE if loss.is_poisson else 0 if prior.penalty.sparse else -1
+    coordinates.extrapolate(frozen(old), frozen(new), number(beta), frozen(prior.limits), number(kept), ahead)
+    if not prior.penalty.simplex:
         return ahead
+    if loss.is_poisson:  # dividing makes no zero, where a shift would
+        ahead /= ahead.sum(axis=1, keepdims=True)
+    return onto_simplex(ahead, prior.limits)
 
 
 def reweighted(loss: Loss, shard: ShardRows) -> ShardRows:
@@ -98,11 +104,22 @@ def measure(loss: Loss, shard: ShardRows) -> ShardLoss:
     return loss.of_rows(shard, shard.rows)
 
 
+def measure_expected(loss: Loss, problem: RowProblem, shard: ShardRows) -> tuple[ShardLoss, float]:
+    """The same, and what any covariances of the other modes add to its expectation."""
+    is_learned = problem.prior.covariance_form
+    return measure(loss, shard), variance_of_others(problem, reweighted(loss, shard)) if is_learned else 0.0
+
+
 def _unobserved_at_zero(shard: ShardRows, problem: RowProblem) -> ShardRows:
-    """A row with no entry is put at zero: exactly, and even with no penalty to draw it there."""
+    """A row with no entry is put at zero: exactly, and even with no penalty to draw it there.
+
+    On the simplex it gets equal shares.
+    """
     if shard.counts.all():
         return shard
     resting = np.zeros(1, shard.rows.dtype).clip(*problem.prior.limits[1:])
+    if problem.prior.penalty.simplex:
+        resting[:] = 1 / len(resting)
     if (problem.background and resting.any()) or (shard.rows[shard.counts == 0] == resting).all():
         return shard  # in the first case its zeros are data, and the nearest bound need not fit them best
     return shard._replace(rows=np.where(shard.counts[:, None] > 0, shard.rows, resting))
@@ -147,6 +164,9 @@ class Violation:
         for _, batch in quadratics(problem, shard):
             norms = np.linalg.norm(batch.rows[:, :rank], axis=1, keepdims=True)
             batch.negative_gradients[:, :rank] -= group * batch.rows[:, :rank] / np.where(norms, norms, 1)
+            if prior.penalty.simplex:
+                batch.negative_gradients[:] = levelled(batch.negative_gradients, batch.rows, prior.limits)
+                batch.negative_gradients[:] += prior.penalty.l1  # which the multiplier takes up
             distances = violations(batch, prior.limits).astype(float)
             grouped = np.linalg.norm(distances[:, :rank], axis=1) - group * (norms[:, 0] == 0)
             total += np.sum(grouped.clip(0) ** 2) + np.sum(distances[:, rank:] ** 2)

@@ -12,7 +12,7 @@ from ...runners.base import Held, Runner
 from ...storage.arrays import Loader, joined
 from ..factors import Factor
 from ..objective.losses import Loss
-from ..rows.poisson import Multiplicative, exposure_terms
+from ..rows.poisson import Multiplicative
 from ..rows.problem import EntrySums, ShardRows, Terms, model_values, rotated
 from ..rows.search import Search
 from ..rows.whitened import WhitenedCG
@@ -109,7 +109,7 @@ class _Block:
         """Each multiplicative step takes a sum of its own."""
         submit, problem, exposures = self._runner.submit, job.problem, None
         if problem.counts and not problem.counts.is_even:
-            change = partial(_of_terms, partial(exposure_terms, problem.background))
+            change = partial(_of_terms, partial(Terms.excess, background=problem.background))
             exposures = submit(_vectors, self._total(PRODUCT, change=change), self._basis)
 
         def ratios_at(points: Held) -> Held:

@@ -27,7 +27,8 @@ def choose_solver(
     problem: RowProblem, structure: Structure, method: Method, seed: Sequence[int]
 ) -> RowSolver:
     if problem.counts:
-        return POISSON_SOLVERS.get(method.update, Multiplicative)(problem, structure, method, seed)
+        default = Newton if problem.prior.penalty.simplex else Multiplicative
+        return POISSON_SOLVERS.get(method.update, default)(problem, structure, method, seed)
     update = _automatic(problem.prior, structure, method) if method.update == "auto" else method.update
     solver = next(each for each in SOLVERS[update] if each.suits(problem, structure, method))
     return solver(problem, structure, method, seed)
@@ -39,9 +40,9 @@ def check_update(update: str, penalty: Penalty) -> None:
 
 
 def _automatic(prior: RowPrior, structure: Structure, method: Method) -> str:
-    if prior.penalty.group:
+    if prior.penalty.group or prior.penalty.simplex:
         return "block"
-    if not prior.penalty.smooth or method.order.rule != "cyclic":
+    if not prior.penalty.is_quadratic or method.order.rule != "cyclic":
         return "coordinate"
     if structure.alone:
         return "block"  # a single sweep is then the whole answer

@@ -8,6 +8,7 @@ from ...orders import Order
 from ...penalties import Penalty
 from .exact import minimize_grouped, minimize_separable, minimize_smooth
 from .problem import Quadratics, diagonals, times
+from .simplex import minimize_on_simplex, onto_simplex
 from .solver import ExplicitSolver, Structure
 
 _RULES = {"greedy": coordinates.GREEDY, "max_improvement": coordinates.MAX_IMPROVEMENT}
@@ -16,8 +17,10 @@ _RULES = {"greedy": coordinates.GREEDY, "max_improvement": coordinates.MAX_IMPRO
 class Exact(ExplicitSolver):
     def minimize(self, batch: Quadratics, rng: np.random.Generator) -> np.ndarray:
         prior = self.problem.prior
-        if prior.penalty.smooth:
+        if prior.penalty.is_quadratic:
             return minimize_smooth(batch, prior.free, damped=self.problem.prox > 0)
+        if prior.penalty.simplex:
+            return minimize_on_simplex(batch, prior.limits)
         if prior.penalty.group:
             return minimize_grouped(batch, prior)
         return minimize_separable(batch, prior.limits)
@@ -28,6 +31,8 @@ class Coordinates(ExplicitSolver):
 
     @staticmethod
     def refusal(penalty: Penalty) -> str | None:
+        if penalty.simplex:
+            return "moves one value at a time, which sum_to_one does not allow"
         reason = "can stall under the group penalty, which ties a row's coordinates together"
         return reason if penalty.group else None
 
@@ -69,7 +74,10 @@ class ProximalGradient(ExplicitSolver):
                 batch = batch.moved(minimize_grouped(batch._replace(hessians=upper_bound), prior))
             else:
                 aim = batch.rows + batch.negative_gradients / lipschitz
-                batch = batch.moved((aim - aim.clip(-l1 / lipschitz, l1 / lipschitz)).clip(lower, upper))
+                if prior.penalty.simplex:
+                    batch = batch.moved(onto_simplex(aim, prior.limits))
+                else:
+                    batch = batch.moved((aim - aim.clip(-l1 / lipschitz, l1 / lipschitz)).clip(lower, upper))
         return batch.rows
 
 
@@ -78,8 +86,8 @@ class ExplicitCG(ExplicitSolver):
 
     @staticmethod
     def refusal(penalty: Penalty) -> str | None:
-        reason = "needs a smooth problem, which bounds, l1 and group (and so NMF) are not"
-        return None if penalty.smooth else reason
+        reason = "needs a smooth problem, which bounds, l1, group and sum_to_one (and so NMF) are not"
+        return None if penalty.is_quadratic else reason
 
     def default_inner(self, structure: Structure) -> int:
         return 2

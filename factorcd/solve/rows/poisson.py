@@ -12,7 +12,8 @@ from ...kernels.entries import LEAST_SHARE
 from ...kernels.jit import frozen
 from ...kernels.vectors import aligned, padded, widened
 from .exact import minimize_separable
-from .problem import RowProblem, ShardRows, Terms, diagonals, model_values, product, quadratics
+from .problem import RowProblem, ShardRows, diagonals, model_values, product, quadratics
+from .simplex import minimize_on_simplex
 from .solver import RowSolver, Structure
 
 _STEPS = 4  # a row's later steps find its entries in cache, and cost little beside a sweep's other work
@@ -49,21 +50,24 @@ class Multiplicative(RowSolver):
     def _rest(self, shard: ShardRows) -> poisson.Rest:
         problem, dtype = self.problem, shard.rows.dtype
         assert problem.counts is not None
-        ridges = problem.prior.penalty.l2 * (np.ones(1) if shard.ridges is None else shard.ridges)
-        arrays = widened(exposures(problem, shard), dtype), frozen(ridges.astype(dtype))
+        arrays = widened(exposures(problem, shard), dtype), widened(_ridges(problem, shard), dtype)
         numbers = dtype.type(problem.prox), dtype.type(problem.counts.least)
         return poisson.Rest(*arrays, widened(problem.prior.limits, dtype), *numbers)
 
 
 class Newton(Multiplicative):
-    """Multiplicative steps to come near, then a projected Newton step, halved until its row gains by it."""
+    """Multiplicative steps to come near, then a projected Newton step, halved until its row gains by it.
+
+    Multiplicative steps would leave the simplex, so rows on it take the Newton step alone.
+    """
 
     @property
     def passes(self) -> None:
         return None
 
     def solve(self, shard: ShardRows) -> tuple[np.ndarray, None]:
-        near = shard._replace(rows=super().solve(shard)[0])
+        prior = self.problem.prior
+        near = shard if prior.penalty.simplex else shard._replace(rows=super().solve(shard)[0])
         problem, model = quadratic_model(self.problem, near)
         assert model.linear is not None
         model = model._replace(linear=model.linear + problem.prox * (shard.rows - near.rows))
@@ -71,7 +75,9 @@ class Newton(Multiplicative):
         for span, batch in quadratics(problem, model):
             curvatures = diagonals(batch.hessians)  # a coordinate that meets no count has none
             curvatures += (curvatures == 0) * np.finfo(aims.dtype).tiny ** 0.25
-            aims[span] = minimize_separable(batch, problem.prior.limits)
+            aims[span] = (minimize_on_simplex if prior.penalty.simplex else minimize_separable)(
+                batch, prior.limits
+            )
         steps = np.nan_to_num(aims - near.rows, nan=0, posinf=0, neginf=0)
         return near.rows + self._lengths(near, shard.rows, steps).astype(steps.dtype)[:, None] * steps, None
 
@@ -83,7 +89,7 @@ class Newton(Multiplicative):
         means = least_means(targets, model_values(terms, shard.tables, rows))
         growths = (model_values(terms, shard.tables, steps) * (targets > 0))[used].astype(float) / means[used]
         counts = (weights * targets)[used]
-        ridges = penalty.l2 * (1 if shard.ridges is None else shard.ridges[:, None])
+        ridges = _ridges(problem, shard)
         gradients = exposures(problem, shard) + penalty.l1 + ridges * rows + problem.prox * (rows - old)
         slopes = np.sum(gradients * steps, axis=1, dtype=float)
         curvatures = np.sum((ridges + problem.prox) * steps**2, axis=1, dtype=float)
@@ -98,16 +104,14 @@ class Newton(Multiplicative):
         return lengths
 
 
+def _ridges(problem: RowProblem, shard: ShardRows) -> np.ndarray:
+    """The diagonal of r P for each row, or one for all."""
+    return np.outer(1 if shard.ridges is None else shard.ridges, problem.prior.precision.diagonal())
+
+
 def least_means(targets: np.ndarray, means: np.ndarray) -> np.ndarray:
     """As the kernels take them: never so far below their counts that the loss is infinite."""
     return np.maximum(means, targets * LEAST_SHARE + np.finfo(means.dtype).tiny)
-
-
-def exposure_terms(background: float, terms: Terms) -> Terms:
-    """Those whose `product` is Σⱼ (w − w₀) z."""
-    return terms.with_unit_targets()._replace(
-        weights=frozen(terms.weights - terms.weights.dtype.type(background))
-    )
 
 
 def own_exposures(problem: RowProblem, shard: ShardRows) -> np.ndarray | None:
@@ -116,9 +120,7 @@ def own_exposures(problem: RowProblem, shard: ShardRows) -> np.ndarray | None:
         return shard.sums and shard.sums.exposures
     if problem.counts and problem.counts.is_even:
         return None
-    return product(exposure_terms(problem.background, shard.terms), *shard.tables[:2])[
-        :, : shard.rows.shape[1]
-    ]
+    return product(shard.terms.excess(problem.background), *shard.tables[:2])[:, : shard.rows.shape[1]]
 
 
 def exposures(problem: RowProblem, shard: ShardRows) -> np.ndarray:

@@ -9,7 +9,7 @@ mean μ. `RowProblem` is what all rows have in common, and `ShardRows` is one sh
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -57,8 +57,11 @@ class Terms(NamedTuple):
     def rows(self, span: slice) -> "Terms":
         return self._replace(starts=self.starts[span.start : span.stop + 1])
 
-    def with_unit_targets(self) -> "Terms":
-        return self._replace(targets=frozen(np.ones(MIN_ENTRIES, self.targets.dtype)))
+    def excess(self, background: float) -> "Terms":
+        """Those whose `product` is Σⱼ (w − w₀) z."""
+        dtype = self.targets.dtype
+        weights = frozen(self.weights - dtype.type(background)) if background else self.weights
+        return self._replace(targets=frozen(np.ones(MIN_ENTRIES, dtype)), weights=weights)
 
 
 class Tables(NamedTuple):
@@ -84,7 +87,7 @@ class EntrySums(NamedTuple):
     negative_gradients: Any = None  # Σⱼ (w y − c z·a) z, with c = w − w₀
     masses: Any = None  # Σⱼ c
     hessians: Any = None  # Σⱼ c zzᵀ, packed
-    moments: Any = None  # under a learned prior: Σⱼ w × the product of the rows of `Tables.moments`
+    moments: Any = None  # under a learned prior: Σⱼ c × the product of the rows of `Tables.moments`
     solved: Any = None  # the new rows, where the solver made the passes itself; `losses` are then theirs
     exposures: Any = None  # under the Poisson loss: Σⱼ c z. `negative_gradients` are then Σⱼ w y z / m
 
@@ -127,6 +130,17 @@ class RowPrior:
     mean: np.ndarray | None = None
     covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
     temperature: float = 0.0  # a row's covariance is this times H⁻¹
+    steps: Any = None  # of a smooth mode: the Q of `chain.py`
+
+    def with_ridges(self, ridges: np.ndarray) -> "RowPrior":
+        """With ½ Σₖ ridges[k] aₖ² added, which draws any mean toward zero."""
+        if not ridges.any():
+            return self
+        precision, mean, free = self.precision + np.diag(ridges), self.mean, self.free
+        if mean is not None:
+            mean = mean.copy()
+            mean[free] = np.linalg.solve(precision[np.ix_(free, free)], (self.precision @ self.mean)[free])
+        return replace(self, precision=precision, mean=mean)
 
     def applied_to(self, shard: ShardRows) -> ShardRows:
         """The shard, with each row's ridge and mean."""
@@ -149,6 +163,7 @@ class RowProblem(NamedTuple):
     prox: float = 0.0  # λ
     prox_weight: float | None = None  # if rows differ in weight: the mean weight for which λ is meant
     counts: Counts | None = None  # if the loss is Poisson's: see `poisson.py`
+    gram_variance: Any = 0.0  # under a learned prior: w₀ (E[G] − G)
 
     @property
     def common_prox(self) -> float:
@@ -164,7 +179,7 @@ class RowProblem(NamedTuple):
 
     def hessian(self, ridge: float, damped: bool = False) -> np.ndarray:
         """w₀ G + r P, which is H without the entries; plus λ I if `damped`."""
-        hessian = self.background * self.gram + ridge * self.prior.precision
+        hessian = self.background * self.gram + ridge * self.prior.precision + self.gram_variance
         if damped:
             hessian.flat[:: len(hessian) + 1] += self.common_prox
         return hessian

@@ -15,6 +15,10 @@ from .problem import RowProblem, ShardRows
 from .solver import Method, RowSolver, Structure
 
 
+def _is_shared(problem: RowProblem, structure: Structure) -> bool:
+    return structure.shared_hessian and not problem.prior.by_count and problem.prior.covariance_form != "full"
+
+
 class SharedSolver(RowSolver):
     def solve(self, shard: ShardRows) -> tuple[np.ndarray, None]:
         assert shard.linear is not None
@@ -43,7 +47,7 @@ class SharedInverse(SharedSolver):
 
     @staticmethod
     def suits(problem: RowProblem, structure: Structure, method: Method) -> bool:
-        return structure.shared_hessian and problem.prior.penalty.smooth and not problem.prior.by_count
+        return _is_shared(problem, structure) and problem.prior.penalty.is_quadratic
 
     def solve_alike(self, ridge: float, rows: np.ndarray, sides: np.ndarray, rng: Generator) -> np.ndarray:
         negative_gradients = rows @ self.problem.hessian(ridge).astype(rows.dtype)
@@ -60,7 +64,7 @@ class SharedHALS(SharedSolver, Coordinates):
 
     @staticmethod
     def suits(problem: RowProblem, structure: Structure, method: Method) -> bool:
-        return structure.shared_hessian and not (problem.prior.by_count or method.order.adaptive)
+        return _is_shared(problem, structure) and not method.order.adaptive
 
     def solve_alike(self, ridge: float, rows: np.ndarray, sides: np.ndarray, rng: Generator) -> np.ndarray:
         problem, dtype = self.problem, rows.dtype

@@ -19,7 +19,7 @@ class Subspace(ExplicitSolver):
             "moves along random directions that mix all coordinates, so it can neither keep to bounds "
             "(and so to NMF) nor reach the exact zeros of l1 and group"
         )
-        return None if penalty.smooth else reason
+        return None if penalty.is_quadratic else reason
 
     def default_inner(self, structure: Structure) -> int:
         return 4

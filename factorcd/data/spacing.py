@@ -1,0 +1,78 @@
+"""Labels as places on a line, for the modes along which a model is smooth."""
+
+import contextlib
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .ids import Ids
+from .keys import PLAIN, is_text
+
+_ISO_DATE, _CLOCK = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?"), re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
+
+
+def places(ids: Ids) -> np.ndarray | None:
+    """A number for each label, in seconds if they are times; None if they have no order.
+
+    They are long doubles, which keep the nanoseconds of a date.
+    """
+    if ids.positional or not is_text(ids.keys):
+        return _numbers(ids.keys)
+    kind, labels = ids.kind.partition(":")[0], ids.labels
+    if kind == "period":
+        return _numbers(pd.PeriodIndex(labels).asi8)
+    if kind == "interval":
+        return _numbers(np.array([each.mid for each in labels]))
+    return _from_text(list(map(str, labels))) if kind in (PLAIN, "decimal", "clock") else None
+
+
+def distinct_places(ids: Ids, mode: str) -> np.ndarray:
+    """`mode` is what a message calls it."""
+    found = places(ids)
+    if found is None:
+        raise InputError(
+            f"smooth ties each row of {mode} to the next, but its labels, such as {_first(ids, 0)}, are text "
+            "that has no order. Label the rows with numbers or times, or leave that mode out of smooth."
+        )
+    if not np.isfinite(found).all():
+        raise InputError(
+            f"smooth needs a place for each row of {mode}, but one has the label "
+            f"{_first(ids, np.isfinite(found).argmin())}. Give it a number or a time, or leave it out."
+        )
+    order = np.argsort(found, kind="stable")
+    if len(twins := np.flatnonzero(np.diff(found[order]) == 0)):
+        raise InputError(
+            f"smooth weighs the step between two rows of {mode} by their distance, but two have the label "
+            f"{_first(ids, order[twins[0]])}. Make the labels distinct, or average those rows."
+        )
+    return found
+
+
+def _first(ids: Ids, position: int | np.integer) -> str:
+    label = ids.take([position])[0]
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def _numbers(keys: np.ndarray) -> np.ndarray:
+    if keys.dtype.kind not in "Mm":
+        return keys.astype(np.longdouble)
+    unit, count = np.datetime_data(keys.dtype)
+    if unit in "YM":  # a month is a step, whatever its days
+        seconds = np.timedelta64(count, unit).astype("m8[s]").astype(np.longdouble)
+    else:
+        seconds = np.longdouble(np.timedelta64(count, unit) / np.timedelta64(1, "ns")) / 10**9
+    return np.where(np.isnat(keys), np.nan, keys.astype(np.int64).astype(np.longdouble) * seconds)
+
+
+def _from_text(labels: list[str]) -> np.ndarray | None:
+    """Files give numbers, ISO dates and times of day as text."""
+    with contextlib.suppress(ValueError, OverflowError):
+        if all(map(_ISO_DATE.fullmatch, labels)):
+            return _numbers(pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None).to_numpy())
+        if all(map(_CLOCK.fullmatch, labels)):
+            clocks = [label + ":00" * (label.count(":") == 1) for label in labels]
+            return _numbers(pd.to_timedelta(clocks).to_numpy())
+        return _numbers(np.array(labels, float))
+    return None
