@@ -23,6 +23,7 @@ from .measures.matching import Match
 from .models.estimator import Estimator, fitted_of
 from .models.fitted import Fitted
 from .models.initial import Init, as_start
+from .models.labels import index_of
 from .models.matching import match
 from .models.residuals import error_sums
 from .runtime.workspace import Workspace, workspace
@@ -188,9 +189,7 @@ def _fixed_modes(model: Estimator) -> tuple[int, ...]:
 
 
 def _by_id(fitted: Fitted, mode: int, values: np.ndarray, name: str) -> pd.Series:
-    ids = fitted.ids[mode]
-    index = pd.Index(range(len(ids)) if ids.positional else ids.labels, name=ids.name)
-    return pd.Series(values, index, name=name)
+    return pd.Series(values, index_of(fitted.ids[mode]), name=name)
 
 
 def _factors(model: Any) -> list[Any]:

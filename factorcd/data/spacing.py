@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +14,18 @@ from .keys import PLAIN, is_text
 _ISO_DATE, _CLOCK = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?"), re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
 
 
-def places(ids: Ids) -> np.ndarray | None:
-    """A number for each label, in seconds if they are times; None if they have no order.
+class Places(NamedTuple):
+    values: np.ndarray  # long doubles, which keep the nanoseconds of a date
+    line: str  # "numbers"; "dates" or "durations", in seconds; or a kind of period
 
-    They are long doubles, which keep the nanoseconds of a date.
-    """
+
+def places(ids: Ids) -> Places | None:
+    """None if the labels have no order."""
     if ids.positional or not is_text(ids.keys):
         return _numbers(ids.keys)
     kind, labels = ids.kind.partition(":")[0], ids.labels
     if kind == "period":
-        return _numbers(pd.PeriodIndex(labels).asi8)
+        return Places(pd.PeriodIndex(labels).asi8.astype(np.longdouble), ids.kind)
     if kind == "interval":
         return _numbers(np.array([each.mid for each in labels]))
     return _from_text(list(map(str, labels))) if kind in (PLAIN, "decimal", "clock") else None
@@ -30,13 +33,12 @@ def places(ids: Ids) -> np.ndarray | None:
 
 def distinct_places(ids: Ids, mode: str) -> np.ndarray:
     """`mode` is what a message calls it."""
-    found = places(ids)
-    if found is None:
+    if not (placed := places(ids)):
         raise InputError(
             f"smooth ties each row of {mode} to the next, but its labels, such as {_first(ids, 0)}, are text "
             "that has no order. Label the rows with numbers or times, or leave that mode out of smooth."
         )
-    if not np.isfinite(found).all():
+    if not np.isfinite(found := placed.values).all():
         raise InputError(
             f"smooth needs a place for each row of {mode}, but one has the label "
             f"{_first(ids, np.isfinite(found).argmin())}. Give it a number or a time, or leave it out."
@@ -55,18 +57,19 @@ def _first(ids: Ids, position: int | np.integer) -> str:
     return repr(str(label)) if isinstance(label, str) else str(label)
 
 
-def _numbers(keys: np.ndarray) -> np.ndarray:
+def _numbers(keys: np.ndarray) -> Places:
     if keys.dtype.kind not in "Mm":
-        return keys.astype(np.longdouble)
+        return Places(keys.astype(np.longdouble), "numbers")
     unit, count = np.datetime_data(keys.dtype)
-    if unit in "YM":  # a month is a step, whatever its days
-        seconds = np.timedelta64(count, unit).astype("m8[s]").astype(np.longdouble)
+    if unit in ("Y", "M"):  # a month is a step, whatever its days
+        seconds = np.timedelta64(count, unit).astype("m8[s]") / np.timedelta64(1, "s")
     else:
         seconds = np.longdouble(np.timedelta64(count, unit) / np.timedelta64(1, "ns")) / 10**9
-    return np.where(np.isnat(keys), np.nan, keys.astype(np.int64).astype(np.longdouble) * seconds)
+    values = np.where(np.isnat(keys), np.nan, keys.astype(np.int64).astype(np.longdouble) * seconds)
+    return Places(values, "dates" if keys.dtype.kind == "M" else "durations")
 
 
-def _from_text(labels: list[str]) -> np.ndarray | None:
+def _from_text(labels: list[str]) -> Places | None:
     """Files give numbers, ISO dates and times of day as text."""
     with contextlib.suppress(ValueError, OverflowError):
         if all(map(_ISO_DATE.fullmatch, labels)):

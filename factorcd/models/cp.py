@@ -48,14 +48,14 @@ class CP(EstimatorWithLoss, SimplexParameters):
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
         """`fit`, with any of its options, and then the factor of mode 0."""
-        return np.array(self.fit(X, y, **options).factors_[0])
+        return self._output(self.fit(X, y, **options)._fitted)
 
     def transform(
         self, X: Any, mode: int | str = 0, *, weights: Any = None, memory: Any = None, client: Any = None
     ) -> np.ndarray:
         """The best rows of `mode` for new slices, with the other factors as they were fitted."""
         mode = self._fitted.mode(mode)
-        return self._folded(X, mode, memory, client, weights)[0].factors[mode]
+        return self._output(self._folded(X, mode, memory, client, weights)[0], mode)
 
     def inverse_transform(self, X: Any, mode: int | str = 0) -> np.ndarray:
         """The dense slices that these rows of `mode` stand for."""

@@ -27,6 +27,7 @@ from .fitted import Fitted
 from .folding import fold_in
 from .formulation import Formulation
 from .imputing import Imputer
+from .labels import as_dataset, as_frame, in_container
 from .storing import commit_model, read_model
 from .summary import summary
 from .training import Training
@@ -117,6 +118,57 @@ class Estimator(Parameters, BaseEstimator):
         factors = [np.array(factor) for factor in self._fitted.scorer.as_product().factors]
         return CPTensor((np.ones(factors[0].shape[1], factors[0].dtype), factors))
 
+    def to_pandas(self, mode: int | str = 0) -> pd.DataFrame:
+        """One mode's factor, indexed by its labels, with the columns component_0, component_1 and so on.
+
+        Parameters
+        ----------
+        mode : its number, or its name
+
+        Examples
+        --------
+        >>> from factorcd import NMF
+        >>> X = pd.DataFrame(np.eye(2), ["a", "b"], pd.Index(["red", "blue"], name="colour"))
+        >>> NMF(rank=1).fit(X).to_pandas("colour").index.tolist()
+        ['red', 'blue']
+        """
+        return as_frame(self._fitted, self._fitted.mode(mode))
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of factor_0, factor_1 and so on, each over its mode's labels and "component".
+
+        It also has any biases and offset, and the `mean` of a centred model. A mode with no name is mode_0 or the like.
+
+        Examples
+        --------
+        >>> from factorcd import CP
+        >>> CP(rank=1).fit(np.ones((4, 3, 2))).to_xarray().factor_2.dims
+        ('mode_2', 'component')
+        """
+        return as_dataset(self._fitted)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Make `transform` and `fit_transform` return a "pandas" or "polars" table, or by "default" an array.
+
+        A pandas table is indexed by the labels of the rows. None leaves the choice as it is.
+        """
+        if transform is not None:
+            container = checks.one_of("transform", transform, ("default", "pandas", "polars"))
+            self._sklearn_output_config = {"transform": container}
+        return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Those of the columns that `transform` gives: cp0, cp1 and so on."""
+        prefix = type(self).__name__.lower()
+        return np.array([f"{prefix}{number}" for number in range(self._fitted.facts.rank)], object)
+
+    def _output(self, fitted: Fitted, mode: int = 0) -> Any:
+        """A mode's factor, in the container that `set_output` asked for."""
+        container = getattr(self, "_sklearn_output_config", {}).get("transform", "default")
+        factor = fitted.factors[mode]
+        rows = np.array(factor) if fitted is self._fitted else factor
+        return in_container(container, rows, fitted.ids[mode], self.get_feature_names_out())
+
     def to_dask(self, mode: int | str) -> Any:
         """One mode's factor as a lazy Dask array. If it is in a store, each task reads its own rows there.
 
@@ -170,7 +222,10 @@ class Estimator(Parameters, BaseEstimator):
         """A fitted model given as `init` is data: scikit-learn's own clone would make it an unfitted one."""
         given = self.get_params(deep=False)
         kept = {"init": given.pop("init")} if isinstance(self.init, Estimator) else {}
-        return type(self)(**kept, **{name: clone(value, safe=False) for name, value in given.items()})
+        twin = type(self)(**kept, **{name: clone(value, safe=False) for name, value in given.items()})
+        if output := getattr(self, "_sklearn_output_config", None):
+            twin._sklearn_output_config = dict(output)
+        return twin
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -17,6 +17,7 @@ from ..solve.factorization import Factorization
 from ..solve.factors import Factor, in_bases, stacked
 from ..solve.loop.descent import Progress
 from ..solve.objective.columns import Columns
+from ..solve.objective.learned import LearnedPrior
 from ..solve.objective.losses import Loss
 from ..solve.state import State
 from ..storage.arrays import LazyArray, Loader
@@ -64,10 +65,13 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
 
 def _as_finished(chosen: Chosen, state: State, model: Sequence[Factor], bases: list[np.ndarray]) -> Chosen:
     """With what new rows need to know of the prior, in the columns in which they will be solved."""
-    prior, values = state.prior, {"threshold": state.threshold}
+    prior = state.prior
+    values: dict[str, Any] = {"threshold": state.threshold}
     is_penalized = prior.walks or any(penalty.shrinks for penalty in prior.penalties)
     if chosen.centred and is_penalized and not prior.covariance_form:
         values["restore"] = np.linalg.pinv(bases).tolist()
+    if prior.walks and isinstance(prior, LearnedPrior):
+        values["roughness"] = [prior.roughness(mode, factor) for mode, factor in enumerate(state.model)]
     if ties := prior.ties(state.model if prior.covariance_form or "restore" in values else model):
         values["ties"] = np.array(ties).tolist()
     return chosen.changed(**{name: value for name, value in values.items() if value is not None})

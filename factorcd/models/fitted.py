@@ -39,6 +39,7 @@ class Chosen:
     working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`
 
     gaps: Sequence[float | None] = ()  # see `usual_gaps`
+    roughness: Sequence[float] = ()  # under a learned prior: each mode's mean squared step, over its variance
     ties: list[Any] | None = None  # of a finished model: its `Ties`
     centred: bool = False  # whether the biases of mode 1 are the columns' means
     restore: list[Any] | None = None  # of a centred model with a penalty: as in `Learned`

@@ -82,18 +82,20 @@ class Imputer:
                     f"X has other ids in mode {mode} than the model, such as "
                     f"{ids[mode].take(unknown[:1]).tolist()[0]!r}. Give it only ids of the fit."
                 )
+        if self.fitted.is_smooth(0) and places[0].min() < 0:  # new rows need the known ones for neighbours
+            places[0] = np.full(len(ids[0]), -1)
         is_new, cells = places[0] < 0, np.nonzero(gaps)
         new, known = np.flatnonzero(is_new), ~is_new[cells[0]]
         positions = [rows[index] for rows, index in zip(places, cells, strict=True)]
         values = np.empty(len(known), array.dtype)
         values[known] = self.fitted.scorer.scores([each[known] for each in positions])
         if not known.all():
-            own_rows = ids[0].subset(new) if self.fitted.is_smooth(0) else None  # whose labels give the gaps
+            own_rows = ids[0] if self.fitted.is_smooth(0) else None  # whose labels give the gaps
             folded = self._folded(array[new], own_rows, places)
             rows = new.searchsorted(cells[0][~known])
             values[~known] = folded.scorer.scores([rows, *(each[~known] for each in positions[1:])])
         self._warn_of_empty_slices(gaps, ids, places)
-        warn_of_wild_fills(self.fitted, values, array)
+        warn_of_wild_fills(self.fitted, values, array, self.formulation.loss_type.is_poisson)
         array[cells] = values
 
     def _folded(self, rows: np.ndarray, first: Ids | None, places: Sequence[np.ndarray]) -> Fitted:
@@ -128,7 +130,7 @@ class Imputer:
             for mode, (own, labels) in enumerate(zip(fitted.ids, columns, strict=True)):
                 rows = np.unique(own.positions(labels))
                 _warn_of_guesses(own, mode, rows[fitted.is_unobserved(mode, rows)])
-            warn_of_wild_fills(fitted, fills, values)
+            warn_of_wild_fills(fitted, fills, values, self.formulation.loss_type.is_poisson)
             values[gaps] = fills
             filled[name] = values
         return filled

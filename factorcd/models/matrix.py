@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
+from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from ..checks import flag
@@ -22,6 +24,7 @@ from . import centring
 from .decomposition import Decomposition, expand
 from .estimator import EstimatorWithLoss
 from .fitted import Chosen, Fitted
+from .labels import in_container
 from .losses import nonnegative
 
 
@@ -98,11 +101,22 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
         """`fit`, with any of its options, and then U."""
-        return np.array(self.fit(X, y, **options).factors_[0])
+        return self._rows_for(X, self.fit(X, y, **options)._fitted)
 
     def transform(self, X: Any, *, weights: Any = None, memory: Any = None, client: Any = None) -> np.ndarray:
         """The best U for the rows of X, with V as it was fitted."""
-        return self._folded(X, 0, memory, client, weights)[0].factors[0]
+        return self._rows_for(X, self._folded(X, 0, memory, client, weights)[0])
+
+    def _rows_for(self, X: Any, fitted: Fitted) -> Any:
+        """scikit-learn wraps these in the container that was asked for, but knows only a DataFrame's labels."""
+        container = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        has_index = isinstance(X, pd.DataFrame | pd.Series) and len(X) == len(fitted.ids[0])
+        rows = np.array(fitted.factors[0]) if fitted is self._fitted else fitted.factors[0]
+        if container != "pandas" or has_index:
+            return rows
+        return in_container(container, rows, fitted.ids[0], self.get_feature_names_out())
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """UVᵀ for the given U, plus any `mean_`."""

@@ -10,6 +10,7 @@ from ..errors import InputError, warn
 from ..readers.names import meaning
 from ..readers.objects import as_array
 from .fitted import Fitted
+from .interpolating import between, deviations, interpolated
 
 
 def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool = False) -> Any:
@@ -27,7 +28,15 @@ def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool =
         raise InputError(
             f"The arrays of ids have lengths {list(map(len, found))}. Give equal lengths, or one id for all."
         )
-    positions = np.broadcast_arrays(*found)
+    neighbours = {
+        mode: between(fitted, mode, *pair)
+        for mode, pair in enumerate(zip(columns, found, strict=True))
+        if unknown == "baseline"
+    }
+    gaps = {mode: gap for mode, gap in neighbours.items() if gap}
+    positions = np.broadcast_arrays(
+        *(gaps[mode].before if mode in gaps else each for mode, each in enumerate(found))
+    )
     strange = np.logical_or.reduce([each < 0 for each in positions])
     if strange.any():
         counts = [
@@ -39,7 +48,10 @@ def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool =
         if unknown == "error":
             raise InputError(f'{cause} Check the ids, or give unknown="baseline" or "nan".')
         warn(f"{cause} They get {'the baseline' if unknown == 'baseline' else 'NaN'}.")
-    results = [fitted.scorer.scores(positions), *([fitted.deviations(positions)] if return_std else [])]
+    results = [
+        interpolated(fitted.scorer.scores, found, gaps),
+        *([deviations(fitted, found, gaps)] if return_std else []),
+    ]
     for each in results if unknown == "nan" else ():
         each[strange] = np.nan
     return tuple(results) if return_std else results[0]

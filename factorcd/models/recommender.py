@@ -115,7 +115,7 @@ class Recommender(Estimator):
 
     def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
         """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
-        return self._folded(X, 0, memory, client)[0].factors[0]
+        return self._output(self._folded(X, 0, memory, client)[0])
 
     def partial_fit(
         self, X: Any, y: Any = None, *, weights: Any = None, memory: Any = None, client: Any = None

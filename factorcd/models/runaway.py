@@ -17,7 +17,7 @@ _ROUNDS = 2  # of the search for the farthest value, each through all modes
 _LEAST_NOISE = 0.1  # the relative error that the advised l2 assumes, where the fit's own is smaller
 _SHRINKAGE = 0.25
 _RAISE = 4  # times an l2 that was given and proved too small
-_COMPLETION = "or use Completion, which learns its l2 and keeps to the data's range"
+_COMPLETION = "use Completion, which keeps to the data's range"
 
 
 def describe_runaway(problem: Factorization, state: State, fitted: Fitted) -> str | None:
@@ -30,10 +30,14 @@ def describe_runaway(problem: Factorization, state: State, fitted: Fitted) -> st
     value = middle + farthest_value(factors, problem.loss.offset - middle, problem.data.runner)
     if not _is_wild(value, extent):
         return None
-    if prior.covariance_form:
+    if prior.covariance_form and fitted.entries:
         return f"{_cause(value, extent)} Give clip=True, which keeps to the data's range."
-    l2 = float(f"{_taming_l2(problem, fitted.facts.error):.2g}")
-    return f"{_cause(value, extent)} Give l2={l2:g}, {_COMPLETION}."
+    if prior.covariance_form:
+        return f"{_cause(value, extent)} Lower the rank, or {_COMPLETION}."
+    if not (problem.loss.is_poisson or prior.by_count):
+        return f'{_cause(value, extent)} Give l2="auto", which learns a penalty from the data.'
+    l2 = float(f"{_taming_l2(problem, fitted.facts.error):.2g}")  # where none can be learned
+    return f"{_cause(value, extent)} Give l2={l2:g}, or {_COMPLETION}."
 
 
 def _taming_l2(problem: Factorization, error: float) -> float:
@@ -49,15 +53,17 @@ def _taming_l2(problem: Factorization, error: float) -> float:
     return max(l2, _RAISE * max(penalty.l2 for penalty in prior.penalties))
 
 
-def warn_of_wild_fills(fitted: Fitted, fills: np.ndarray, given: np.ndarray) -> None:
+def warn_of_wild_fills(fitted: Fitted, fills: np.ndarray, given: np.ndarray, is_poisson: bool) -> None:
     """`given` are the values around the gaps, and NaN in them."""
     if fitted.facts.extent is None or not len(fills):
         return
     low, high = fitted.facts.extent
+    change = "a lower rank" if fitted.learned else "more l2" if is_poisson else 'l2="auto"'
+    remedy = f"Fit it with {change}, or {_COMPLETION}."
     extent = np.fmin.reduce(given, None, float, initial=low), np.fmax.reduce(given, None, float, initial=high)
     for value in (fills.max(), fills.min()):
         if _is_wild(float(value), extent):
-            warn(f"{_cause(float(value), extent)} Fit it with more l2, {_COMPLETION}.")
+            warn(f"{_cause(float(value), extent)} {remedy}")
             return
 
 

@@ -132,7 +132,7 @@ class LearnedPrior(Prior):
         )
 
     def _learn_walk(self, mode: int, covariance: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """P and Q. Where both the rows and their steps are uncorrelated, each direction has its own ratio."""
+        """P and Q. Q is a multiple of P: with a ratio for each direction, a short mode would learn its noise."""
         walk, free = self.walks[mode], self.columns.free(mode)
         rows, movable = (1 + GUESS_SHARE) * len(walk.order), np.ix_(free, free)
         if self.covariance_form == "full":
@@ -140,24 +140,17 @@ class LearnedPrior(Prior):
         else:
             variances = covariance.diagonal()[free]
             roughness, directions = steps.diagonal()[free] / rows / variances, np.diag(variances**-0.5)
-        import os
-
-        if os.environ.get("ONE"):
-            from .walks import _LEAST_RATIO, _MOST_RATIO
-
-            grid = np.append(0, np.geomspace(_LEAST_RATIO, _MOST_RATIO, 2000))
-            ratios = np.full(
-                len(roughness),
-                grid[
-                    (rows * np.log1p(np.outer(roughness.clip(0), grid)) - walk.volume(grid)).sum(0).argmin()
-                ],
-            )
-        else:
-            ratios = walk.best_ratios(roughness, rows)
-        precisions, both = 1 / (1 + ratios * roughness.clip(0)), np.zeros((2, *covariance.shape))
-        for matrix, values in zip(both, (precisions, ratios * precisions), strict=True):
+        ratio = walk.best_ratio(roughness.clip(0), rows)
+        precisions, both = 1 / (1 + ratio * roughness.clip(0)), np.zeros((2, *covariance.shape))
+        for matrix, values in zip(both, (precisions, ratio * precisions), strict=True):
             matrix[movable] = directions * values @ directions.T
         return both
+
+    def roughness(self, mode: int, factor: Factor) -> float:
+        """The mean square of a smooth mode's steps, over that of its rows about their mean."""
+        if mode not in self.walks:
+            return 0.0
+        return float(factor.sums.steps.trace() / len(factor) / self.hyperparameters.covariances[mode].trace())
 
     def reassess(self, verdict: Assessment, count: int) -> Assessment:
         warm = self.hyperparameters.updated  # no fit ends during the warm-up

@@ -35,11 +35,11 @@ class Walk:
         inside = ratios.clip(_LEAST_RATIO, _MOST_RATIO)
         return np.exp(self._log_volume(np.log(inside))) * (ratios / _LEAST_RATIO).clip(0, 1)
 
-    def best_ratios(self, roughness: np.ndarray, rows: float) -> np.ndarray:
-        """The likeliest θ for so many rows, in directions where they have that Σ c step² over their Σ a²."""
+    def best_ratio(self, roughness: np.ndarray, rows: float) -> float:
+        """The likeliest θ for so many rows, given Σ c step² over Σ a² in each of their principal directions."""
         ratios = np.append(0, np.geomspace(_LEAST_RATIO, _MOST_RATIO, _CHOICES))
-        costs = rows * np.log1p(np.outer(roughness.clip(0), ratios)) - self.volume(ratios)
-        return ratios[costs.argmin(axis=1)]
+        costs = rows * np.log1p(np.outer(roughness, ratios)).mean(axis=0) - self.volume(ratios)
+        return float(ratios[costs.argmin()])
 
     @cached_property
     def _log_volume(self) -> Any:
