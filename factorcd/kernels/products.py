@@ -49,6 +49,35 @@ def matrix_product(
             _strip((zero,), span, entries, table, k, out, i * width)
 
 
+@helper
+def _there_and_back(sums: tuple, span: tuple, others: Array, targets: Array, table: Array, k: int, out: Array) -> int:
+    """As many vectors of one row's term as `sums` has, from column k. Gives the next column."""
+    width, step, stride = table.shape[1], lanes(table), int(len(targets) == others.shape[1])
+    for j in range(span[0], span[1]):
+        later = at(others, min(j + _AHEAD, others.shape[1] - 1)) * width + k
+        prefetch(table, later)
+        prefetch(out, later)
+        z = load_like(sums, table, at(others, j) * width + k, step)
+        sums = add_products(sums, z, zeros(table) + at(targets, j * stride))
+    for j in range(span[0], span[1]):
+        cell, y = at(others, j) * width + k, at(targets, j * stride)
+        for part in range(len(sums)):
+            store(out, cell + part * step, load(out, cell + part * step) + y * sums[part])
+    return k + len(sums) * step
+
+
+@kernel
+def add_gram_product(starts: Array, others: Array, targets: Array, table: Array, out: Array) -> None:
+    """out += XᵀX table, for the matrix X of these rows. X table is never written."""
+    width, step, zero = table.shape[1], lanes(table), zeros(table)
+    for i in range(len(starts) - 1):
+        span, k = (at(starts, i), at(starts, i + 1)), 0
+        while k + 2 * step <= width:
+            k = _there_and_back((zero, zero), span, others, targets, table, k, out)
+        if k < width:
+            _there_and_back((zero,), span, others, targets, table, k, out)
+
+
 @kernel
 def tensor_product(
     starts: Array, others: Array, targets: Array, weights: Array, table: Array, bases: Array, out: Array

@@ -20,11 +20,12 @@ from ..penalties import Penalty
 from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization, open_pass
+from ..solve.lanczos import basis_bytes
 from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
 from ..solve.objective.columns import Columns
 from ..solve.objective.huber import HuberLoss, first_threshold, usual_range
-from ..solve.objective.learned import LearnedPrior
+from ..solve.objective.learned import USUAL_TOL, LearnedPrior
 from ..solve.objective.losses import Loss, SquaredLoss
 from ..solve.objective.priors import Prior
 from ..solve.objective.statistics import DataStatistics
@@ -176,9 +177,12 @@ class Formulation(Generic[P]):
             share = min(1, _FULL_NUMBERS / (width**2 * sum(size.shape)))
             fewer = size._replace(shape=tuple(math.ceil(share * rows) for rows in size.shape), dense=False)
             need = need.at_least(need_of(fewer, covariance=width * (width + 1) // 2))
-        if any(penalty.is_walk for penalty in self.penalties(None)):
-            return need._replace(everywhere=need.everywhere + walk_need(size, width))
-        return need
+        penalties, more = self.penalties(None), 0
+        if any(penalty.is_walk for penalty in penalties):
+            more = walk_need(size, width)
+        elif len(size.shape) == 2 and not self.has_users and Penalty() in penalties:
+            more = basis_bytes(min(size.shape), width, size.itemsize)
+        return need._replace(everywhere=need.everywhere + more)
 
     def width(self, shape: Sequence[int]) -> int:
         """The most columns that a factor has during the fit."""
@@ -259,9 +263,10 @@ class Formulation(Generic[P]):
         given = enumerate(self.penalties(Modes.of(cells.ids), chosen.l2))
         penalties = tuple(penalty.when_fixed() if mode in fixed else penalty for mode, penalty in given)
         columns = Columns(self.parameters.rank, modes, chosen.biases, chosen.pin)
-        more = {"usual_weight": chosen.weight, "walks": per_mode.walks_of(cells.ids, penalties, chosen.gaps)}
-        kind = LearnedPrior if chosen.learned else Prior
-        return kind(columns, penalties, cells.dtype, by_count, fixed, chosen.learned, **more)  # type: ignore[arg-type]
+        walks, form = per_mode.walks_of(cells.ids, penalties, chosen.gaps), chosen.learned
+        expects = "ratings" if self.has_users and modes == 2 and not walks else "measurements"
+        kind = partial(LearnedPrior, expects=expects, leniency=USUAL_TOL / type(self.parameters).tol) if form else Prior
+        return kind(columns, penalties, cells.dtype, by_count, fixed, form, usual_weight=chosen.weight, walks=walks)
 
     def applied(
         self, fitted: Fitted, cells: Cells, found: DataStatistics, fixed: tuple[int, ...], work: Workspace

@@ -105,7 +105,7 @@ class Factorization(Problem[State]):
 
     def settle(self, state: State, step: Step) -> State:
         """Let the prior learn, and balance the factors unless the textbook method was asked for."""
-        if self.learns:
+        if self.learns and math.isfinite(state.expected_loss):  # else the loop reports it
             prior = state.prior.learn(state.model, state.expected_loss, self.count, step.sweep)
             state = state._replace(prior=prior)
         textbook = self.method.prox == 0 and not self.method.extrapolate
@@ -124,6 +124,8 @@ class Factorization(Problem[State]):
             name, columns[name], held_out = self.validate(self.data, state.model)
         verdict = self.scales.assessment(self.objective_at(state), state, self.tol)
         verdict = replace(verdict, held_out=held_out, columns=columns)
+        if state.is_solved and held_out is None:
+            return replace(verdict, gap=0.0)
         return state.prior.reassess(verdict, self.count)
 
     def lipschitz(self, state: State) -> np.ndarray:
@@ -158,7 +160,9 @@ class Factorization(Problem[State]):
 
     def _damped_problem(self, state: State, mode: int, step: Step) -> RowProblem:
         problem, prox = self._row_problem(state, mode), self.method.prox
-        if prox is None and problem.counts:
+        if state.is_solved and not step.sweep:
+            prox = 0.0
+        elif prox is None and problem.counts:
             prox = 0.0  # a multiplicative step is a proximal one already, in the divergence's own measure
         elif prox is None:
             prox = self.scales.prox(problem, state, mode, step.sweep)

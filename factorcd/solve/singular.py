@@ -1,21 +1,29 @@
-"""The data's leading singular vectors by subspace iteration, as factors to start from.
+"""The data's leading singular vectors, by subspace iteration or by Lanczos steps, as factors to start from.
 
 It needs only the products that a sweep needs, so it is cheap at any shape, and runs wherever a sweep does.
 """
 
+import contextlib
+import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
+from ..data.cells import Dense
 from ..penalties import Penalty
+from ..runners.threads import Threads
+from ..runtime.scratch import Scratch
 from .factorization import Factorization
-from .factors import Factor, in_bases
+from .factors import Factor, Piece, Sums, in_bases
+from .lanczos import Basis, Sizes, leading_pairs
 from .objective.priors import Prior
 from .passes.jobs import Product
 
 _MOST_PRODUCTS = 16  # with the data, of which a sweep has two
 _SETTLED = 0.01  # the growth in one product below which a singular value counts as found
+_USUAL_TOL = 1e-6  # for a fit that is to run all its sweeps
 _ROTATIONS = 20  # each reads the shorter factor, and none of the data
 
 
@@ -48,6 +56,56 @@ def nearly_nonnegative_vectors(problem: Factorization, factors: list[Factor], ga
         left, _, right = np.linalg.svd(sum(parts))
         rotation = left @ right  # Procrustes: the rotation that comes nearest to those magnitudes
     return in_bases(factors, [rotation * gain**0.5] * 2)
+
+
+def exact_vectors(problem: Factorization) -> tuple[list[Factor], bool] | None:
+    """A matrix's truncated SVD as two factors, and whether it is as exact as `tol` asks; or None.
+
+    It is found on the shorter side, whose basis the client keeps. If that side is mode 1, mode 0 is left at
+    zero, since a sweep begins by solving it.
+    """
+    data, rank, dtype = problem.data, problem.prior.columns.rank, problem.prior.dtype
+    short = int(data.shape[1] <= data.shape[0])
+    if not (sizes := Sizes.of(data.shape[short], rank, isinstance(data.cells, Dense))):
+        return None
+    # The squares of the singular values could be beyond the range of float32.
+    unit = math.sqrt(problem.statistics.squares) or 1.0
+
+    def times(block: np.ndarray) -> np.ndarray:
+        return data.gram_product(block / dtype.type(unit))[:, : block.shape[1]] / dtype.type(unit)
+
+    with contextlib.closing(Threads(1 if data.runner.remote else data.runner.width)) as threads:
+        basis = Basis(data.shape[short], sizes.basis, dtype, problem.seed, threads)
+        pairs = leading_pairs(times, basis, rank, sizes, math.sqrt(problem.tol or _USUAL_TOL))
+    if pairs is None:
+        return None
+    least = float(np.finfo(dtype).eps) * (pairs.values[0] or 1)  # so that no column is zero
+    roots = (unit * np.sqrt(pairs.values.clip(least))) ** 0.5
+    factors = [_zeros(problem, 1 - short, rank)] * 2
+    factors[short] = _as_factor(problem, short, pairs.vectors * roots.astype(dtype))
+    if not (short == 1 and pairs.is_exact):
+        factors[1 - short] = _multiplied(problem, 1 - short, factors, rank).in_basis(np.diag(roots**-2))
+    return factors, pairs.is_exact
+
+
+def _as_factor(problem: Factorization, mode: int, rows: np.ndarray) -> Factor:
+    data = problem.data
+    tasks = ((data.scratch, rows[slice(*span)]) for span in pairwise(data.cuts[mode]))
+    return data.assemble(mode, list(data.runner.map(_piece, tasks, evenly=True)))
+
+
+def _piece(scratch: Scratch, rows: np.ndarray) -> Piece:
+    return Piece(scratch.put(rows), Sums((rows.T @ rows).astype(float)))
+
+
+def _zeros(problem: Factorization, mode: int, width: int) -> Factor:
+    data = problem.data
+    tasks = ((data.scratch, (count, width), problem.prior.dtype) for count in np.diff(data.cuts[mode]).tolist())
+    return data.assemble(mode, list(data.runner.map(_zero_piece, tasks, evenly=True)))
+
+
+def _zero_piece(scratch: Scratch, shape: tuple[int, int], dtype: np.dtype) -> Piece:
+    return Piece(scratch.put(np.zeros(shape, dtype)), Sums(np.zeros((shape[1],) * 2)))
 
 
 def _truncated_svd(problem: Factorization, factors: list[Factor]) -> list[Factor]:

@@ -25,7 +25,8 @@ from .passes.jobs import row_sums
 from .rows.posterior import unpacked
 from .rows.problem import ShardRows, column_sums
 from .rows.simplex import onto_simplex
-from .singular import leading_vectors, nearly_nonnegative_vectors
+from .rows.solver import Method
+from .singular import exact_vectors, leading_vectors, nearly_nonnegative_vectors
 from .state import State
 
 # Rows `low` to `high` with all their columns, then any covariances; NaN where they are to be drawn.
@@ -105,6 +106,8 @@ class _Begin:
 
 def begin(problem: Factorization, start: Start) -> State:
     prior, kind = problem.prior, start.kind
+    if kind == "auto" and _is_svd(problem) and (found := exact_vectors(problem)):
+        return State(tuple(found[0]), tuple(found[0]), prior, is_solved=found[1])
     if kind == "auto" and problem.loss.is_poisson:
         kind = "svd"  # which ends in lower minima than a random start, and in half the sweeps
     elif kind == "auto" and prior.is_quadratic and problem.costly:
@@ -194,6 +197,11 @@ def _near(problem: Factorization, vectors: list[Factor]) -> list[Factor]:
         _place(problem, problem.prior, mode, _span(problem, mode), each.lazy().loader, jitter)
         for mode, each in enumerate(vectors)
     ]
+
+
+def _is_svd(problem: Factorization) -> bool:
+    """Whether the answer is the truncated SVD, and the user has left the way to it open."""
+    return problem.data.shared_hessian and problem.prior.is_plain_matrix and problem.method == Method()
 
 
 def _is_whole_nonnegative_matrix(problem: Factorization) -> bool:

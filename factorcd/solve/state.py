@@ -22,6 +22,7 @@ class State(NamedTuple):
     threshold: float | None = None  # of Huber's loss, in this sweep
     next_threshold: float | None = None
     capped: float | None = None  # the loss, with no residual counted beyond the threshold
+    is_solved: bool = False  # whether it began at the answer, which one sweep then only measures
 
     @property
     def usual_loss(self) -> float:

@@ -53,7 +53,7 @@ def test_sweeps_under_learned_priors_equal_numpy(covariances):
                 means[mode][i] = a = np.linalg.solve(hessian + precision, z.T @ x + precision @ centres[mode])
                 doubts[mode][i] = np.linalg.inv(kept * (hessian + precision)) * noise / trust
                 error += np.sum((x - z @ a) ** 2) + a @ variances @ a + np.sum(hessian * doubts[mode][i])
-        if sweep >= learned.WARM_UP["matrix"]:
+        if sweep >= learned.WARM_UP["ratings"]:
             centres, noise = [each.mean(axis=0) for each in means], error / np.sum(X == X)
             widths = [
                 (kept * np.cov(m.T, ddof=0) + s.mean(axis=0) + share * np.eye(2) / 8) / (1 + share)

@@ -29,14 +29,19 @@ TRUST = {"full": 0.9, "diagonal": 1.0}
 
 # The first guess, in shares of the data's variance. It is low for a component, since many share the signal.
 _COMPONENT_SHARE = 1 / 64
-# In a tensor, zero attracts. So its components get longer to grow, under a lower guess of the noise.
-_NOISE_SHARE = {"matrix": 0.4, "tensor": 0.05}
-# Sweeps before anything is learned. A prior learned from a random start would switch every component off.
-WARM_UP = {"matrix": 4, "tensor": 20}
+# Ratings are mostly noise. Measurements may have next to none, and in a tensor zero attracts. So there
+# components get longer to grow, under a lower guess of the noise, which falls further with the residuals.
+_NOISE_SHARE = {"ratings": 0.4, "measurements": 0.05}
+_FALLING_NOISE = 0.5  # of the residuals' variance, which still holds the components that have yet to grow
+# Sweeps before the rest is learned. A prior learned from a random start would switch every component off.
+WARM_UP = {"ratings": 4, "measurements": 20}
 _LEAST_NOISE = 100  # roundings of the data's variance, which keeps the energy finite at an exact fit
 # The free energy is a sum of logarithms, so its change for each cell is a relative one. `tol` is a share
 # of this much for each cell.
 _ENERGY_PER_CELL = 3
+# The energy falls slowly for long after predictions are at their best, as components grow and cancel. So a
+# model's default `tol`, which may be meant for least squares, stands for this one.
+USUAL_TOL = 1e-4
 _FIRST_RATIO = 10.0  # of Q to P: enough for empty rows to begin between their neighbours
 _PADDING = 1e-3  # of a Gram matrix's mean diagonal: added to it, so that no direction is empty
 
@@ -46,6 +51,8 @@ class LearnedPrior(Prior):
     """Learned on top of any given penalties and bounds."""
 
     hyperparameters: Hyperparameters = None  # type: ignore[assignment]
+    expects: str = "ratings"  # or "measurements"
+    leniency: float = 1.0  # by which `tol` is multiplied
 
     def __post_init__(self) -> None:
         if self.hyperparameters is None:
@@ -62,7 +69,7 @@ class LearnedPrior(Prior):
         variances = self._sizes() ** 2 * _COMPONENT_SHARE ** (1 / columns.modes)
         free = np.array([columns.free(mode) for mode in range(columns.modes)])
         covariances = (variances[:, None] * free)[:, :, None] * np.eye(columns.width)
-        noise, trust = _NOISE_SHARE[self._order] * self._weighted_variance, TRUST[str(self.covariance_form)]
+        noise, trust = _NOISE_SHARE[self.expects] * self._weighted_variance, TRUST[str(self.covariance_form)]
         return Hyperparameters(columns.pin * ~free, covariances, noise, trust, updated=False)
 
     def _sizes(self) -> np.ndarray:
@@ -108,9 +115,11 @@ class LearnedPrior(Prior):
 
     def learn(self, model: Sequence[Factor], loss: float, count: int, sweep: int) -> Self:
         """The Gaussians and the noise of least free energy, given the rows."""
-        old = self.hyperparameters
-        if not old.updated and sweep < WARM_UP[self._order]:
-            return self
+        old, least = self.hyperparameters, _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance
+        noise = max(2 * super().objective(model, loss, count) / count, least)
+        if not old.updated and sweep < WARM_UP[self.expects]:
+            lower = min(old.noise, max(_FALLING_NOISE * noise, least))
+            return self if self.expects == "ratings" else replace(self, hyperparameters=old._replace(noise=lower))
         means, covariances = old.means.copy(), old.covariances.copy()
         walks = None
         if any(penalty.learns_smooth for penalty in self.penalties):
@@ -125,8 +134,6 @@ class LearnedPrior(Prior):
                 covariances[mode] = (observed + guessed) / (1 + GUESS_SHARE)
                 if walks is not None and self.penalties[mode].learns_smooth:
                     walks[mode] = self._learn_walk(mode, covariances[mode], factor.sums.steps)
-        least = _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance
-        noise = max(2 * super().objective(model, loss, count) / count, least)
         return replace(
             self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust, True, walks)
         )
@@ -154,7 +161,7 @@ class LearnedPrior(Prior):
 
     def reassess(self, verdict: Assessment, count: int) -> Assessment:
         warm = self.hyperparameters.updated  # no fit ends during the warm-up
-        scale = _ENERGY_PER_CELL * count if warm else 0.0
+        scale = _ENERGY_PER_CELL * self.leniency * count if warm else 0.0
         return replace(verdict, scale=scale, gap=None, rounding=0.0)
 
     def canonical_bases(self, model: Sequence[Factor]) -> tuple[list[np.ndarray], float]:
@@ -202,10 +209,6 @@ class LearnedPrior(Prior):
     @property
     def _weighted_variance(self) -> float:
         return self.usual_weight * self.columns.pin ** (2 * self.columns.modes)
-
-    @property
-    def _order(self) -> str:
-        return "matrix" if self.columns.modes == 2 else "tensor"
 
 
 def _reach(penalty: Penalty, rank: int) -> float:

@@ -161,6 +161,10 @@ class Prior:
         return all(penalty.is_quadratic for penalty in self.penalties)
 
     @property
+    def is_plain_matrix(self) -> bool:
+        return self.penalties == (Penalty(), Penalty()) and not (self.fixed_modes or self.covariance_form)
+
+    @property
     def has_ridge(self) -> bool:
         """Whether every row's problem has one minimum, however few its entries."""
         return all(penalty.l2 for penalty in self.penalties)

@@ -81,6 +81,10 @@ class Pass(ABC):
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         """The loss where every cell counts, free of the cancellation in Gram identities."""
 
+    @abstractmethod
+    def gram_product(self, block: np.ndarray) -> np.ndarray:
+        """XᵀX block, in one reading. X is a matrix whose rows share one H, with its longer mode first."""
+
     def is_summed(self, mode: int) -> bool:
         """Whether the mode's shards get sums over bands, and not entries of their own."""
         return False

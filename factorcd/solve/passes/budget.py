@@ -8,6 +8,7 @@ import numpy as np
 from ...data.cells import Cells, Dense, Sparse
 from ...kernels.vectors import padded_width
 from ...runtime.workspace import Workspace
+from ..lanczos import basis_bytes
 from ..objective.losses import Loss
 from ..objective.priors import Prior
 from . import bands
@@ -47,6 +48,7 @@ class Plan:
         self._remote, self._processes = work.runner.remote, work.processes
         self._item, width = prior.dtype.itemsize, prior.columns.width
         self._own_weights, self._is_quadratic = loss.is_ranking, loss.is_quadratic
+        self._may_be_svd = bool(loss.background) and loss.is_plain
         # The matrix products of slabs.py take all rows at once. Slabs have no shards in their summed modes.
         self._sums_whole_modes = loss.is_poisson and bool(
             entries and not all(each.shards for each in entries.layouts)
@@ -74,6 +76,8 @@ class Plan:
         longest = max(int(np.diff(each).max()) for each in self._cuts)
         task = rows_task(longest, width, prior.covariance_size, self._item)
         common = sum(ids.nbytes for ids in cells.ids)
+        if prior.is_plain_matrix and self._may_be_svd:
+            common += basis_bytes(min(cells.shape), width, self._item)
         if prior.walks:
             longest_walk = max(cells.shape[mode] for mode in prior.walks)
             task += window_task(longest_walk, longest, width, self._item)

@@ -33,6 +33,14 @@ class CentredPass(SparsePass):
         shift = self._weighted_sum(1 - mode, factors)
         return super().map(_Shifted(job, shift, self._means.values if mode else None), mode, factors, nodes)
 
+    def gram_product(self, block: np.ndarray) -> np.ndarray:
+        """The means must be the data's own."""
+        (rows, columns), means = self.shape, self._means.values
+        if rows >= columns:
+            return super().gram_product(block) - np.outer(rows * means, means @ block)
+        product = super().gram_product(block - block.mean(axis=0, dtype=float).astype(block.dtype))
+        return product - product.mean(axis=0, dtype=float).astype(block.dtype)
+
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         across = self._weighted_sum(0, factors) @ self._weighted_sum(1, factors)
         return super().exact_loss(factors) + self._means.loss + float(across)

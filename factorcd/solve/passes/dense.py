@@ -57,6 +57,10 @@ class DensePass(Pass):
         tasks = [(linear, *each) for each in arguments]
         return list(self.runner.map(partial(_update_rows, task), tasks)), {group: node}
 
+    def gram_product(self, block: np.ndarray) -> np.ndarray:
+        sides = self.runner.share(Sides.of, self._tree, {1 - self._tree.lead: block})
+        return self.runner.total(_gram_part, [(slab, sides) for slab in self._slabs]).get()
+
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         sides, lead = self._sides(factors), factors[self._tree.lead]
         slabs = ((slab, lead.piece(number), sides) for number, slab in enumerate(self.cells.slabs))
@@ -105,6 +109,11 @@ def _update_slab(task: Task, slab: np.ndarray, sides: Sides, *arguments: Any) ->
     if sides.left is None:
         return result, contraction.right_node(slab, rows, sides)
     return result, contraction.left_node(half, rows)
+
+
+def _gram_part(slab: np.ndarray, sides: Sides) -> np.ndarray:
+    rows = contraction.lead_product(contraction.contract_right(slab, sides), sides)
+    return contraction.right_node(slab, rows, sides)
 
 
 def _node_part(slab: np.ndarray, rows: Loader, sides: Sides, left: bool) -> np.ndarray:

@@ -5,13 +5,16 @@ A mode that is much shorter than the tallest is solved from sums over that one's
 
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ...data.cells import Sparse
+from ...kernels import products
 from ...kernels.jit import frozen
-from ...kernels.vectors import padded
+from ...kernels.vectors import aligned, padded, widened
+from ...runners.base import Held
 from ...runtime.workspace import Workspace
 from ...storage.arrays import Loader
 from ..factors import Factor
@@ -23,6 +26,9 @@ from .base import Job, Nodes, Pass, T, Task
 from .budget import Plan
 from .jobs import Update, Violation
 from .summing import ShortMode
+
+# The entries in a part of a sum: for each of its rows, and in all. Adding up the parts then costs little.
+_PART_ENTRIES, _LEAST_PART = 32, 2**17
 
 
 class SparsePass(Pass):
@@ -59,6 +65,13 @@ class SparsePass(Pass):
             return self._short[mode].map_rows(job, dict(enumerate(rows)))
         return super().map_rows(job, mode, rows)
 
+    def gram_product(self, block: np.ndarray) -> np.ndarray:
+        terms = self._terms[self.shape.index(max(self.shape))]
+        count = min(len(terms), 2 * max(self.cells.nnz // (2 * max(_PART_ENTRIES * len(block), _LEAST_PART)), 1))
+        cuts, table = np.arange(count + 1) * len(terms) // count, self.runner.share(widened, block, block.dtype)
+        tasks = [(terms[slice(*span)], table, block.shape[1]) for span in pairwise(cuts)]
+        return self.runner.total(_gram_part, tasks).get()
+
     def exact_loss(self, factors: Sequence[Factor]) -> float:
         loss, job = self._loss, partial(_precise_loss, self._loss)
         of_entries = sum(self.runner.map(Task(job, False), self._arguments(job, self.tall, factors)))
@@ -69,6 +82,14 @@ class SparsePass(Pass):
 
 def has_shared_hessian(cells: Sparse, loss: Loss) -> bool:
     return bool(loss.background) and loss.is_plain and not cells.weighted
+
+
+def _gram_part(shards: Sequence[Held], table: np.ndarray, width: int) -> np.ndarray:
+    out = aligned(table.shape, table.dtype)
+    out[:] = 0
+    for shard in shards:
+        products.add_gram_product(*shard.get()[:3], table, out)
+    return out[:, :width]
 
 
 def _precise_loss(loss: Loss, shard: ShardRows) -> float:

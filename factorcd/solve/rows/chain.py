@@ -55,14 +55,14 @@ class Chain:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The D of `kernels/chains.py`, and their log determinants."""
         out, logs, width = np.empty(hessians.shape), np.empty(len(hessians)), free.shape[1]
+        hessians = hessians.copy()
+        diagonals(hessians)[:] *= 1 + width * self.eps  # rounding may have left one indefinite
         given = map(frozen, (hessians, self.ties, self.prior.steps, free & self.moving[:, None]))
         chains.eliminate(*given, simplex, np.empty((2 + width, width)), out, logs)
         return out, logs
 
     def newton_steps(self, pressures: np.ndarray, free: np.ndarray) -> np.ndarray:
-        hessians = self.own.hessians.copy()
-        diagonals(hessians)[:] *= 1 + 4 * self.eps  # rounding may have left one indefinite
-        inverses, steps = self.inverses(hessians, free, self.prior.penalty.simplex)[0], pressures.copy()
+        inverses, steps = self.inverses(self.own.hessians, free, self.prior.penalty.simplex)[0], pressures.copy()
         chains.substitute(
             *map(frozen, (inverses, self.ties, self.prior.steps)), np.empty(free.shape[1]), steps
         )
