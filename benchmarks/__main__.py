@@ -22,6 +22,8 @@ MODULES = [
     "tensors",
     "counts",
     "outliers",
+    "gaps",
+    "pca",
     "linear",
     "quality",
     "cluster",

@@ -17,8 +17,8 @@ outages = np.repeat(rng.random((stations, days, intervals // 18)) < 0.15, 18, ax
 hidden = outages | (rng.random(counts.shape) < 0.15)
 observed = np.where(hidden, np.nan, counts)
 
-# With no l2, components grow wild in the outages. The fit then warns, and names an l2 of this size.
-model = fcd.CP(rank=20, l2=3000, bounds=(0, None), tol=1e-4, random_state=0).fit(observed)
+# With no l2, components grow wild in the outages. Here it is learned, and so is how smooth a day's course is.
+model = fcd.CP(rank=20, l2="auto", smooth={2: "auto"}, bounds=(0, None), random_state=0).fit(observed)
 fills = {
     "CP": model.impute(observed),
     "mean of other days": np.broadcast_to(np.nanmean(observed, axis=1, keepdims=True), counts.shape),

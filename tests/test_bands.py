@@ -45,6 +45,8 @@ CASES = {
     "ratings, full": (fcd.Completion(4), tall, ("Exact", "full"), {1}),
     "ratings, a tensor": (fcd.Completion(3, max_iter=23), tensor, ("Exact", "full"), {0, 2}),
     "mf": (fcd.MF(3, init="random"), tall, ("SharedInverse", "given"), {1}),
+    "pca": (fcd.MF(3, center=True, init="random"), tall, ("SharedInverse", "given"), {1}),
+    "mf, learned": (fcd.MF(3, l2="auto"), tall, ("SharedInverse", "diagonal"), {1}),
     "nmf": (fcd.NMF(3, order="shuffled"), wide, ("SharedHALS", "given"), {0}),
     "nmf with gaps": (fcd.NMF(3, absent="missing", l2=0.1), tall, ("Coordinates", "given"), {1}),
     "cp": (fcd.CP(3), tensor, ("SharedInverse", "given"), {0, 2}),

@@ -139,7 +139,7 @@ def test_bad_input_names_the_remedy():
         (lambda: diagnostics.problems("model.zarr"), "load"),
         (lambda: diagnostics.residuals(model), "Give X"),
         (lambda: diagnostics.residuals(model, X.T), "same ones"),
-        (lambda: diagnostics.leverage(model, 2), "from -2 to 1"),
+        (lambda: diagnostics.leverage(model, 2), "a number from 0 to 1"),
         (lambda: diagnostics.core_consistency(model, X), "three or more modes"),
         (lambda: diagnostics.match_score(model, [X, X]), "same data"),
         (lambda: diagnostics.match_score(model, X), "holds no factors"),

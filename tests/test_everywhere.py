@@ -34,6 +34,15 @@ def table():
     return pd.DataFrame({"user": cells.row.astype(str), "item": 7 * cells.col, "rating": cells.data})
 
 
+def shuffled_times():
+    """As text, which sorts in another order, so that each window takes rows from several shards."""
+    labels = np.char.mod("%.1f", np.arange(3000) ** 1.1)
+    cells = sampled((3000, 20))
+    return fcd.ingest(
+        pd.DataFrame({"at": labels[cells.row], "item": cells.col, "rating": cells.data}), ids=["at", "item"]
+    )
+
+
 def matrix():
     return sampled((3000, 400))
 
@@ -51,14 +60,19 @@ def dense(shape, missing=0.0):
 ROUTES = {
     ("SharedInverse", "given"): {
         "mf, dense": (fcd.MF(3, init="svd"), dense((300, 2500))),
+        "pca, dense": (fcd.MF(3, center=True), dense((300, 2500))),
+        "pca, sparse": (fcd.MF(3, center=True), matrix),
         "cp, dense": (fcd.CP(3), dense((200, 60, 50))),
+        "cp, smooth along the slabs": (fcd.CP(3, smooth={0: 1.0}), dense((200, 60, 50))),
         "cp, sparse": (fcd.CP(3, mode_order="random"), tensor),
     },
     ("SharedHALS", "given"): {
         "mf, sparse": (fcd.MF(3, l2=0.1, l1=0.01), matrix),
         "nmf, sparse with restarts": (fcd.NMF(3, n_init=2), matrix),
     },
+    ("SharedHALS", "diagonal"): {"nmf, sparse": (fcd.NMF(3, l2="auto", max_iter=23), matrix)},
     ("Multiplicative", "given"): {
+        "nmf, smooth": (fcd.NMF(3, loss="poisson", smooth={1: 1.0}), matrix),
         "nmf, sparse": (fcd.NMF(3, loss="poisson", l1=0.01), matrix),
         "nmf, dense": (fcd.NMF(3, loss="poisson"), dense((300, 2500))),
         "cp, dense with gaps": (fcd.CP(3, loss="poisson"), dense((200, 60, 50), 0.1)),
@@ -70,12 +84,16 @@ ROUTES = {
     },
     ("WhitenedCG", "by count"): {"completion": (fcd.Completion(48, l2=0.05, l2_scale="count"), table)},
     ("WhitenedCG", "diagonal"): {"completion": (fcd.Completion(150), table)},
-    ("Exact", "given"): {"implicit": (fcd.ImplicitMF(8, l2=1, alpha=2, confidence="log"), table)},
+    ("Exact", "given"): {
+        "implicit": (fcd.ImplicitMF(8, l2=1, alpha=2, confidence="log"), table),
+        "shares": (fcd.CP(3, sum_to_one=0, absent="missing", update="block"), tensor),
+    },
     ("Exact", "by count"): {"completion": (fcd.Completion(4, l2=0.05, l2_scale="count"), table)},
     ("Exact", "diagonal"): {"completion": (fcd.Completion(1, biases=False), table)},
     ("Exact", "full"): {
         "completion": (fcd.Completion(4), table),
         "huber": (fcd.Completion(4, loss="huber"), table),
+        "smooth, in several windows": (fcd.Completion(20, smooth={0: "auto"}, max_iter=23), shuffled_times),
         "completion of a tensor": (fcd.Completion(3, max_iter=23), tensor),
     },
     ("Coordinates", "given"): {

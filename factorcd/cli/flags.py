@@ -12,7 +12,7 @@ from ..readers.options import ReadOptions
 
 _READING = dataclasses.fields(ReadOptions)
 _SPELLING = (
-    "Lists take commas: --l2 0.1,0. Modes go by number or name: --smooth hour=auto,day=5. "
+    "Lists take commas: --l2 0.1,0. Modes go by number or name: --smooth MODE=auto,MODE=5. "
     "Bounds are LOW:HIGH, as in 0:,0:1. An order may be importance:GAMMA, "
     "and --init the path of a model. --verbose is the default."
 )

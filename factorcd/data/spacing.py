@@ -16,7 +16,7 @@ _ISO_DATE, _CLOCK = re.compile(r"\d{4}-\d\d(-\d\d([T ].*)?)?"), re.compile(r"\d\
 
 class Places(NamedTuple):
     values: np.ndarray  # long doubles, which keep the nanoseconds of a date
-    line: str  # "numbers"; "dates" or "durations", in seconds; or a kind of period
+    line: str  # "numbers"; "dates" or "durations", in nanoseconds; or a kind of period
 
 
 def places(ids: Ids) -> Places | None:
@@ -62,10 +62,10 @@ def _numbers(keys: np.ndarray) -> Places:
         return Places(keys.astype(np.longdouble), "numbers")
     unit, count = np.datetime_data(keys.dtype)
     if unit in ("Y", "M"):  # a month is a step, whatever its days
-        seconds = np.timedelta64(count, unit).astype("m8[s]") / np.timedelta64(1, "s")
+        tick = np.timedelta64(count, unit).astype("m8[s]") / np.timedelta64(1, "ns")
     else:
-        seconds = np.longdouble(np.timedelta64(count, unit) / np.timedelta64(1, "ns")) / 10**9
-    values = np.where(np.isnat(keys), np.nan, keys.astype(np.int64).astype(np.longdouble) * seconds)
+        tick = np.timedelta64(count, unit) / np.timedelta64(1, "ns")
+    values = np.where(np.isnat(keys), np.nan, keys.astype(np.int64).astype(np.longdouble) * tick)
     return Places(values, "dates" if keys.dtype.kind == "M" else "durations")
 
 

@@ -50,7 +50,9 @@ def matrix_product(
 
 
 @helper
-def _there_and_back(sums: tuple, span: tuple, others: Array, targets: Array, table: Array, k: int, out: Array) -> int:
+def _there_and_back(
+    sums: tuple, span: tuple, others: Array, targets: Array, table: Array, k: int, out: Array
+) -> int:
     """As many vectors of one row's term as `sums` has, from column k. Gives the next column."""
     width, step, stride = table.shape[1], lanes(table), int(len(targets) == others.shape[1])
     for j in range(span[0], span[1]):

@@ -1,6 +1,5 @@
 """PCA: a matrix's column means, taken off before a fit and put back in the model as biases."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -57,7 +56,7 @@ def uncentred(cells: Cells, found: DataStatistics, loss: Loss, work: Workspace) 
     totals, weights = column_totals(cells, loss, work)
     mean = float(totals.sum() / weights.sum())
     means = np.divide(totals, weights, out=np.full(len(totals), mean), where=weights > 0)
-    return Uncentred(means.astype(cells.dtype), mean, found.extent)
+    return Uncentred(means, mean, found.extent)
 
 
 def _shard_totals(shard: LoadEntries, loss: Loss, has_repeats: bool) -> np.ndarray:
@@ -133,9 +132,7 @@ def total_variance(
     cells: Cells, found: DataStatistics, loss: Loss, work: Workspace, is_centred: bool
 ) -> float:
     """The sum of the columns' variances, over the cells that count."""
-    deviations, weight = found.squares, found.weight
-    if isinstance(cells, Sparse):
-        weight += loss.background * (math.prod(cells.shape) - found.count)
+    deviations, weight = found.squares, loss.counted(cells, found).weight
     if not is_centred:
         totals, weights = column_totals(cells, loss, work)
         deviations -= float(totals @ (totals / np.where(weights > 0, weights, 1)))

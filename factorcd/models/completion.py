@@ -24,7 +24,7 @@ from .residuals import explained
 
 
 class Ratings(UsersAndItems[CompletionParameters]):
-    name, repeat_rule = "completion", "last"
+    name, repeat_rule, default_tol = "completion", "last", 1e-4
 
     def check(self, modes: Modes | None = None) -> None:
         given = self.parameters
@@ -87,7 +87,7 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
     _: KW_ONLY
     l2: Any = "auto"
     max_iter: int = 300
-    tol: float = 1e-4
+    tol: float = Ratings.default_tol
 
     _Formulation = Ratings
 

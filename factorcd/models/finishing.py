@@ -40,8 +40,7 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     if prior.covariance_form and prior.hyperparameters:
         covariances = tuple(stacked(each.cuts, each.covariances) for each in model)
         learned = Learned(prior.hyperparameters, covariances, np.linalg.inv(bases))
-    zeros = size - found.count if loss.background and isinstance(cells, Sparse) else 0
-    weight = found.weight + zeros  # of all the cells that count
+    weight = loss.counted(cells, found).weight
     mean = float(found.total / (size if loss.is_ranking else weight))
     facts = Facts(
         shape=list(cells.shape),

@@ -55,6 +55,7 @@ class Formulation(Generic[P]):
     repeat_rule: ClassVar[str] = "sum"  # what becomes of entries that name the same cell
     matrix_only: ClassVar[str] = ""  # if it takes no tensor: what to tell the user who gives one
     has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
+    default_tol: ClassVar[float] = 1e-6  # its estimator's
     identifiable: ClassVar[bool] = False  # whether single components mean something, and not just their span
 
     @property
@@ -223,13 +224,14 @@ class Formulation(Generic[P]):
         robust, found = self._huber_choices(cells, found, work, centred=False)
         if not self.learns_prior:
             return Chosen(**robust)
-        has_zeros = isinstance(cells, Sparse) and bool(self.background(cells))
-        weight = found.weight + has_zeros * (math.prod(cells.shape) - found.count)
-        pin = (math.sqrt(found.squares / weight) or 1.0) ** (1 / len(cells.shape))
+        found = self.loss(cells).counted(cells, found)
+        pin = (math.sqrt(found.squares / found.weight) or 1.0) ** (1 / len(cells.shape))
         # Where nearly every cell counts, rows are known so well that their correlations matter little.
         is_full = not self.background(cells) and self.affords_full_covariances(cells.shape, found.count)
         learned = "full" if is_full else "diagonal"
-        return Chosen(pin=pin, learned=learned, weight=1.0 if has_zeros else found.mean_weight, **robust)
+        return Chosen(
+            pin=pin, learned=learned, weight=1.0 if self.background(cells) else found.mean_weight, **robust
+        )
 
     def _huber_choices(
         self, cells: Cells, found: DataStatistics, work: Workspace, centred: bool
@@ -265,8 +267,12 @@ class Formulation(Generic[P]):
         columns = Columns(self.parameters.rank, modes, chosen.biases, chosen.pin)
         walks, form = per_mode.walks_of(cells.ids, penalties, chosen.gaps), chosen.learned
         expects = "ratings" if self.has_users and modes == 2 and not walks else "measurements"
-        kind = partial(LearnedPrior, expects=expects, leniency=USUAL_TOL / type(self.parameters).tol) if form else Prior
-        return kind(columns, penalties, cells.dtype, by_count, fixed, form, usual_weight=chosen.weight, walks=walks)
+        kind = (
+            partial(LearnedPrior, expects=expects, leniency=USUAL_TOL / self.default_tol) if form else Prior
+        )
+        return kind(
+            columns, penalties, cells.dtype, by_count, fixed, form, usual_weight=chosen.weight, walks=walks
+        )
 
     def applied(
         self, fitted: Fitted, cells: Cells, found: DataStatistics, fixed: tuple[int, ...], work: Workspace

@@ -67,7 +67,7 @@ class SignedMatrix(Matrix):
 
 
 class NonnegativeMatrix(Matrix):
-    name, identifiable = "nmf", True
+    name, identifiable, default_tol = "nmf", True, 1e-5
 
     def penalties(self, modes: Modes | None, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
         return nonnegative(super().penalties(modes, chosen_l2), self.loss_type.is_poisson)
@@ -230,7 +230,7 @@ class NMF(MF, SimplexParameters):
     True
     """
 
-    tol: float = 1e-5
+    tol: float = NonnegativeMatrix.default_tol
     center: ClassVar[bool] = False  # type: ignore[misc]  # no parameter here
 
     _Formulation = NonnegativeMatrix

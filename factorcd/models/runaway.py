@@ -58,7 +58,7 @@ def warn_of_wild_fills(fitted: Fitted, fills: np.ndarray, given: np.ndarray, is_
     if fitted.facts.extent is None or not len(fills):
         return
     low, high = fitted.facts.extent
-    change = "a lower rank" if fitted.learned else "more l2" if is_poisson else 'l2="auto"'
+    change = "more l2" if is_poisson else "a given l2" if fitted.learned else 'l2="auto" or more l2'
     remedy = f"Fit it with {change}, or {_COMPLETION}."
     extent = np.fmin.reduce(given, None, float, initial=low), np.fmax.reduce(given, None, float, initial=high)
     for value in (fills.max(), fills.min()):

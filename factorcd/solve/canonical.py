@@ -7,7 +7,7 @@ import numpy as np
 from ..measures.components import gram
 from ..runners.base import Runner
 from .factors import Factor, in_bases
-from .objective.balance import singular_bases
+from .objective.balance import orthonormalizer
 from .objective.priors import Prior
 from .state import State
 
@@ -36,12 +36,14 @@ def principal_bases(state: State, bases: list[np.ndarray], runner: Runner) -> li
     Sparse components are not rotated, so they have unit length but need not be orthogonal.
     """
     prior = state.prior
-    if prior.is_quadratic and not (prior.rotatable or prior.covariance_form):
-        grams = [factor.sums.gram for factor in in_bases(state.model, bases)]
-        bases = [basis @ more for basis, more in zip(bases, singular_bases(grams, prior.dtype), strict=True)]
-    right = state.model[1].in_basis(bases[1])
-    lengths = np.sqrt(gram(right.lazy(), runner).diagonal())
-    scales = np.where(lengths > 0, lengths, 1) * _largest_signs(right, runner)
+    if prior.is_quadratic and not prior.rotatable:
+        left, right = (factor.sums.gram for factor in in_bases(state.model, bases))
+        inverse = np.linalg.inv(basis := orthonormalizer(right, prior.dtype)).T
+        axes = np.linalg.eigh(inverse.T @ left @ inverse)[1][:, ::-1]
+        bases = [bases[0] @ inverse @ axes, bases[1] @ basis @ axes]
+    components = state.model[1].in_basis(bases[1])
+    lengths = np.sqrt(gram(components.lazy(), runner).diagonal())
+    scales = np.where(lengths > 0, lengths, 1) * _largest_signs(components, runner)
     return [bases[0] * scales, bases[1] / scales]
 
 

@@ -57,12 +57,7 @@ class Factorization(Problem[State]):
         self.windows = {
             mode: Windows(self.data, mode, walk, width) for mode, walk in self.prior.walks.items()
         }
-        # With a background, absent cells are observed too.
-        self.count = max(self.statistics.count, math.prod(self.data.shape) * self._counts_absent_cells)
-
-    @property
-    def _counts_absent_cells(self) -> bool:
-        return isinstance(self.data.cells, Sparse) and bool(self.loss.background)
+        self.count = self.loss.counted(self.data.cells, self.statistics).count
 
     def propose(self, state: State, block: int, step: Step) -> State:
         if self.learns and not step.visit:

@@ -21,6 +21,7 @@ _MOST_PASSES = 3
 _WELL_CONDITIONED = 1e-2  # a ratio of its eigenvalues from which one step makes a block orthonormal
 _NEAR = 30  # times the tolerance: residuals that a step or two may bring within it
 _RUN = 4096  # rows of the basis in a task, at most
+_RESOLVED = 0.1  # of an eigenvalue: the most rounding that leaves its vector worth having
 _ROUNDING = 8  # roundings of the largest eigenvalue: what a product can resolve
 
 
@@ -56,7 +57,8 @@ def leading_pairs(
 ) -> Pairs | None:
     """Until each residual is at most `tolerance` times its eigenvalue.
 
-    None if an eigenvalue is there as often as a block has columns, since further copies could not be seen.
+    None if the last is lost in the rounding of the first; or if one is there as often as a block has columns,
+    since further copies could not be seen.
     """
     projected, restarts = np.zeros((sizes.basis, sizes.basis)), 0
     is_near = sizes.block > rank  # whether to look after each step, which costs as much as a narrow one
@@ -81,14 +83,20 @@ def leading_pairs(
             basis.keep(mixes[:, : sizes.kept])
             projected[:], restarts = 0, restarts + 1
             projected[np.diag_indices(sizes.kept)] = values[: sizes.kept]
+    if rounding >= _RESOLVED * values[rank - 1]:
+        return None
     if not is_whole and _hides_copies(values[:rank], sizes.block, tolerance**2, rounding):
         return None
     basis.keep(mixes[:, :rank])
-    return Pairs(values[:rank].clip(0), basis.columns(), is_done and rounding <= tolerance * values[rank - 1])
+    return Pairs(values[:rank], basis.columns(), is_done and rounding <= tolerance * values[rank - 1])
 
 
 def _hides_copies(values: np.ndarray, block: int, tolerance: float, rounding: float) -> bool:
-    first, last, margin = values[: max(len(values) - block, 0)], values[block - 1 : -1], tolerance * values + rounding
+    first, last, margin = (
+        values[: max(len(values) - block, 0)],
+        values[block - 1 : -1],
+        tolerance * values + rounding,
+    )
     return bool(np.any((first - last <= margin[: len(first)]) & (last - values[-1] > margin[-1])))
 
 

@@ -18,6 +18,7 @@ from ..runtime.scratch import Scratch
 from .factorization import Factorization
 from .factors import Factor, Piece, Sums, in_bases
 from .lanczos import Basis, Sizes, leading_pairs
+from .objective.balance import orthonormalizer
 from .objective.priors import Prior
 from .passes.jobs import Product
 
@@ -33,7 +34,7 @@ def leading_vectors(problem: Factorization, factors: list[Factor], sweeps: int, 
     rank, modes = columns.rank, columns.modes
     for _ in range(sweeps):
         for mode in range(modes):
-            basis = _orthonormalizer(factors[mode - 1].sums.gram[:rank, :rank], dtype)
+            basis = orthonormalizer(factors[mode - 1].sums.gram[:rank, :rank], dtype)
             factors[mode - 1] = factors[mode - 1].in_basis(columns.embedded(basis))
             factors[mode] = _multiplied(problem, mode, factors, rank)
     if modes == 2:
@@ -79,8 +80,7 @@ def exact_vectors(problem: Factorization) -> tuple[list[Factor], bool] | None:
         pairs = leading_pairs(times, basis, rank, sizes, math.sqrt(problem.tol or _USUAL_TOL))
     if pairs is None:
         return None
-    least = float(np.finfo(dtype).eps) * (pairs.values[0] or 1)  # so that no column is zero
-    roots = (unit * np.sqrt(pairs.values.clip(least))) ** 0.5
+    roots = (unit * np.sqrt(pairs.values)) ** 0.5
     factors = [_zeros(problem, 1 - short, rank)] * 2
     factors[short] = _as_factor(problem, short, pairs.vectors * roots.astype(dtype))
     if not (short == 1 and pairs.is_exact):
@@ -100,7 +100,9 @@ def _piece(scratch: Scratch, rows: np.ndarray) -> Piece:
 
 def _zeros(problem: Factorization, mode: int, width: int) -> Factor:
     data = problem.data
-    tasks = ((data.scratch, (count, width), problem.prior.dtype) for count in np.diff(data.cuts[mode]).tolist())
+    tasks = (
+        (data.scratch, (count, width), problem.prior.dtype) for count in np.diff(data.cuts[mode]).tolist()
+    )
     return data.assemble(mode, list(data.runner.map(_zero_piece, tasks, evenly=True)))
 
 
@@ -134,20 +136,12 @@ def _multiplied(problem: Factorization, mode: int, factors: Sequence[Factor], ra
     return data.assemble(mode, pieces)
 
 
-def _orthonormalizer(gram: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The basis of the nearest orthonormal columns, which keeps each with its partners in the other modes."""
-    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-    roots = np.sqrt(values.clip(np.finfo(dtype).eps * len(gram)))
-    return vectors / roots @ vectors.T / lengths[:, None]
-
-
 def _svd(gram: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of a factor F = U Σ Vᵀ, from its Gram matrix: the basis that turns F into U, then Σ, and V.
 
     With U for its columns, the next product's Gram matrix keeps the weak directions beside the strong ones.
     """
-    basis = _orthonormalizer(gram, dtype)
+    basis = orthonormalizer(gram, dtype)
     left, values, right = np.linalg.svd(basis.T @ gram)
     return basis @ left, values, right.T
 

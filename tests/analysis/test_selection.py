@@ -81,7 +81,7 @@ def test_a_block_is_judged_as_owen_and_perry_do():
     data = np.where(np.abs(X) > 0.5, X, 0)
     model = fcd.MF(2, random_state=0, tol=1e-12, max_iter=2000)
     with workspace() as work:
-        cells = trials.unlabelled(model._formulation.read(sp.csr_array(data), work))
+        cells = trials.unlabelled(model._formulation.read(sp.csr_array(data), work), ())
         seed = trials.variant(model, 2, 0, 0).random_state
         rows, columns = (mask for *_, mask in trials._hold_block(cells, 0.1, seed, work).borders)
     (trial,) = trials.run_trials((model, cells, trials.Share(0.1), 0), 0, [2], trials.Resources(1, None))

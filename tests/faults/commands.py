@@ -27,6 +27,7 @@ MODELS = {
     "coordinates": ("--model nmf --rank 4 --absent missing --l2 0.1", ("Coordinates", "given")),
     "poisson": ("--model nmf --rank 4 --loss poisson", ("Multiplicative", "given")),
     "huber": ("--model completion --rank 4 --loss huber", ("Exact", "full")),
+    "smooth": ("--model completion --rank 4 --smooth item=auto", ("Exact", "full")),
     "gradient": ("--model mf --rank 4 --update gradient", ("ProximalGradient", "given")),
     "cg": ("--model mf --rank 4 --update cg", ("ExplicitCG", "given")),
     "subspace": ("--model completion --rank 4 --l2 1 --update subspace", ("Subspace", "given")),

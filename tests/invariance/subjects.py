@@ -89,6 +89,7 @@ SUBJECTS = {
     "Completion of a tensor": Subject(fcd.Completion, {}, (12, 10, 8)),
     "ImplicitMF": Subject(fcd.ImplicitMF, {}),
     "ImplicitMF by CG": Subject(fcd.ImplicitMF, {"update": "cg"}),
+    "PCA": Subject(fcd.MF, {"center": True, "absent": "missing"}),
     "NMF of counts": Subject(fcd.NMF, {"loss": "poisson"}),
     "CP of counts with gaps": Subject(fcd.CP, {"loss": "poisson", "absent": "missing"}, (12, 10, 8)),
     "MF with outliers": Subject(fcd.MF, {"loss": "huber", "absent": "missing"}),

@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 
 import factorcd as fcd
 from benchmarks import quality
-from factorcd.models import completion
+from factorcd.models import formulation
 from factorcd.solve.objective import learned
 from tests.planted import as_table, factors, hidden, low_rank, modelled, relative
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::factorcd.FactorCDWarning")
 @pytest.fixture(params=["full", "diagonal"])
 def covariances(request, monkeypatch):
     if request.param == "diagonal":
-        monkeypatch.setattr(completion, "_FULL_WORK", 0)
+        monkeypatch.setattr(formulation, "_FULL_WORK", 0)
     return request.param
 
 

@@ -1,6 +1,5 @@
 """Ordinary inputs on which a plausible shortcut gives a wrong value, each held to the right one."""
 
-import re
 import warnings
 
 import numpy as np
@@ -224,19 +223,16 @@ def sparsely_observed(heavy_tailed):
     return truth, hidden(truth + 0.3 * rng.normal(size=truth.shape), 0.7)
 
 
-def advised_l2(caught):
-    return float(re.search(r"Give l2=(\S+),", str(caught[0].message))[1])
-
-
 @pytest.mark.parametrize("heavy_tailed", [False, True])
 def test_wild_fills_are_warned_of_and_the_remedies_tame_them(heavy_tailed):
     truth, X = sparsely_observed(heavy_tailed)
     with pytest.warns(fcd.FactorCDWarning, match="far larger in the missing cells") as caught:
         model = fcd.MF(12, max_iter=500, random_state=0).fit(X)
+    assert 'Give l2="auto"' in str(caught[0].message)
     assert len(caught) == 1  # and so no advice to raise max_iter
     with pytest.warns(fcd.FactorCDWarning, match="far larger in the missing cells"):
         assert np.abs(model.impute(X)).max() > 2 * np.nanmax(np.abs(X))
-    for remedy in (fcd.MF(12, l2=advised_l2(caught), random_state=0), fcd.Completion(12, random_state=0)):
+    for remedy in (fcd.MF(12, l2="auto", random_state=0), fcd.Completion(12, random_state=0)):
         with warnings.catch_warnings(action="ignore"):
             remedy.fit(X)
         assert relative(remedy.impute(X), truth) < 0.4
@@ -264,6 +260,6 @@ def test_wild_traffic_is_warned_of_and_tamed(real_data):
         if is_warned:
             wild += 1
             with warnings.catch_warnings(action="ignore"):
-                model.set_params(l2=advised_l2(caught)).fit(X)
+                model.set_params(l2="auto").fit(X)
             assert model.impute(X).max() <= 1.2 * truth.max()
     assert wild

@@ -36,7 +36,7 @@ REFUSALS = cases(
     ("all of them move at once", {"order": "greedy"}, {"order": "cyclic"}),
     ("Poisson loss has none", {"mode_order": fcd.Importance(0.5)}, {"mode_order": "cyclic"}),
     ("an empty row cannot have a count", {"group": 0.1}, {"group": 0, "l1": 1e-4}),
-    ("l2 is 'auto'", {"l2": "auto"}, {"l2": 1e-4}),
+    ('l2="auto" is learned beside', {"l2": "auto"}, {"l2": 1e-4}),
     ("needs means above zero", {"model": fcd.CP, "bounds": (-1, 9)}, {"bounds": (0, 9)}),
     ("bounds are (-inf, 0)", {"bounds": (None, 0)}, {"bounds": (0, None)}),
     ("is in fixed_modes, but", SIGNED, {"init": [U, V]}, {"fixed_modes": None}),

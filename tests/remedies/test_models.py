@@ -190,9 +190,9 @@ OTHERS = [
         lambda **settings: fit(HOLED, **settings),
         lambda model: abs(model.impute(HOLED)[0, 0]) < 2,
         (
-            "or use Completion, which learns its l2",
+            'Give l2="auto", which learns',
             RUNAWAY,
-            {"l2": 0.1, "max_iter": 300},
+            {"l2": "auto", "max_iter": 300},
         ),
     ),
     *cases(

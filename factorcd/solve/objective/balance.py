@@ -45,3 +45,11 @@ def component_scales(squares: np.ndarray, absolute: np.ndarray, dtype: np.dtype)
         levels, slack = np.log(quadratic + linear), (quadratic + linear) / (2 * quadratic + linear)
         logs += slack * ((slack * levels).sum(axis=0) / slack.sum(axis=0) - levels)
     return np.exp(logs)
+
+
+def orthonormalizer(gram: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The basis of the nearest orthonormal columns, which keeps each with its partners in the other modes."""
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    roots = np.sqrt(values.clip(np.finfo(dtype).eps * len(gram)))
+    return vectors / roots @ vectors.T / lengths[:, None]

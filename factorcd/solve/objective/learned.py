@@ -32,7 +32,7 @@ _COMPONENT_SHARE = 1 / 64
 # Ratings are mostly noise. Measurements may have next to none, and in a tensor zero attracts. So there
 # components get longer to grow, under a lower guess of the noise, which falls further with the residuals.
 _NOISE_SHARE = {"ratings": 0.4, "measurements": 0.05}
-_FALLING_NOISE = 0.5  # of the residuals' variance, which still holds the components that have yet to grow
+_FALLING_NOISE = 0.5  # of the residuals' variance, where a component must carry the mean before others grow
 # Sweeps before the rest is learned. A prior learned from a random start would switch every component off.
 WARM_UP = {"ratings": 4, "measurements": 20}
 _LEAST_NOISE = 100  # roundings of the data's variance, which keeps the energy finite at an exact fit
@@ -43,6 +43,7 @@ _ENERGY_PER_CELL = 3
 # model's default `tol`, which may be meant for least squares, stands for this one.
 USUAL_TOL = 1e-4
 _FIRST_RATIO = 10.0  # of Q to P: enough for empty rows to begin between their neighbours
+_LEAST_INFORMED = 1e-3
 _PADDING = 1e-3  # of a Gram matrix's mean diagonal: added to it, so that no direction is empty
 
 
@@ -115,11 +116,18 @@ class LearnedPrior(Prior):
 
     def learn(self, model: Sequence[Factor], loss: float, count: int, sweep: int) -> Self:
         """The Gaussians and the noise of least free energy, given the rows."""
-        old, least = self.hyperparameters, _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance
+        old, least = (
+            self.hyperparameters,
+            _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance,
+        )
         noise = max(2 * super().objective(model, loss, count) / count, least)
         if not old.updated and sweep < WARM_UP[self.expects]:
-            lower = min(old.noise, max(_FALLING_NOISE * noise, least))
-            return self if self.expects == "ratings" else replace(self, hyperparameters=old._replace(noise=lower))
+            lower = min(old.noise, noise if self.columns.biases else max(_FALLING_NOISE * noise, least))
+            return (
+                self
+                if self.expects == "ratings"
+                else replace(self, hyperparameters=old._replace(noise=lower))
+            )
         means, covariances = old.means.copy(), old.covariances.copy()
         walks = None
         if any(penalty.learns_smooth for penalty in self.penalties):
@@ -133,21 +141,24 @@ class LearnedPrior(Prior):
                 guessed = GUESS_SHARE * self.guess.covariances[mode]
                 covariances[mode] = (observed + guessed) / (1 + GUESS_SHARE)
                 if walks is not None and self.penalties[mode].learns_smooth:
-                    walks[mode] = self._learn_walk(mode, covariances[mode], factor.sums.steps)
+                    walks[mode] = self._learn_walk(mode, covariances[mode], factor.sums)
         return replace(
             self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust, True, walks)
         )
 
-    def _learn_walk(self, mode: int, covariance: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def _learn_walk(self, mode: int, covariance: np.ndarray, sums: Sums) -> np.ndarray:
         """P and Q. Q is a multiple of P: with a ratio for each direction, a short mode would learn its noise."""
         walk, free = self.walks[mode], self.columns.free(mode)
         rows, movable = (1 + GUESS_SHARE) * len(walk.order), np.ix_(free, free)
         if self.covariance_form == "full":
-            roughness, directions = eigh(steps[movable] / rows, covariance[movable])
+            roughness, directions = eigh(sums.steps[movable] / rows, covariance[movable])
         else:
             variances = covariance.diagonal()[free]
-            roughness, directions = steps.diagonal()[free] / rows / variances, np.diag(variances**-0.5)
-        ratio = walk.best_ratio(roughness.clip(0), rows)
+            roughness, directions = sums.steps.diagonal()[free] / rows / variances, np.diag(variances**-0.5)
+        # A direction that the data says nothing of only echoes the last ratio, and would hold the next one back.
+        of_means = (sums.gram - np.outer(sums.total, sums.total) / len(walk.order))[movable]
+        informed = np.sum(directions * (of_means @ directions), axis=0).clip(0) / rows
+        ratio = walk.best_ratio(roughness.clip(0), informed + _LEAST_INFORMED, rows)
         precisions, both = 1 / (1 + ratio * roughness.clip(0)), np.zeros((2, *covariance.shape))
         for matrix, values in zip(both, (precisions, ratio * precisions), strict=True):
             matrix[movable] = directions * values @ directions.T

@@ -84,6 +84,13 @@ class Loss(ABC):
         """Whether an entry of 0 says no more than an absent cell."""
         return self.is_ranking or (self.absent_is_zero and not cells.weighted)
 
+    def counted(self, cells: Cells, found: DataStatistics) -> DataStatistics:
+        """The entries' statistics with any absent zeros among them, and any missing cells not."""
+        if not (self.background and isinstance(cells, Sparse)):
+            return found
+        zeros = math.prod(cells.shape) - found.count
+        return found.joined(DataStatistics(zeros - found.missing, zeros))
+
     def entries(self, shard: LoadEntries, has_repeats: bool) -> Entries:
         return resolve_repeats(shard(), self.repeat_rule) if has_repeats else shard()
 

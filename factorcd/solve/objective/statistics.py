@@ -19,6 +19,7 @@ class DataStatistics:
     high: float = -math.inf
     negative: int = 0
     zeros: int = 0  # among the entries of sparse data
+    missing: int = 0  # among the same: those of weight 0
     least: float = math.inf  # under the Poisson loss: the least w y above zero
     unevenness: float = 1.0  # under the same: the largest y over the geometric mean of those above zero
     reference: float | None = None  # the loss of which a model's is given as a share; ½ Σ w y² if None
@@ -64,6 +65,7 @@ class DataStatistics:
             max(self.high, other.high),
             self.negative + other.negative,
             self.zeros + other.zeros,
+            self.missing + other.missing,
         )
 
 
@@ -74,7 +76,11 @@ def entry_statistics(count: int, targets: np.ndarray, weights: np.ndarray) -> Da
     low, high = float(targets.min()), float(targets.max())
     negative = int(np.count_nonzero(targets < 0) * count // len(targets)) if low < 0 else 0
     zeros = int(np.count_nonzero(targets == 0) * count // len(targets)) if low <= 0 <= high else 0
-    weight, rest = float(weights.sum(dtype=float)) * count / len(weights), (low, high, negative, zeros)
+    missing = (len(weights) - np.count_nonzero(weights)) * count // len(weights)
+    weight, rest = (
+        float(weights.sum(dtype=float)) * count / len(weights),
+        (low, high, negative, zeros, missing),
+    )
     if low == high or not weight:
         return DataStatistics(count, weight, weight * low, weight * low * low, 0.0, *rest)
     with np.errstate(over="ignore", invalid="ignore"):  # such values are refused by their size

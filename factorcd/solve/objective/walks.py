@@ -35,10 +35,10 @@ class Walk:
         inside = ratios.clip(_LEAST_RATIO, _MOST_RATIO)
         return np.exp(self._log_volume(np.log(inside))) * (ratios / _LEAST_RATIO).clip(0, 1)
 
-    def best_ratio(self, roughness: np.ndarray, rows: float) -> float:
+    def best_ratio(self, roughness: np.ndarray, weights: np.ndarray, rows: float) -> float:
         """The likeliest θ for so many rows, given Σ c step² over Σ a² in each of their principal directions."""
         ratios = np.append(0, np.geomspace(_LEAST_RATIO, _MOST_RATIO, _CHOICES))
-        costs = rows * np.log1p(np.outer(roughness, ratios)).mean(axis=0) - self.volume(ratios)
+        costs = rows * np.average(np.log1p(np.outer(roughness, ratios)), 0, weights) - self.volume(ratios)
         return float(ratios[costs.argmin()])
 
     @cached_property

@@ -67,8 +67,13 @@ class SparsePass(Pass):
 
     def gram_product(self, block: np.ndarray) -> np.ndarray:
         terms = self._terms[self.shape.index(max(self.shape))]
-        count = min(len(terms), 2 * max(self.cells.nnz // (2 * max(_PART_ENTRIES * len(block), _LEAST_PART)), 1))
-        cuts, table = np.arange(count + 1) * len(terms) // count, self.runner.share(widened, block, block.dtype)
+        count = min(
+            len(terms), 2 * max(self.cells.nnz // (2 * max(_PART_ENTRIES * len(block), _LEAST_PART)), 1)
+        )
+        cuts, table = (
+            np.arange(count + 1) * len(terms) // count,
+            self.runner.share(widened, block, block.dtype),
+        )
         tasks = [(terms[slice(*span)], table, block.shape[1]) for span in pairwise(cuts)]
         return self.runner.total(_gram_part, tasks).get()
 

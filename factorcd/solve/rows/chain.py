@@ -62,7 +62,10 @@ class Chain:
         return out, logs
 
     def newton_steps(self, pressures: np.ndarray, free: np.ndarray) -> np.ndarray:
-        inverses, steps = self.inverses(self.own.hessians, free, self.prior.penalty.simplex)[0], pressures.copy()
+        inverses, steps = (
+            self.inverses(self.own.hessians, free, self.prior.penalty.simplex)[0],
+            pressures.copy(),
+        )
         chains.substitute(
             *map(frozen, (inverses, self.ties, self.prior.steps)), np.empty(free.shape[1]), steps
         )
