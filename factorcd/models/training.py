@@ -106,7 +106,7 @@ class Training:
         if self.validation is not None:
             cells, test = validation.hold_out(formulation, cells, self.validation, seed, work)
         cells, found = formulation.prepared(cells, work, chosen)
-        if not found.weight and not (isinstance(cells, Sparse) and formulation.background(cells)):
+        if not formulation.loss(cells).counted(cells, found).weight:
             raise InputError(
                 "The data has no observed cell: all are NaN, masked or of weight 0. Give some values."
             )
