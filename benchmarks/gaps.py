@@ -87,7 +87,7 @@ def intervals(report, truth):
         mean, std = model.predict(*np.nonzero(test), return_std=True)
         is_within = np.abs(truth[test] ** power - mean) <= 1.645 * std
         error = np.sqrt(np.mean((mean.clip(0) ** (1 / power) - truth[test]) ** 2))
-        shown = f"{is_within.mean():.0%}; of the busiest twentieth {is_within[is_busy].mean():.0%}; RMSE {error:.1f}"
+        shown = f"{is_within.mean():.0%}; busiest twentieth {is_within[is_busy].mean():.0%}; RMSE {error:.1f}"
         report.figure(f"Hangzhou as {name}: hidden cells within the 90% intervals", shown)
 
 

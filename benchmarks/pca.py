@@ -23,9 +23,9 @@ def matrices():
     yield "200,000 × 20,000 clicks", long_tail(200_000, 20_000)
 
 
-def quickest(measure, values_at, tolerances, wanted):
+def quickest(measure, values_at, tolerances, wanted, repeats):
     """The least time, and the error, among the tolerances under which all values are accurate enough."""
-    runs = (measure(lambda tol=tol: values_at(tol), 3) for tol in tolerances)
+    runs = (measure(lambda tol=tol: values_at(tol), repeats) for tol in tolerances)
     errors = ((seconds, np.abs(np.sort(values)[::-1] / wanted - 1).max()) for seconds, values in runs)
     return min((seconds, error) for seconds, error in errors if error <= ACCURACY)
 
@@ -43,11 +43,14 @@ def race(report, name, X):
     def arpack(tol, X=X):
         return svds(X, RANK, tol=tol, random_state=0)[1]
 
+    repeats = 8 if X.nnz < 10**6 else 2
     for work, peer, theirs, center in (("SVD", "ARPACK", arpack, False), ("PCA", "scikit-learn", pca, True)):
         wanted = np.sort(theirs(0, X.astype(float)))[::-1]
-        seconds, error = quickest(at_its_best, theirs, (0, 0.03, 0.1, 0.3), wanted)
-        own, own_error = quickest(timed, lambda tol, center=center: ours(tol, center), (1e-4, 1e-3), wanted)
-        default = timed(lambda center=center: ours(1e-6, center), 3)[0]
+        seconds, error = quickest(at_its_best, theirs, (0, 0.03, 0.1, 0.3), wanted, repeats)
+        own, own_error = quickest(
+            timed, lambda tol, center=center: ours(tol, center), (1e-4, 1e-3), wanted, repeats
+        )
+        default = timed(lambda center=center: ours(1e-6, center), repeats)[0]
         quality = f"{own_error:.0e}; with the default tol {default:.3g} s"
         report.add(
             f"{work} of {name}, rank {RANK}",

@@ -152,7 +152,7 @@ def _hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace
     if isinstance(cells, Sparse) and loss.absent_is_zero:
         if share.by != "entry":
             raise InputError(
-                f'A {share.by} that is taken out of sparse data would count as zeros. Give absent="missing", '
+                f'A {share.by} taken out of sparse data would count as zeros. Give absent="missing", '
                 'or by="entry", which holds out a block.'
             )
         held = _hold_block(cells, share.size, seed, work)

@@ -60,11 +60,8 @@ def _first(ids: Ids, position: int | np.integer) -> str:
 def _numbers(keys: np.ndarray) -> Places:
     if keys.dtype.kind not in "Mm":
         return Places(keys.astype(np.longdouble), "numbers")
-    unit, count = np.datetime_data(keys.dtype)
-    if unit in ("Y", "M"):  # a month is a step, whatever its days
-        tick = np.timedelta64(count, unit).astype("m8[s]") / np.timedelta64(1, "ns")
-    else:
-        tick = np.timedelta64(count, unit) / np.timedelta64(1, "ns")
+    tick = np.ones((), keys.dtype.str.replace("M8", "m8"))  # a month or a year is of the mean length
+    tick = tick.astype("m8[ns]").astype(np.int64)
     values = np.where(np.isnat(keys), np.nan, keys.astype(np.int64).astype(np.longdouble) * tick)
     return Places(values, "dates" if keys.dtype.kind == "M" else "durations")
 

@@ -1,7 +1,7 @@
 """Block-tridiagonal systems: rows that are each tied to the next. All arrays are float64.
 
-Row i has the Hessian Hᵢ, and the step from it to row i + 1 costs ½ cᵢ ‖step‖² in the norm of Q. Eliminating the
-rows before it leaves row i the matrix Hᵢ + (cᵢ₋₁ + cᵢ) Q − cᵢ₋₁² Q Dᵢ₋₁ Q, whose inverse is Dᵢ.
+Row i has the Hessian Hᵢ, and the step from it to row i + 1 costs ½ cᵢ ‖step‖² in the norm of Q. Eliminating
+the rows before it leaves row i the matrix Hᵢ + (cᵢ₋₁ + cᵢ) Q − cᵢ₋₁² Q Dᵢ₋₁ Q, whose inverse is Dᵢ.
 """
 
 import numpy as np
@@ -87,9 +87,9 @@ def eliminate(
     out: Array,
     logs: Array,
 ) -> None:
-    """out[i] = Dᵢ, and logs[i] its log determinant. `ties` are c, `steps` is Q, and `work` is (2 + width, width).
+    """out[i] = Dᵢ, and logs[i] its log determinant. `ties` are c, and `steps` is Q.
 
-    Only the coordinates free[i] move, and with `simplex` their sum does not.
+    Only the coordinates free[i] move, and with `simplex` their sum does not. `work` is (2 + width, width).
     """
     count, width = free.shape
     least, line, product = work[0], work[1], work[2:]
@@ -137,7 +137,7 @@ def substitute(inverses: Array, ties: Array, steps: Array, line: Array, sides: A
 
 @kernel
 def marginals(ties: Array, steps: Array, span: tuple, work: Array, inverses: Array, of_steps: Array) -> None:
-    """Overwrite each Dᵢ with Σᵢ, the diagonal block of the whole inverse, as in the Rauch–Tung–Striebel smoother.
+    """Overwrite each Dᵢ with Σᵢ, its block of the whole inverse: the Rauch–Tung–Striebel smoother.
 
     With G = cᵢ Dᵢ Q, Σᵢ = Dᵢ + G Σᵢ₊₁ Gᵀ, and G Σᵢ₊₁ is the block beside it. The covariance
     of the step, times cᵢ, is added to `of_steps` for the i in `span`. `work` holds three matrices.

@@ -32,7 +32,7 @@ class Uncentred(NamedTuple):
 
 
 class Centred(NamedTuple):
-    """Cells for a fit. They still hold their means if absent cells are zeros: `means` then says what those are."""
+    """Cells for a fit. If absent cells are zeros, they still hold their `means`."""
 
     cells: Cells
     statistics: DataStatistics

@@ -137,7 +137,7 @@ class Estimator(Parameters, BaseEstimator):
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of factor_0, factor_1 and so on, each over its mode's labels and "component".
 
-        It also has any biases and offset, and the `mean` of a centred model. A mode with no name is mode_0 or the like.
+        It also has any biases and offset, or a centred model's `mean`. Unnamed modes are mode_0 and so on.
 
         Examples
         --------

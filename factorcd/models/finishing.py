@@ -88,7 +88,7 @@ def _error_of_mean(problem: Factorization, loss: Loss, weight: float) -> float:
 
 
 def cold_rows(problem: Factorization, mode: int) -> np.ndarray:
-    """The rows that no cell informs, and that have no bias, neighbour or learned prior to say what is usual."""
+    """The rows that no cell informs, and that have no bias, neighbour or learned prior to go by."""
     prior = problem.prior
     if (
         problem.loss.absent_is_zero

@@ -145,7 +145,7 @@ class Fitted:
 
     @property
     def restore(self) -> np.ndarray | None:
-        """For each mode, the basis from the finished columns to those in which the prior holds, if they differ."""
+        """For each mode, the basis from the finished columns to any others in which the prior holds."""
         if self.learned:
             return self.learned.restore
         return None if self.facts.chosen.restore is None else np.array(self.facts.chosen.restore)
@@ -168,7 +168,7 @@ class Fitted:
         return replace(changed, biases=put(self.biases, bias), cold=cold, learned=None)
 
     def is_unobserved(self, mode: int, rows: np.ndarray) -> np.ndarray:
-        """Whether each of these rows had no observed cell in the fit, nor a neighbour. −1 is no row, and so is not."""
+        """Whether each of these rows had neither an observed cell nor a neighbour. −1 is no row."""
         if self.entries is None or len(self.cold[mode]) or self.is_smooth(mode):
             return np.isin(rows, self.cold[mode])
         return (rows >= 0) & ~self._has_entry[mode][rows]

@@ -90,7 +90,7 @@ class Formulation(Generic[P]):
         penalties, fixed = self.penalties(modes), self.fixed_modes(modes) if modes else ()
         if self.learns_prior and given.l2_scale == "count":
             raise InputError(
-                'l2_scale="count" scales a given l2, and this prior is learned. Give a number, such as l2=0.05.'
+                'l2_scale="count" scales a given l2, and this one is learned. Give a number, such as l2=0.05.'
                 + ("" if checks.is_auto(given.l2) else " Give smooth a number too.")
             )
         if self.loss_type.is_poisson:

@@ -142,7 +142,7 @@ def _warn_of_guesses(ids: Ids, mode: int, rows: np.ndarray) -> None:
         more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
         warn(
             f"In {ids.name or f'mode {mode}'}, {named}{more} had no observed cell, so the gaps there "
-            "hold only the baseline. Give smooth= to interpolate them, if that mode has an order, or leave them out."
+            "hold only the baseline. Interpolate an ordered mode with smooth=, or leave them out."
         )
 
 

@@ -36,7 +36,7 @@ def loss_named(name: object) -> type[SquaredLoss]:
 def check_poisson(method: Method, given: Parameters, penalties: Sequence[Penalty]) -> None:
     if is_auto(given.l2):
         raise InputError(
-            'l2="auto" is learned beside the variance of Gaussian noise, which the Poisson loss does not have. '
+            'l2="auto" is learned beside the variance of Gaussian noise, which the Poisson loss lacks. '
             "Give a number, such as l2=0."
         )
     if method.update not in ("auto", *POISSON_SOLVERS):

@@ -108,7 +108,7 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
         return self._rows_for(X, self._folded(X, 0, memory, client, weights)[0])
 
     def _rows_for(self, X: Any, fitted: Fitted) -> Any:
-        """scikit-learn wraps these in the container that was asked for, but knows only a DataFrame's labels."""
+        """scikit-learn wraps these as `set_output` asked, but knows only a DataFrame's labels."""
         container = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]
         )
@@ -125,7 +125,8 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
     def score(self, X: Any, y: Any = None) -> float:
         """The share of the sum of squares of X that is explained, once its rows are transformed.
 
-        With center=True the squares are about `mean_`. Under another loss it is the share of that, and under Poisson's of the deviance about the mean.
+        With center=True the squares are about `mean_`.
+        Under another loss it is the share of that, and under Poisson's of the deviance about the mean.
         """
         return self._Formulation(self).score(*self._folded(X))
 

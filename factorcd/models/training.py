@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..data.cells import Cells, Sparse
+from ..data.cells import Cells
 from ..data.moving import fetched
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn

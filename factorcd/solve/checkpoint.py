@@ -127,7 +127,7 @@ def unpack(
         }
         learned = kept["priors"] and Hyperparameters(**named(kept["priors"], _HYPERPARAMETERS))
         prior = replace(problem.prior, hyperparameters=learned)
-        huber = {name: kept.get(name) for name in _HUBER}
+        huber: dict[str, Any] = {name: kept.get(name) for name in _HUBER}
         return State(factors, model, prior, kept["loss"], kept["blur"], nodes, **huber)
 
     def progress(kept: Mapping[str, Any]) -> Progress[State]:

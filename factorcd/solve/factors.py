@@ -31,8 +31,8 @@ class Sums(NamedTuple):
     def in_basis(self, basis: np.ndarray) -> "Sums":
         """The sums of the rows a @ basis.
 
-        `gram`, `counted` and `steps` follow any basis, and `absolute` a diagonal one. The others follow none and
-        stay as they were, so a prior that reads them allows no change of basis during a fit.
+        `gram`, `counted` and `steps` follow any basis, and `absolute` a diagonal one. The others stay as
+        they were, so a prior that reads them allows no change of basis during a fit.
         """
         counted, steps = (
             basis.T @ each @ basis if np.ndim(each) else 0.0 for each in (self.counted, self.steps)

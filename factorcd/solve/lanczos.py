@@ -1,7 +1,7 @@
-"""The leading eigenvectors of a symmetric matrix that is known by its products: block Lanczos, thickly restarted.
+"""The leading eigenvectors of a matrix that is known by its products: thick-restart block Lanczos.
 
 Subspace iteration, which a sweep of a plain matrix model is, forgets all but its last iterate. Where the
-spectrum is flat, keeping the earlier ones saves nine products in ten.
+spectrum is flat, keeping the earlier ones saves most of the products.
 """
 
 from collections.abc import Callable

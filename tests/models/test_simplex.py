@@ -12,7 +12,7 @@ from tests.planted import full, hidden, modelled, relative
 
 
 def by_every_face(V, x, low, high):
-    """The best of the rows that solve the problem with some values held at a bound, and keep to the others."""
+    """The best row within the bounds among those that solve the problem with some values held at one."""
     best, least, rank = None, np.inf, V.shape[1]
     for held in product([None, low, high], repeat=rank):
         free = np.array([each is None for each in held])

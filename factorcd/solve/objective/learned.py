@@ -30,9 +30,10 @@ TRUST = {"full": 0.9, "diagonal": 1.0}
 # The first guess, in shares of the data's variance. It is low for a component, since many share the signal.
 _COMPONENT_SHARE = 1 / 64
 # Ratings are mostly noise. Measurements may have next to none, and in a tensor zero attracts. So there
-# components get longer to grow, under a lower guess of the noise, which falls further with the residuals.
+# components get longer to grow, under a lower guess of the noise.
 _NOISE_SHARE = {"ratings": 0.4, "measurements": 0.05}
-_FALLING_NOISE = 0.5  # of the residuals' variance, where a component must carry the mean before others grow
+# With no biases that guess counts the data's mean too. So it falls, to this share of the residuals' variance.
+_FALLING_NOISE = 0.5
 # Sweeps before the rest is learned. A prior learned from a random start would switch every component off.
 WARM_UP = {"ratings": 4, "measurements": 20}
 _LEAST_NOISE = 100  # roundings of the data's variance, which keeps the energy finite at an exact fit
@@ -43,7 +44,7 @@ _ENERGY_PER_CELL = 3
 # model's default `tol`, which may be meant for least squares, stands for this one.
 USUAL_TOL = 1e-4
 _FIRST_RATIO = 10.0  # of Q to P: enough for empty rows to begin between their neighbours
-_LEAST_INFORMED = 1e-3
+_LEAST_INFORMED = 1e-3  # so that some direction has a say
 _PADDING = 1e-3  # of a Gram matrix's mean diagonal: added to it, so that no direction is empty
 
 
@@ -74,7 +75,7 @@ class LearnedPrior(Prior):
         return Hyperparameters(columns.pin * ~free, covariances, noise, trust, updated=False)
 
     def _sizes(self) -> np.ndarray:
-        """Of each mode's values. Their product is the data's, so free modes make up for those that are held."""
+        """Of each mode's values. Their product is the data's, so free modes make up for the others."""
         columns = self.columns
         sizes = np.array([_reach(penalty, columns.rank) for penalty in self.penalties])
         is_held = np.isfinite(sizes) & (sizes > 0)
@@ -122,12 +123,10 @@ class LearnedPrior(Prior):
         )
         noise = max(2 * super().objective(model, loss, count) / count, least)
         if not old.updated and sweep < WARM_UP[self.expects]:
-            lower = min(old.noise, noise if self.columns.biases else max(_FALLING_NOISE * noise, least))
-            return (
-                self
-                if self.expects == "ratings"
-                else replace(self, hyperparameters=old._replace(noise=lower))
-            )
+            if self.expects == "ratings" or self.columns.biases:
+                return self
+            lower = min(old.noise, max(_FALLING_NOISE * noise, least))
+            return replace(self, hyperparameters=old._replace(noise=lower))
         means, covariances = old.means.copy(), old.covariances.copy()
         walks = None
         if any(penalty.learns_smooth for penalty in self.penalties):
@@ -147,7 +146,7 @@ class LearnedPrior(Prior):
         )
 
     def _learn_walk(self, mode: int, covariance: np.ndarray, sums: Sums) -> np.ndarray:
-        """P and Q. Q is a multiple of P: with a ratio for each direction, a short mode would learn its noise."""
+        """P, and its multiple Q. With a ratio for each direction, a short mode would learn its noise."""
         walk, free = self.walks[mode], self.columns.free(mode)
         rows, movable = (1 + GUESS_SHARE) * len(walk.order), np.ix_(free, free)
         if self.covariance_form == "full":
@@ -155,7 +154,7 @@ class LearnedPrior(Prior):
         else:
             variances = covariance.diagonal()[free]
             roughness, directions = sums.steps.diagonal()[free] / rows / variances, np.diag(variances**-0.5)
-        # A direction that the data says nothing of only echoes the last ratio, and would hold the next one back.
+        # A direction that the data says nothing of echoes the last ratio, and would hold the next one back.
         of_means = (sums.gram - np.outer(sums.total, sums.total) / len(walk.order))[movable]
         informed = np.sum(directions * (of_means @ directions), axis=0).clip(0) / rows
         ratio = walk.best_ratio(roughness.clip(0), informed + _LEAST_INFORMED, rows)

@@ -76,7 +76,7 @@ def entry_statistics(count: int, targets: np.ndarray, weights: np.ndarray) -> Da
     low, high = float(targets.min()), float(targets.max())
     negative = int(np.count_nonzero(targets < 0) * count // len(targets)) if low < 0 else 0
     zeros = int(np.count_nonzero(targets == 0) * count // len(targets)) if low <= 0 <= high else 0
-    missing = (len(weights) - np.count_nonzero(weights)) * count // len(weights)
+    missing = (len(weights) - int(np.count_nonzero(weights))) * count // len(weights)
     weight, rest = (
         float(weights.sum(dtype=float)) * count / len(weights),
         (low, high, negative, zeros, missing),

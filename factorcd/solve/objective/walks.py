@@ -36,7 +36,7 @@ class Walk:
         return np.exp(self._log_volume(np.log(inside))) * (ratios / _LEAST_RATIO).clip(0, 1)
 
     def best_ratio(self, roughness: np.ndarray, weights: np.ndarray, rows: float) -> float:
-        """The likeliest θ for so many rows, given Σ c step² over Σ a² in each of their principal directions."""
+        """The likeliest θ for so many rows, given Σ c step² over Σ a² in each of their directions."""
         ratios = np.append(0, np.geomspace(_LEAST_RATIO, _MOST_RATIO, _CHOICES))
         costs = rows * np.average(np.log1p(np.outer(roughness, ratios)), 0, weights) - self.volume(ratios)
         return float(ratios[costs.argmin()])

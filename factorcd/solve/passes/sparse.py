@@ -74,7 +74,7 @@ class SparsePass(Pass):
             np.arange(count + 1) * len(terms) // count,
             self.runner.share(widened, block, block.dtype),
         )
-        tasks = [(terms[slice(*span)], table, block.shape[1]) for span in pairwise(cuts)]
+        tasks = [(terms[slice(*span)], table, block.shape[1]) for span in pairwise(cuts.tolist())]
         return self.runner.total(_gram_part, tasks).get()
 
     def exact_loss(self, factors: Sequence[Factor]) -> float:

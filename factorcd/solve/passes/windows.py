@@ -14,7 +14,7 @@ import numpy as np
 
 from ...runtime.scratch import Scratch, ScratchArray
 from ...storage.arrays import Loader
-from ..factors import Factor, Piece, Sums
+from ..factors import Factor, Piece
 from ..objective.losses import Loss
 from ..objective.walks import Walk
 from ..rows import poisson
@@ -33,7 +33,7 @@ _POISSON_SHARE = 0.5
 class _Selection(NamedTuple):
     """Some rows of an array that is in pieces."""
 
-    count: int
+    length: int
     sources: list[tuple[int, slice, Any, Any]]  # a piece, a run of its rows, those wanted, and where they go
 
     @classmethod
@@ -49,8 +49,10 @@ class _Selection(NamedTuple):
         return cls(len(positions), sources)
 
     def loader(self, pieces: Sequence[ScratchArray]) -> Loader:
-        parts = [(pieces[number].rows(run.start, run.stop), *rest) for number, run, *rest in self.sources]
-        return partial(_gathered, self.count, parts)
+        parts = [
+            (pieces[number].rows(run.start, run.stop), wanted, to) for number, run, wanted, to in self.sources
+        ]
+        return partial(_gathered, self.length, parts)
 
 
 def _compact(index: np.ndarray) -> slice | np.ndarray:
@@ -187,7 +189,7 @@ class _Write:
         has_cells = (shard.counts > 0) | bool(problem.background)
         lines[:, :width] = shard.rows
         lines[:, 2 * width] = has_cells * (problem.prox if dampings is None else dampings[:, 0])
-        problem = problem._replace(prox=0.0)
+        problem, (first, second) = problem._replace(prox=0.0), np.tril_indices(width)
         if problem.counts:
             problem, shard = poisson.quadratic_model(problem, shard)
         for span, batch in (expected_quadratics if problem.prior.covariance_form else quadratics)(
@@ -195,7 +197,7 @@ class _Write:
         ):
             lines[span, width : 2 * width] = batch.negative_gradients
             if not is_shared:
-                lines[span, 2 * width + 1 :] = batch.hessians[:, *np.tril_indices(width)]
+                lines[span, 2 * width + 1 :] = batch.hessians[:, first, second]
         return self.scratch.put(lines)
 
 
@@ -266,7 +268,7 @@ class _Finish:
         covariances = self.scratch.put(spread) if self.prior.covariance_form else None
 
         def piece(rows: np.ndarray) -> Piece:
-            sums: Sums = row_sums(rows, self.prior, shard.counts, self.loss)
+            sums = row_sums(rows, self.prior, shard.counts, self.loss)
             return Piece(self.scratch.put(rows), sums._replace(total=column_sums(rows)), covariances)
 
         solved = piece(new)

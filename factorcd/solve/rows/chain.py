@@ -97,7 +97,7 @@ def _degrees(chain: Chain) -> np.ndarray:
 
 
 def _row_by_row(chain: Chain, parity: int) -> Chain:
-    """Every other row, solved exactly between its neighbours. This finds the coordinates that leave a kink."""
+    """Every other row, solved exactly between its neighbours. That frees coordinates from their kinks."""
     own, rows = chain.own, chain.own.rows.copy()
     chosen = np.flatnonzero(chain.moving & (np.arange(len(rows)) % 2 == parity))
     if len(chosen):
@@ -123,7 +123,8 @@ def _on_face(chain: Chain) -> Chain:
         is_out = free & ((aims < floor) | (aims > ceiling))
         rows = aims.clip(floor, ceiling)
         if simplex:
-            rows[spoilt] = onto_simplex(aims[spoilt := is_out.any(axis=1)], chain.limits)
+            spoilt = is_out.any(axis=1)
+            rows[spoilt] = onto_simplex(aims[spoilt], chain.limits)
         steps = rows - start
         images = times(chain.own.hessians, steps) - chain.pulls(steps)
         slope, curvature = np.sum(pressures * steps), np.sum(images * steps)
@@ -137,7 +138,7 @@ def _on_face(chain: Chain) -> Chain:
 
 
 def chain_covariances(chain: Chain, kept: slice) -> tuple[np.ndarray, np.ndarray, float]:
-    """Of the inverse of the whole system: the `kept` rows' blocks, Σ c × those of their steps, and its log det.
+    """Of the system's inverse: the `kept` rows' blocks, Σ c × those of their steps, and its log det.
 
     As in a mode that is not smooth, bounds are not counted, and diagonal covariances see only H's diagonal.
     """

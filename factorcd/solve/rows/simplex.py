@@ -45,7 +45,8 @@ def minimize_on_simplex(batch: Quadratics, limits: np.ndarray) -> np.ndarray:
         is_blocked, lengths = reach[each, first] < 1, reach[each, first].clip(max=1)
         rows = (batch.rows + lengths[:, None] * steps).clip(lower, upper)
         blocked = each[is_blocked], first[is_blocked]
-        rows[blocked], free[blocked] = ends[blocked], False
+        rows[blocked] = np.asarray(ends)[blocked]
+        free[blocked] = False
         batch, result[left] = batch.moved(rows), rows
         pressures = _pressures(batch, free, lower, np.finfo(dtype).eps)
         is_pressed = ~is_blocked & (pressures.max(axis=1) > 0)
