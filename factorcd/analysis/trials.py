@@ -161,8 +161,8 @@ def _hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace
         held = _HoldOut(*split_cells(cells, share.size, by, seed, work, share.mode))
     if min(held.train.nnz, held.test.nnz) < _LEAST_HELD:
         raise InputError(
-            f"There are too few cells to hold out: holdout={share.size:g} leaves {held.train.nnz:,} to fit and "
-            f"{held.test.nnz:,} to judge by, and each side needs {_LEAST_HELD}. "
+            f"There are too few cells to hold out: holdout={share.size:g} leaves {held.train.nnz:,} to fit "
+            f"and {held.test.nnz:,} to judge by, and each side needs {_LEAST_HELD}. "
             "Give more data or another holdout."
         )
     return held

@@ -38,6 +38,7 @@ class Chosen:
     threshold: float | None = None  # of Huber's loss: where a fit begins; in a finished model, where it ended
     working_dtype: str | None = None  # if the data's size needs a wider one than `dtype`
 
+    sizes: Sequence[float] = ()  # under a learned prior: see `Init.sizes`, of the fixed modes
     gaps: Sequence[float | None] = ()  # see `usual_gaps`
     roughness: Sequence[float] = ()  # under a learned prior: each mode's mean squared step, over its variance
     ties: list[Any] | None = None  # of a finished model: its `Ties`

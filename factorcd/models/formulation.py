@@ -20,7 +20,6 @@ from ..penalties import Penalty
 from ..runtime.forecast import DataSize, Need
 from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization, open_pass
-from ..solve.lanczos import basis_bytes
 from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
 from ..solve.objective.columns import Columns
@@ -178,12 +177,9 @@ class Formulation(Generic[P]):
             share = min(1, _FULL_NUMBERS / (width**2 * sum(size.shape)))
             fewer = size._replace(shape=tuple(math.ceil(share * rows) for rows in size.shape), dense=False)
             need = need.at_least(need_of(fewer, covariance=width * (width + 1) // 2))
-        penalties, more = self.penalties(None), 0
-        if any(penalty.is_walk for penalty in penalties):
-            more = walk_need(size, width)
-        elif len(size.shape) == 2 and not self.has_users and Penalty() in penalties:
-            more = basis_bytes(min(size.shape), width, size.itemsize)
-        return need._replace(everywhere=need.everywhere + more)
+        if any(penalty.is_walk for penalty in self.penalties(None)):
+            return need._replace(everywhere=need.everywhere + walk_need(size, width))
+        return need
 
     def width(self, shape: Sequence[int]) -> int:
         """The most columns that a factor has during the fit."""
@@ -268,7 +264,11 @@ class Formulation(Generic[P]):
         walks, form = per_mode.walks_of(cells.ids, penalties, chosen.gaps), chosen.learned
         expects = "ratings" if self.has_users and modes == 2 and not walks else "measurements"
         kind = (
-            partial(LearnedPrior, expects=expects, leniency=USUAL_TOL / self.default_tol) if form else Prior
+            partial(
+                LearnedPrior, expects=expects, fixed_sizes=chosen.sizes, leniency=USUAL_TOL / self.default_tol
+            )
+            if form
+            else Prior
         )
         return kind(
             columns, penalties, cells.dtype, by_count, fixed, form, usual_weight=chosen.weight, walks=walks

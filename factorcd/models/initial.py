@@ -1,6 +1,9 @@
 """A user's `init`, as a start for the engine."""
 
 import hashlib
+import math
+from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from itertools import starmap
 from typing import Any, NamedTuple
@@ -12,6 +15,7 @@ from ..data.alignment import mode_order
 from ..data.cells import Cells
 from ..data.ids import POSITIONS, Ids
 from ..errors import InputError
+from ..measures.components import gram
 from ..measures.scorer import Rows
 from ..modes import Modes
 from ..readers.arrays import axis_labels
@@ -45,6 +49,15 @@ class Init(NamedTuple):
             for rows in LazyArray.of(array).map(partial(np.ascontiguousarray, dtype=float)):
                 found.update(rows.data)
         return found.hexdigest()[:32]
+
+    def sizes(self, modes: Collection[int]) -> list[float]:
+        """The root mean square of the factors of these modes, and 0 for the others."""
+        return [
+            math.sqrt(gram(factor).diagonal().mean() / len(factor))
+            if mode in modes and factor is not None
+            else 0.0
+            for mode, factor in enumerate(self.factors)
+        ]
 
     def learned(self, prior: Prior) -> Learned | None:
         """What their model has learned, if it holds under this prior too."""
@@ -89,6 +102,9 @@ def _as_init(formulation: Formulation[Any], cells: Cells) -> Init | str:
             raise InputError(
                 f"init has the modes {names}, and the data has another order. Give it in that one."
             )
+        if fixed:  # they stay in their finished columns, in which the model's own prior does not hold
+            facts = replace(fitted.facts, chosen=fitted.facts.chosen.changed(restore=None))
+            fitted = replace(fitted, learned=None, facts=facts)
         return Init(tuple(starmap(matched, enumerate(fitted.ids))), fitted.factors, fitted)
     if isinstance(init, dict):
         init = Modes.of(ids).spread(init, "init", None)

@@ -62,7 +62,9 @@ class SignedMatrix(Matrix):
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         if self.loss_type is not SquaredLoss:
             return fitted
-        variance = centring.total_variance(cells, found, self.loss(cells), work, fitted.facts.chosen.centred)
+        is_centred = fitted.facts.chosen.centred
+        found = found if is_centred else self.statistics(cells, work)  # with any validation cells
+        variance = centring.total_variance(cells, found, self.loss(cells), work, is_centred)
         return replace(fitted, facts=replace(fitted.facts, variance=variance))
 
 

@@ -67,7 +67,7 @@ class Training:
             if done := checkpointer.finished():
                 return done
             seed, chosen = checkpointer.first_choices(seed)
-        problem, chosen, uncentred = self._problem(seed, chosen)
+        problem, chosen, uncentred = self._problem(seed, chosen, init)
         schedule, start = formulation.schedule(modes, seed), as_start(init, self.cells.ids, problem.prior)
         if problem.validate:
             schedule = replace(schedule, stopping=replace(schedule.stopping, patience=validation.PATIENCE))
@@ -100,9 +100,14 @@ class Training:
             self.writer, self.formulation.about(self.modes) | {"inputs": inputs}, self.work.runner
         )
 
-    def _problem(self, seed: int, chosen: Chosen | None) -> tuple[Factorization, Chosen, Uncentred | None]:
+    def _problem(
+        self, seed: int, chosen: Chosen | None, init: Init | str
+    ) -> tuple[Factorization, Chosen, Uncentred | None]:
         formulation, work, cells, test = self.formulation, self.work, self.cells, None
-        gaps = usual_gaps(cells.ids, formulation.penalties(self.modes))
+        gaps, fixed = (
+            usual_gaps(cells.ids, formulation.penalties(self.modes)),
+            formulation.fixed_modes(self.modes),
+        )
         if self.validation is not None:
             cells, test = validation.hold_out(formulation, cells, self.validation, seed, work)
         cells, found = formulation.prepared(cells, work, chosen)
@@ -120,12 +125,14 @@ class Training:
             chosen = formulation.choose(cells, found, work).changed(dtype=self.cells.dtype.name)
             if any(gap is not None for gap in gaps):
                 chosen = chosen.changed(gaps=gaps)
+            if chosen.learned and fixed and isinstance(init, Init):
+                chosen = chosen.changed(sizes=init.sizes(fixed))
         elif self.earlier:
             chosen = formulation.revise(chosen, found, self.earlier.entries, work)
         if cells.dtype != self.cells.dtype:
             chosen = chosen.changed(working_dtype=cells.dtype.name)
         loss = formulation.loss(cells, chosen)
-        prior = formulation.prior(cells, chosen, formulation.fixed_modes(self.modes))
+        prior = formulation.prior(cells, chosen, fixed)
         if not loss.reads_as_given:
             found = loss.statistics(cells, work.runner)
         self._check_room(prior)

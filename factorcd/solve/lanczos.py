@@ -16,6 +16,7 @@ _NARROW = 16  # columns of a block for sparse data: a cache line for each entry
 _SPARE = 10  # columns beyond the rank, in a block for dense data, whose every product reads it all
 _STEPS = 5  # between restarts
 _MOST_NUMBERS = 2**23  # in the basis
+_BLOCKS = 8  # at once: in a product, and while one is made orthonormal
 _MOST_RESTARTS = 30
 _MOST_PASSES = 3
 _WELL_CONDITIONED = 1e-2  # a ratio of its eigenvalues from which one step makes a block orthonormal
@@ -40,10 +41,10 @@ class Sizes(NamedTuple):
         basis = min(kept + max(_STEPS * block, rank), _MOST_NUMBERS // size, size)
         return cls(block, kept, basis) if rank <= size and basis >= min(kept + 2 * block, size) else None
 
-
-def basis_bytes(size: int, rank: int, item: int) -> int:
-    """The most that `leading_pairs` holds, for a matrix of up to that size."""
-    return 2 * item * min(size * (8 * rank + 8 * _NARROW), _MOST_NUMBERS)
+    @property
+    def columns(self) -> int:
+        """The most that are held at once: the basis, its copy at the end, and a few blocks."""
+        return self.basis + self.kept + _BLOCKS * self.block
 
 
 class Pairs(NamedTuple):

@@ -55,7 +55,7 @@ def best_of_starts(
     for restart in range(now.restart if now else 0, starts + spare):
         seeded = replace(problem, seed=schedule.seed + (restart << 32))
         if now is None or now.restart < restart:
-            state = begin(seeded, Start(given=kept) if restart else start)
+            state = begin(seeded, Start(given=kept) if restart else start, schedule.order.rule == "cyclic")
             now = RestartState(restart, Progress.at(state, problem.method.extrapolate), now and now.leader)
             del state  # so that its factors are freed as the descent moves on
         descend(seeded, now.progress, replace(schedule, seed=seeded.seed), report)

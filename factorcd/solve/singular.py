@@ -11,13 +11,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..data.cells import Dense
 from ..penalties import Penalty
 from ..runners.threads import Threads
 from ..runtime.scratch import Scratch
 from .factorization import Factorization
 from .factors import Factor, Piece, Sums, in_bases
-from .lanczos import Basis, Sizes, leading_pairs
+from .lanczos import Basis, leading_pairs
 from .objective.balance import orthonormalizer
 from .objective.priors import Prior
 from .passes.jobs import Product
@@ -59,15 +58,15 @@ def nearly_nonnegative_vectors(problem: Factorization, factors: list[Factor], ga
     return in_bases(factors, [rotation * gain**0.5] * 2)
 
 
-def exact_vectors(problem: Factorization) -> tuple[list[Factor], bool] | None:
+def exact_vectors(problem: Factorization, is_cyclic: bool) -> tuple[list[Factor], bool] | None:
     """A matrix's truncated SVD as two factors, and whether it is as exact as `tol` asks; or None.
 
-    It is found on the shorter side, whose basis the client keeps. If that side is mode 1, mode 0 is left at
-    zero, since a sweep begins by solving it.
+    It is found on the shorter side, whose basis the client keeps. If that side is mode 1 and the order of
+    the modes `is_cyclic`, mode 0 is left at zero, since a sweep begins by solving it.
     """
     data, rank, dtype = problem.data, problem.prior.columns.rank, problem.prior.dtype
     short = int(data.shape[1] <= data.shape[0])
-    if not (sizes := Sizes.of(data.shape[short], rank, isinstance(data.cells, Dense))):
+    if not (sizes := data.lanczos):
         return None
     # The squares of the singular values could be beyond the range of float32.
     unit = math.sqrt(problem.statistics.squares) or 1.0
@@ -83,7 +82,7 @@ def exact_vectors(problem: Factorization) -> tuple[list[Factor], bool] | None:
     roots = (unit * np.sqrt(pairs.values)) ** 0.5
     factors = [_zeros(problem, 1 - short, rank)] * 2
     factors[short] = _as_factor(problem, short, pairs.vectors * roots.astype(dtype))
-    if not (short == 1 and pairs.is_exact):
+    if not (short == 1 and is_cyclic and pairs.is_exact):
         factors[1 - short] = _multiplied(problem, 1 - short, factors, rank).in_basis(np.diag(roots**-2))
     return factors, pairs.is_exact
 

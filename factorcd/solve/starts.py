@@ -104,9 +104,9 @@ class _Begin:
         return rng.random(odd + count * rank, np.float32)[odd:].reshape(count, rank)
 
 
-def begin(problem: Factorization, start: Start) -> State:
+def begin(problem: Factorization, start: Start, is_cyclic: bool = False) -> State:
     prior, kind = problem.prior, start.kind
-    if kind == "auto" and _is_svd(problem) and (found := exact_vectors(problem)):
+    if kind == "auto" and _is_svd(problem) and (found := exact_vectors(problem, is_cyclic)):
         return State(tuple(found[0]), tuple(found[0]), prior, is_solved=found[1])
     if kind == "auto" and problem.loss.is_poisson:
         kind = "svd"  # which ends in lower minima than a random start, and in half the sweeps

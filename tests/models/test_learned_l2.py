@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from sklearn.base import clone
 
 import factorcd as fcd
 from factorcd.models import formulation
@@ -65,3 +66,26 @@ def test_a_model_of_data_with_gaps_takes_whole_rows():
     wanted = model.transform(X, weights=np.ones(X.shape))
     for given in (X, sp.csr_array(X)):
         np.testing.assert_allclose(model.transform(given), wanted, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [fcd.CP(3, l2="auto"), fcd.MF(3, l2="auto"), fcd.Completion(3), fcd.MF(3, l2=0.01, center=True)],
+    ids=repr,
+)
+def test_a_models_factor_can_be_fixed_in_another_fit(model):
+    X = 100 * hidden(low_rank((25, 20, 15)[: 3 if type(model) is fcd.CP else 2], 3, 0.05, signed=True), 0.2)
+    model.set_params(random_state=1).fit(X)
+    again = clone(model).set_params(init=model, fixed_modes=[1]).fit(X)
+    np.testing.assert_array_equal(again.factors_[1], model.factors_[1])
+    assert relative(modelled(again), modelled(model)) < 0.03
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_fixed_factors_may_have_any_scale(scale):
+    truth, given = low_rank((25, 20, 15), 3), factors((25, 20, 15), 3, 100)
+    init = [None, scale * given[1], None]
+    model = fcd.CP(3, l2="auto", init=init, fixed_modes=1, random_state=0).fit(
+        hidden(low_rank(truth.shape, 3, 0.1), 0.5)
+    )
+    assert relative(modelled(model), truth) < 0.03

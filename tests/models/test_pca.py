@@ -139,3 +139,19 @@ def test_validation_and_evaluation_count_the_means():
     model = fcd.MF(3, center=True, random_state=0).fit(train, validation=test)
     assert fcd.evaluate(model, test)["rmse"] == pytest.approx(model.history_.validation_rmse.min(), rel=1e-3)
     assert model.history_.validation_rmse.min() < 0.15
+
+
+@pytest.mark.parametrize("mode_order", [[1, 0], "random", "greedy"])
+def test_any_order_of_the_modes_keeps_the_answer(mode_order):
+    X = counts((90, 40))
+    found = fcd.MF(3, mode_order=mode_order, random_state=0).fit(X).singular_values_
+    np.testing.assert_allclose(found, np.linalg.svd(X)[1][:3], rtol=1e-5)
+
+
+def test_a_budget_with_no_room_for_the_basis_gives_the_same_answer_by_sweeps(monkeypatch, caplog):
+    X = counts((90, 40))
+    monkeypatch.setattr("factorcd.solve.lanczos._BLOCKS", 2**50)
+    with caplog.at_level("INFO", "factorcd"):
+        model = fcd.MF(2, random_state=0, tol=1e-9).fit(X)
+    assert "starts at random" in caplog.text and model.n_iter_ > 1
+    np.testing.assert_allclose(model.singular_values_, np.linalg.svd(X)[1][:2], rtol=1e-4)

@@ -5,6 +5,7 @@ import collections
 import decimal
 import fractions
 import sys
+from pathlib import Path
 
 import dask
 import dask.bag
@@ -156,3 +157,21 @@ def test_other_objects_are_refused_by_their_type(given, layout):
 def test_a_list_of_such_objects_is_refused_too():
     with pytest.raises(InputError, match="holds a Bottomless"):
         fcd.MF(1).fit([Bottomless(), Bottomless()])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_manuals_lines_put_results_back_into_an_anndata(tmp_path):
+    anndata = pytest.importorskip("anndata")
+    counts = np.random.default_rng(0).poisson(1, (70, 60)).astype(np.float32)
+    cells, genes = (
+        pd.DataFrame(index=pd.Index([f"id{n}" for n in range(size)], dtype=object)) for size in counts.shape
+    )
+    data = anndata.AnnData(sp.csr_matrix(counts), cells, genes)
+    page = (Path(__file__).parents[2] / "docs/results.md").read_text(encoding="utf-8")
+    exec(page.split("```py\n")[-1].split("```")[0], {"fcd": fcd, "adata": data})
+    data.write_h5ad(tmp_path / "a.h5ad")
+    stored = anndata.read_h5ad(tmp_path / "a.h5ad")
+    assert stored.obsm["X_nmf"].index.equals(cells.index) and stored.varm["nmf"].shape == (60, 20)
+    np.testing.assert_allclose(
+        stored.obsm["X_pca"], (counts - counts.mean(0)) @ stored.varm["PCs"], atol=1e-2
+    )

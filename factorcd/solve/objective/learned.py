@@ -54,6 +54,7 @@ class LearnedPrior(Prior):
 
     hyperparameters: Hyperparameters = None  # type: ignore[assignment]
     expects: str = "ratings"  # or "measurements"
+    fixed_sizes: Sequence[float] = ()  # of the values in each mode that is fixed, and else 0
     leniency: float = 1.0  # by which `tol` is multiplied
 
     def __post_init__(self) -> None:
@@ -78,6 +79,8 @@ class LearnedPrior(Prior):
         """Of each mode's values. Their product is the data's, so free modes make up for the others."""
         columns = self.columns
         sizes = np.array([_reach(penalty, columns.rank) for penalty in self.penalties])
+        if any(self.fixed_sizes):
+            sizes = np.where(self.fixed_sizes, self.fixed_sizes, sizes)
         is_held = np.isfinite(sizes) & (sizes > 0)
         if columns.biases or not is_held.any():
             return np.full(columns.modes, columns.pin)

@@ -68,7 +68,7 @@ class Pass(ABC):
 
     def __init__(self, cells: Cells, cuts: list[np.ndarray], plan: Plan, runner: Runner) -> None:
         self.cells, self.shape, self.cuts, self.runner = cells, cells.shape, cuts, runner
-        self.scratch, self._plan = plan.scratch, plan
+        self.scratch, self.lanczos, self._plan = plan.scratch, plan.lanczos, plan
         self._terms: list[Sequence[Held | None]] = [[None] * (len(each) - 1) for each in cuts]
         self._exchanges: dict[int, Exchange] = {}
         self._adopted: weakref.WeakSet[ScratchArray] = weakref.WeakSet()

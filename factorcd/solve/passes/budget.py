@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...data.cells import Cells, Dense, Sparse
+from ...errors import log
 from ...kernels.vectors import padded_width
+from ...runners.machine import format_memory
 from ...runtime.workspace import Workspace
-from ..lanczos import basis_bytes
+from ..lanczos import Sizes
 from ..objective.losses import Loss
 from ..objective.priors import Prior
 from . import bands
@@ -48,7 +50,6 @@ class Plan:
         self._remote, self._processes = work.runner.remote, work.processes
         self._item, width = prior.dtype.itemsize, prior.columns.width
         self._own_weights, self._is_quadratic = loss.is_ranking, loss.is_quadratic
-        self._may_be_svd = bool(loss.background) and loss.is_plain
         # The matrix products of slabs.py take all rows at once. Slabs have no shards in their summed modes.
         self._sums_whole_modes = loss.is_poisson and bool(
             entries and not all(each.shards for each in entries.layouts)
@@ -68,7 +69,16 @@ class Plan:
             self.scratch.claim = 0
             self.scratch = work.scratch(None)
             task, common = self._arrange(prior, work.room)
-        work.reserve(task, common)
+        may_be_svd = prior.is_plain_matrix and loss.background and loss.is_plain
+        sizes = Sizes.of(min(cells.shape), width, isinstance(cells, Dense)) if may_be_svd else None
+        basis = self._item * min(cells.shape) * sizes.columns if sizes else 0
+        self.lanczos = sizes if task + common + basis <= work.room else None  # a quicker start, if it fits
+        if sizes and not self.lanczos:
+            log.info(
+                "The fit starts at random. With %s more memory it would need fewer sweeps.",
+                format_memory(basis),
+            )
+        work.reserve(task, common + basis * bool(self.lanczos))
 
     def _arrange(self, prior: Prior, room: int) -> tuple[int, int]:
         """Place the sums and the tables. Gives the bytes of a task, and of what all tasks share."""
@@ -76,8 +86,6 @@ class Plan:
         longest = max(int(np.diff(each).max()) for each in self._cuts)
         task = rows_task(longest, width, prior.covariance_size, self._item)
         common = sum(ids.nbytes for ids in cells.ids)
-        if prior.is_plain_matrix and self._may_be_svd:
-            common += basis_bytes(min(cells.shape), width, self._item)
         if prior.walks:
             longest_walk = max(cells.shape[mode] for mode in prior.walks)
             task += window_task(longest_walk, longest, width, self._item)

@@ -49,9 +49,7 @@ class _Selection(NamedTuple):
         return cls(len(positions), sources)
 
     def loader(self, pieces: Sequence[ScratchArray]) -> Loader:
-        parts = [
-            (pieces[number].rows(run.start, run.stop), wanted, to) for number, run, wanted, to in self.sources
-        ]
+        parts = [(pieces[n].rows(run.start, run.stop), wanted, to) for n, run, wanted, to in self.sources]
         return partial(_gathered, self.length, parts)
 
 
@@ -239,8 +237,8 @@ def _uncertainty(chain: Chain, kept: slice) -> tuple[np.ndarray, _Uncertainty]:
     entropy = logarithm + len(blocks) * prior.free.sum() * np.log(prior.temperature)
     total = blocks.sum(axis=0)
     added = (np.vdot(blocks, chain.own.hessians[kept]) - np.vdot(total, prior.precision)) / 2
-    cells = np.tril_indices(width) if prior.covariance_form == "full" else np.diag_indices(width)
-    return blocks[:, *cells], _Uncertainty(total, prior.temperature * of_steps, entropy, float(added))
+    first, second = np.tril_indices(width) if prior.covariance_form == "full" else np.diag_indices(width)
+    return blocks[:, first, second], _Uncertainty(total, prior.temperature * of_steps, entropy, float(added))
 
 
 def _window_violation(problem: RowProblem, window: _Window, load: Loader) -> float:
