@@ -157,7 +157,9 @@ class Training:
     ) -> Fitted:
         """An automatic l2 is meant to empty the components that the data does not support, unwarned."""
         given = self.formulation.parameters
-        messages = [] if checks.is_auto(given.l2) or fitted.learned else model_warnings(problem, fitted)
+        is_sound = end.best.is_solved  # singular vectors that were resolved are neither empty nor alike
+        is_automatic = checks.is_auto(given.l2) or fitted.learned
+        messages = [] if is_sound or is_automatic else model_warnings(problem, fitted)
         if runaway := describe_runaway(problem, end.best, fitted):
             messages.insert(0, runaway)
         _note_unobserved(problem)

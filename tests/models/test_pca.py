@@ -102,7 +102,7 @@ SPECTRA = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*component:factorcd.FactorCDWarning")
+@pytest.mark.filterwarnings("ignore::factorcd.FactorCDWarning")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("rank", [1, 30])

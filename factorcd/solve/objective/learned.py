@@ -32,7 +32,8 @@ _COMPONENT_SHARE = 1 / 64
 # Ratings are mostly noise. Measurements may have next to none, and in a tensor zero attracts. So there
 # components get longer to grow, under a lower guess of the noise.
 _NOISE_SHARE = {"ratings": 0.4, "measurements": 0.05}
-# With no biases that guess counts the data's mean too. So it falls, to this share of the residuals' variance.
+# Smooth data may have far less noise still, so there the guess falls to the residuals' variance. With no
+# biases it counts the data's mean too, and falls to this share of that variance.
 _FALLING_NOISE = 0.5
 # Sweeps before the rest is learned. A prior learned from a random start would switch every component off.
 WARM_UP = {"ratings": 4, "measurements": 20}
@@ -126,9 +127,9 @@ class LearnedPrior(Prior):
         )
         noise = max(2 * super().objective(model, loss, count) / count, least)
         if not old.updated and sweep < WARM_UP[self.expects]:
-            if self.expects == "ratings" or self.columns.biases:
+            if self.expects == "ratings" or (self.columns.biases and not self.walks):
                 return self
-            lower = min(old.noise, max(_FALLING_NOISE * noise, least))
+            lower = min(old.noise, noise if self.columns.biases else max(_FALLING_NOISE * noise, least))
             return replace(self, hyperparameters=old._replace(noise=lower))
         means, covariances = old.means.copy(), old.covariances.copy()
         walks = None
