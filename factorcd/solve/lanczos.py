@@ -93,11 +93,9 @@ def leading_pairs(
 
 
 def _hides_copies(values: np.ndarray, block: int, tolerance: float, rounding: float) -> bool:
-    first, last, margin = (
-        values[: max(len(values) - block, 0)],
-        values[block - 1 : -1],
-        tolerance * values + rounding,
-    )
+    """Whether `block` values in a row are equal, and a lower one follows where a further copy might stand."""
+    first, last = values[: max(len(values) - block, 0)], values[block - 1 : -1]
+    margin = tolerance * values + rounding
     return bool(np.any((first - last <= margin[: len(first)]) & (last - values[-1] > margin[-1])))
 
 

@@ -71,12 +71,15 @@ def exact_vectors(problem: Factorization, is_cyclic: bool) -> tuple[list[Factor]
     # The squares of the singular values could be beyond the range of float32.
     unit = math.sqrt(problem.statistics.squares) or 1.0
 
+    # The objective's error is the square of the vectors'. Whoever asks for float64 wants those exact too.
+    tolerance = (problem.tol or _USUAL_TOL) ** (0.5 if dtype == np.float32 else 1)
+
     def times(block: np.ndarray) -> np.ndarray:
         return data.gram_product(block / dtype.type(unit))[:, : block.shape[1]] / dtype.type(unit)
 
     with contextlib.closing(Threads(1 if data.runner.remote else data.runner.width)) as threads:
         basis = Basis(data.shape[short], sizes.basis, dtype, problem.seed, threads)
-        pairs = leading_pairs(times, basis, rank, sizes, math.sqrt(problem.tol or _USUAL_TOL))
+        pairs = leading_pairs(times, basis, rank, sizes, tolerance)
     if pairs is None:
         return None
     roots = (unit * np.sqrt(pairs.values)) ** 0.5

@@ -16,6 +16,7 @@ MODELS = {
     "cp": (fcd.CP(8), (25, 20, 15), 0.85),
     "nonnegative cp": (fcd.CP(8, bounds=(0, None)), (25, 20, 15), 0.85),
     "shares and sizes": (fcd.NMF(8, bounds={0: (0, 1)}), (80, 40), 0.7),
+    "wide bounds": (fcd.NMF(8, bounds=(0, 1e6)), (80, 40), 0.7),
     "huber": (fcd.CP(8, loss="huber"), (25, 20, 15), 0.85),
     "no gaps": (fcd.MF(8), (80, 40), 0),
     "a whole tensor": (fcd.CP(8), (25, 20, 15), 0),

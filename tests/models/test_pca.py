@@ -36,7 +36,7 @@ FORMS = {
 def test_center_gives_scikit_learns_pca(form, shape, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, new = counts(shape), counts((20, shape[1]), 1)
-    model, peer = fcd.MF(8, center=True, random_state=0, tol=1e-10), PCA(8, svd_solver="full").fit(X)
+    model, peer = fcd.MF(8, center=True, random_state=0), PCA(8, svd_solver="full").fit(X)
     scores = model.fit_transform(FORMS[form](X))
     for name in (*ATTRIBUTES, "mean_", "noise_variance_", "n_components_", "n_samples_", "n_features_in_"):
         np.testing.assert_allclose(getattr(model, name), getattr(peer, name), 1e-6, 1e-4, err_msg=name)

@@ -18,6 +18,7 @@ from ...penalties import Penalty
 from ..factors import Factor, Sums, in_bases
 from ..loop.stopping import Assessment
 from ..rows.problem import RowPrior
+from .columns import Columns
 from .priors import Hyperparameters, Prior
 
 # A Wishart prior on each mode's covariance: the first guess counts as this many more rows for each real one.
@@ -79,13 +80,13 @@ class LearnedPrior(Prior):
     def _sizes(self) -> np.ndarray:
         """Of each mode's values. Their product is the data's, so free modes make up for the others."""
         columns = self.columns
-        sizes = np.array([_reach(penalty, columns.rank) for penalty in self.penalties])
+        sizes = np.array([_held_size(penalty, columns) for penalty in self.penalties])
         if any(self.fixed_sizes):
             sizes = np.where(self.fixed_sizes, self.fixed_sizes, sizes)
-        is_held = np.isfinite(sizes) & (sizes > 0)
+        is_held = sizes > 0
         if columns.biases or not is_held.any():
             return np.full(columns.modes, columns.pin)
-        rest = (columns.pin**columns.modes / sizes[is_held].prod()) ** (1 / max(np.sum(~is_held), 1))
+        rest = (columns.pin**columns.modes / sizes[is_held].prod()) ** (1 / max(int(np.sum(~is_held)), 1))
         return np.where(is_held, sizes, rest)
 
     def of_mode(self, mode: int) -> RowPrior:
@@ -121,10 +122,8 @@ class LearnedPrior(Prior):
 
     def learn(self, model: Sequence[Factor], loss: float, count: int, sweep: int) -> Self:
         """The Gaussians and the noise of least free energy, given the rows."""
-        old, least = (
-            self.hyperparameters,
-            _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance,
-        )
+        old = self.hyperparameters
+        least = _LEAST_NOISE * float(np.finfo(self.dtype).eps) * self._weighted_variance
         noise = max(2 * super().objective(model, loss, count) / count, least)
         if not old.updated and sweep < WARM_UP[self.expects]:
             if self.expects == "ratings" or (self.columns.biases and not self.walks):
@@ -225,9 +224,12 @@ class LearnedPrior(Prior):
         return self.usual_weight * self.columns.pin ** (2 * self.columns.modes)
 
 
-def _reach(penalty: Penalty, rank: int) -> float:
-    """The size of the values that a mode's constraints allow; infinite if they allow any."""
-    return rank**-0.5 if penalty.simplex else max(-penalty.lower, penalty.upper)
+def _held_size(penalty: Penalty, columns: Columns) -> float:
+    """That of a mode's values, if its constraints keep them from the usual size; else 0."""
+    if penalty.simplex:
+        return columns.rank**-0.5
+    reach = max(-penalty.lower, penalty.upper)
+    return reach if reach < columns.pin else 0.0
 
 
 def _padded(factor: Factor, rank: int) -> Factor:
