@@ -31,6 +31,7 @@ class Rest(NamedTuple):
     limits: Array  # l1, lower and upper as three rows, padded
     prox: float
     least: float  # the least w y above zero
+    is_curved: bool  # whether λ or any ridge is above zero
 
 
 @helper
@@ -42,14 +43,11 @@ def _step(rest: Rest, i: int, rank: int, revives: bool, gains: Array, old: Array
     """
     width, tiny, least, prox = len(x), np.finfo(x.dtype).tiny, rest.least, rest.prox
     exposure, ridge = min(i, len(rest.exposures) - 1) * width, min(i, len(rest.ridges) - 1) * width
-    is_curved = prox > 0
-    for k in range(rank):
-        is_curved |= at(rest.ridges, ridge + k) > 0
     for k in range(0, width, lanes(x)):
         a, g, square = load(x, k), load(gains, k), load(rest.ridges, ridge + k) + prox
         slope = load(rest.exposures, exposure + k) + load(rest.limits, k) - prox * load(old, k)
         counts = a * g
-        if is_curved:  # the positive root of square × new² + slope × new = counts, free of cancellation
+        if rest.is_curved:  # the positive root of square × new² + slope × new = counts, free of cancellation
             root = square_root(slope * slope + 4 * square * counts)
             new = where_positive(
                 slope, 2 * counts / (root + slope), (root - slope) / larger(2 * square, tiny)

@@ -104,10 +104,8 @@ class Training:
         self, seed: int, chosen: Chosen | None, init: Init | str
     ) -> tuple[Factorization, Chosen, Uncentred | None]:
         formulation, work, cells, test = self.formulation, self.work, self.cells, None
-        gaps, fixed = (
-            usual_gaps(cells.ids, formulation.penalties(self.modes)),
-            formulation.fixed_modes(self.modes),
-        )
+        gaps = usual_gaps(cells.ids, formulation.penalties(self.modes))
+        fixed = formulation.fixed_modes(self.modes)
         if self.validation is not None:
             cells, test = validation.hold_out(formulation, cells, self.validation, seed, work)
         cells, found = formulation.prepared(cells, work, chosen)

@@ -85,8 +85,10 @@ class Factorization(Problem[State]):
     def _propose_smooth(self, state: State, mode: int, step: Step, beta: float) -> State:
         loss, problem = self.loss_at(state), self._damped_problem(state, mode, step)
         rounds = self.method.inner or (_ROUNDS if len(self.blocks) > 1 else _ROUNDS_ALONE)
-        new = self.windows[mode].solve(loss, problem, state.factors, state.nodes, beta, rounds)
-        state = state.with_mode(mode, new.ahead, new.solved if step.wants_loss else new.ahead, new.nodes)
+        new = self.windows[mode].solve(
+            loss, problem, state.factors, state.nodes, beta, rounds, step.wants_loss
+        )
+        state = state.with_mode(mode, new.ahead, new.solved, new.nodes)
         if not step.wants_loss:
             return state
         measured, _ = self.data.map(partial(measure_expected, loss, problem), mode, state.model, state.nodes)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..rows.chain import degrees
+
 _STRONGEST_TIE = 1e6  # of two labels that are next to equal
 # The ratios θ of a step's precision to a row's that a fit may learn, besides 0.
 _LEAST_RATIO, _MOST_RATIO, _KNOTS, _CHOICES = 1e-4, 1e8, 49, 4096
@@ -50,8 +52,8 @@ class Walk:
         if not len(self.ties):
             return _of_one_row
         ratios = np.geomspace(_LEAST_RATIO, _MOST_RATIO, _KNOTS)
-        degrees = np.append(self.ties, 0) + np.append(0, self.ties)
-        volumes = [np.log(dpttrf(1 + ratio * degrees, -ratio * self.ties)[0]).sum() for ratio in ratios]
+        diagonal = degrees(self.ties)
+        volumes = [np.log(dpttrf(1 + ratio * diagonal, -ratio * self.ties)[0]).sum() for ratio in ratios]
         return CubicSpline(np.log(ratios), np.log(volumes))
 
 

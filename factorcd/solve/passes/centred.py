@@ -12,7 +12,7 @@ import numpy as np
 
 from ...storage.arrays import Loader
 from ..factors import Factor
-from ..rows.problem import ShardRows
+from ..rows.problem import ShardRows, column_sums
 from .base import Job, Nodes, T
 from .sparse import SparsePass
 
@@ -54,8 +54,7 @@ class CentredPass(SparsePass):
 
 
 def _sum_rows(load: Loader, weights: np.ndarray | None) -> np.ndarray:
-    rows = load()
-    return ((np.ones(len(rows), rows.dtype) if weights is None else weights) @ rows).astype(float)
+    return column_sums(load()) if weights is None else (weights @ load()).astype(float)
 
 
 @dataclass(frozen=True)

@@ -67,13 +67,11 @@ class SparsePass(Pass):
 
     def gram_product(self, block: np.ndarray) -> np.ndarray:
         terms = self._terms[self.shape.index(max(self.shape))]
-        count = min(
-            len(terms), 2 * max(self.cells.nnz // (2 * max(_PART_ENTRIES * len(block), _LEAST_PART)), 1)
-        )
-        cuts, table = (
-            np.arange(count + 1) * len(terms) // count,
-            self.runner.share(widened, block, block.dtype),
-        )
+        part = max(_PART_ENTRIES * len(block), _LEAST_PART)
+        pairs = max(self.cells.nnz // (2 * part), 1)
+        count = min(len(terms), 2 * pairs)
+        cuts = np.arange(count + 1) * len(terms) // count
+        table = self.runner.share(widened, block, block.dtype)
         tasks = [(terms[slice(*span)], table, block.shape[1]) for span in pairwise(cuts.tolist())]
         return self.runner.total(_gram_part, tasks).get()
 

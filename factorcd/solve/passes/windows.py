@@ -109,13 +109,16 @@ class Windows:
         nodes: Nodes,
         beta: float,
         rounds: int,
+        wants_loss: bool,
     ) -> Solved:
+        """As in `Update`, the rows as solved outlast their extrapolation only if their loss is wanted."""
         data, mode, scratch = self._data, self._mode, self._data.scratch
         written, nodes = data.map(_Write(loss, problem, scratch), mode, factors, nodes)
         tasks = ((problem, rounds, scratch, window, rows.loader(written)) for window, rows in self._windows)
         results, parts = zip(*data.runner.map(_solve_window, tasks, evenly=True), strict=True)
         loaders = (rows.loader(results) for rows in self._shards)
-        pieces = data.map_rows(_Finish(loss, problem.prior, scratch, beta), mode, loaders)
+        keeps_both = bool(beta) and wants_loss
+        pieces = data.map_rows(_Finish(loss, problem.prior, scratch, beta, keeps_both), mode, loaders)
         if scratch.folder:
             scratch.discard([*written, *results])
         doubt = reduce(_Uncertainty.plus, parts)
@@ -126,8 +129,8 @@ class Windows:
             sums = made.sums._replace(steps=steps, covariance=doubt.covariance, entropy=doubt.entropy)
             return replace(made, sums=sums)
 
-        solved = factor([each for _, each in pieces])
-        ahead = factor([each for each, _ in pieces]) if beta else solved
+        ahead = factor([each for each, _ in pieces])
+        solved = factor([each for _, each in pieces]) if keeps_both else ahead
         return Solved(ahead, solved, doubt.variance_term, nodes)
 
     def violation(self, loss: Loss, problem: RowProblem, factors: Sequence[Factor], nodes: Nodes) -> float:
@@ -142,9 +145,9 @@ class Windows:
 
     def with_steps(self, factor: Factor) -> Factor:
         """With the `steps` of its rows among its sums."""
+        assert factor.basis is None
         tasks = ((window, rows.loader(factor.pieces)) for window, rows in self._windows)
         steps = sum(self._data.runner.map(_steps_gram, tasks, evenly=True))
-        steps = steps if factor.basis is None else factor.basis.T @ steps @ factor.basis
         return replace(factor, sums=factor.sums._replace(steps=steps))
 
     @cached_property
@@ -259,6 +262,7 @@ class _Finish:
     prior: RowPrior
     scratch: Scratch
     beta: float
+    keeps_both: bool
 
     def __call__(self, shard: ShardRows) -> tuple[Piece, Piece]:
         width = len(self.prior.free)
@@ -269,7 +273,5 @@ class _Finish:
             sums = row_sums(rows, self.prior, shard.counts, self.loss)
             return Piece(self.scratch.put(rows), sums._replace(total=column_sums(rows)), covariances)
 
-        solved = piece(new)
-        return piece(
-            extrapolated(old, new, self.beta, self.prior, self.loss)
-        ) if self.beta else solved, solved
+        ahead = piece(extrapolated(old, new, self.beta, self.prior, self.loss) if self.beta else new)
+        return ahead, piece(new) if self.keeps_both else ahead

@@ -62,10 +62,8 @@ class Chain:
         return out, logs
 
     def newton_steps(self, pressures: np.ndarray, free: np.ndarray) -> np.ndarray:
-        inverses, steps = (
-            self.inverses(self.own.hessians, free, self.prior.penalty.simplex)[0],
-            pressures.copy(),
-        )
+        inverses, _ = self.inverses(self.own.hessians, free, self.prior.penalty.simplex)
+        steps = pressures.copy()
         chains.substitute(
             *map(frozen, (inverses, self.ties, self.prior.steps)), np.empty(free.shape[1]), steps
         )
@@ -87,13 +85,14 @@ def minimize_chain(chain: Chain, rounds: int) -> np.ndarray:
 
 def _is_solved(chain: Chain) -> bool:
     sizes = np.abs(chain.own.rows)
-    of_ties = _degrees(chain)[:, None] * sizes @ np.abs(chain.prior.steps) * np.finfo(float).eps
+    of_ties = degrees(chain.ties)[:, None] * sizes @ np.abs(chain.prior.steps) * np.finfo(float).eps
     of_own = (times(np.abs(chain.own.hessians), sizes) + chain.limits[0]) * chain.eps
     return bool((chain.violations() <= 16 * (of_own + of_ties).max(axis=1, keepdims=True)).all())
 
 
-def _degrees(chain: Chain) -> np.ndarray:
-    return np.append(chain.ties, 0) + np.append(0, chain.ties)
+def degrees(ties: np.ndarray) -> np.ndarray:
+    """The sum of each row's ties."""
+    return np.append(ties, 0) + np.append(0, ties)
 
 
 def _row_by_row(chain: Chain, parity: int) -> Chain:
@@ -101,7 +100,7 @@ def _row_by_row(chain: Chain, parity: int) -> Chain:
     own, rows = chain.own, chain.own.rows.copy()
     chosen = np.flatnonzero(chain.moving & (np.arange(len(rows)) % 2 == parity))
     if len(chosen):
-        hessians = own.hessians[chosen] + np.multiply.outer(_degrees(chain)[chosen], chain.prior.steps)
+        hessians = own.hessians[chosen] + np.multiply.outer(degrees(chain.ties)[chosen], chain.prior.steps)
         batch = Quadratics(hessians, (own.negative_gradients + chain.pulls(rows))[chosen], rows[chosen])
         minimize = minimize_on_simplex if chain.prior.penalty.simplex else minimize_separable
         rows[chosen] = minimize(batch, chain.limits)

@@ -52,7 +52,8 @@ class Multiplicative(RowSolver):
         assert problem.counts is not None
         arrays = widened(exposures(problem, shard), dtype), widened(_ridges(problem, shard), dtype)
         numbers = dtype.type(problem.prox), dtype.type(problem.counts.least)
-        return poisson.Rest(*arrays, widened(problem.prior.limits, dtype), *numbers)
+        is_curved = bool(problem.prox or problem.prior.precision.any())
+        return poisson.Rest(*arrays, widened(problem.prior.limits, dtype), *numbers, is_curved)
 
 
 class Newton(Multiplicative):
@@ -72,12 +73,11 @@ class Newton(Multiplicative):
         assert model.linear is not None
         model = model._replace(linear=model.linear + problem.prox * (shard.rows - near.rows))
         aims = np.empty_like(near.rows)
+        minimize = minimize_on_simplex if prior.penalty.simplex else minimize_separable
         for span, batch in quadratics(problem, model):
             curvatures = diagonals(batch.hessians)  # a coordinate that meets no count has none
             curvatures += (curvatures == 0) * np.finfo(aims.dtype).tiny ** 0.25
-            aims[span] = (minimize_on_simplex if prior.penalty.simplex else minimize_separable)(
-                batch, prior.limits
-            )
+            aims[span] = minimize(batch, prior.limits)
         steps = np.nan_to_num(aims - near.rows, nan=0, posinf=0, neginf=0)
         return near.rows + self._lengths(near, shard.rows, steps).astype(steps.dtype)[:, None] * steps, None
 

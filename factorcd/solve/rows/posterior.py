@@ -24,6 +24,7 @@ from .problem import (
     quadratics,
     some,
     times,
+    whole_matrices,
 )
 from .solver import ExplicitSolver, RowSolver
 
@@ -62,7 +63,7 @@ def expected_quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple
     sides = _linear(shard) + _beside_terms(shard) + problem.prior_sides(shard)
     common = frozen(problem.hessian(1.0).astype(shard.rows.dtype))
     for span in batches(shard.rows):
-        rows, hessians = shard.rows[span], _whole(_moments(problem, shard, span), common)
+        rows, hessians = shard.rows[span], whole_matrices(_moments(problem, shard, span), common)
         yield span, Quadratics(hessians, sides[span] - times(hessians, rows), rows)
 
 
@@ -76,7 +77,7 @@ def variance_of_others(problem: RowProblem, shard: ShardRows) -> float:
         return total + float(np.sum(with_variances(problem, shard).variances * rows**2, dtype=float)) / 2
     for span in batches(rows):
         images = times(
-            _whole(_moments(problem, shard, span), np.zeros((width, width), rows.dtype)), rows[span]
+            whole_matrices(_moments(problem, shard, span), np.zeros((width, width), rows.dtype)), rows[span]
         )
         total += float(np.sum(images * rows[span], dtype=float)) / 2
     weights = shard.terms.excess(problem.background).columns()[1]
@@ -106,11 +107,6 @@ def _moments(problem: RowProblem, shard: ShardRows, span: slice) -> np.ndarray:
     assert shard.tables.moments is not None
     terms = shard.terms.excess(problem.background).rows(span)
     return frozen(product(terms, shard.tables.moments, shard.tables.first_rows))
-
-
-def _whole(moments: np.ndarray, common: np.ndarray) -> np.ndarray:
-    packed.unpack(moments, frozen(common), hessians := np.empty((len(moments), *common.shape), common.dtype))
-    return hessians
 
 
 def _beside_terms(shard: ShardRows) -> np.ndarray:
@@ -166,7 +162,7 @@ def _full(solver: RowSolver, shard: ShardRows) -> Posterior:
     for span in batches(shard.rows):
         expected, old = _moments(problem, shard, span), shard.rows[span]
         packed.invert(expected, common, free, scale, work, covariances[span], pivots[span])
-        hessians = _whole(expected, damped)
+        hessians = whole_matrices(expected, damped)
         prox = dtype.type(problem.prox) if shard.dampings is None else shard.dampings[span]
         if shard.dampings is not None:
             diagonals(hessians)[:] += prox

@@ -95,11 +95,7 @@ class EntrySums(NamedTuple):
         return EntrySums._make(None if each is None else each[span] for each in self)
 
     def whole_hessians(self, span: slice, common: np.ndarray) -> np.ndarray:
-        packed = frozen(self.hessians[span])
-        covariances.unpack(
-            packed, frozen(common), out := np.empty((len(packed), *common.shape), common.dtype)
-        )
-        return out
+        return whole_matrices(self.hessians[span], common)
 
 
 class ShardRows(NamedTuple):
@@ -240,6 +236,13 @@ def quadratics(problem: RowProblem, shard: ShardRows) -> Iterator[tuple[slice, Q
             unit = precision.diagonal() if is_diagonal(precision) else precision
             batch = batch.plus(np.multiply.outer(shard.ridges[span], unit).astype(dtype))
         yield span, batch if shard.variances is None else batch.plus(shard.variances[span])
+
+
+def whole_matrices(packed: np.ndarray, common: np.ndarray) -> np.ndarray:
+    """Each packed triangle as a symmetric matrix, plus `common`."""
+    out = np.empty((len(packed), *common.shape), common.dtype)
+    covariances.unpack(frozen(packed), frozen(common), out)
+    return out
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
