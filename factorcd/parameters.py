@@ -13,8 +13,9 @@ STARTS = ("auto", "random", "svd")
 SHAPED = ("fiber", "slice")  # the hold-outs that take a mode
 SPLITS = ("entry", "user", "time", *SHAPED)
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
-# The parameters that format 1 lacks, with what it did.
+# The parameters that format 1 lacks, with what it did. What "auto" came to is stored, and there it is nothing.
 LATER_DEFAULTS = {"loss": "squared", "smooth": 0.0, "sum_to_one": None, "center": False}
+LATER_DEFAULTS |= {"pattern": "auto", "discount": "auto"}
 _UPDATES = "auto, block, coordinate, gradient, cg, subspace; under the Poisson loss, block or multiplicative"
 _ORDERS = "cyclic, symmetric, shuffled, random, importance, greedy, max_improvement, or a list of indices"
 
@@ -79,12 +80,18 @@ class SimplexParameters(DecompositionParameters):
 class CompletionParameters(LossParameters):
     biases: bool = _parameter(True, (bool,), "completion: fit the mean and a bias for each id")
     clip: bool = _parameter(True, (bool,), "completion: keep predictions within the observed range")
+    pattern: Any = _parameter(
+        "auto", (bool, str), "completion: learn from which cells are observed too; true, false or auto"
+    )
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ImplicitParameters(Parameters):
     alpha: Any = _parameter("auto", (float, str), "implicit: the weight of observed events, or auto")
     confidence: str = _parameter("auto", (str,), "implicit: auto, linear, log or binary")
+    discount: Any = _parameter(
+        "auto", (list, str), "implicit: the powers p and q by which busy users and items count less, or auto"
+    )
 
 
 _GROUPS = CentringParameters, SimplexParameters, CompletionParameters, ImplicitParameters

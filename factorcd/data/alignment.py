@@ -77,12 +77,16 @@ def merge(old: Sparse, new: Sparse, work: Workspace, usual_weight: float = 1.0) 
         timed=old.timed and new.timed,
     )
     for before, after in zip(old.ids, blank.ids, strict=True):
-        if len(after) > len(before) and is_text(after.keys) and not is_text(before.keys):
-            warn(f"New ids of {after.name or 'a mode'} are text, so all of its ids now come back as text.")
+        warn_if_now_text(before, after)
     parts = [*old.layouts[0].parts(0), *_renumbered(new, blank, work)]
     if old.weighted != new.weighted:
         parts = [partial(_with_weights, part, usual_weight) for part in parts]
     return sorted_again(parts, blank, work, old, new)
+
+
+def warn_if_now_text(before: Ids, after: Ids) -> None:
+    if len(after) > len(before) and is_text(after.keys) and not is_text(before.keys):
+        warn(f"New ids of {after.name or 'a mode'} are text, so all of its ids now come back as text.")
 
 
 def _with_weights(part: Part, weight: float) -> Loose:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import flag
+from ..checks import flag, is_auto
 from ..data.cells import Cells, Sparse
+from ..data.degrees import degrees
 from ..errors import InputError, log
 from ..modes import Modes
 from ..parameters import CompletionParameters, documented
@@ -22,6 +23,10 @@ from .predicting import predict
 from .recommender import Recommender, UsersAndItems
 from .residuals import explained
 
+# Where cells are missing by chance, the variance of the rows' counts is no more than their mean.
+_UNEVEN = 2.0
+_LEAST_ROWS = 32  # of each mode, for its pattern to show anything
+
 
 class Ratings(UsersAndItems[CompletionParameters]):
     name, repeat_rule, default_tol = "completion", "last", 1e-4
@@ -31,6 +36,31 @@ class Ratings(UsersAndItems[CompletionParameters]):
         flag("biases", given.biases)
         flag("clip", given.clip)
         super().check(modes)
+        if (
+            not is_auto(given.pattern)
+            and flag("pattern", given.pattern)
+            and (reason := self._bars_pattern(modes))
+        ):
+            raise InputError(f'pattern=True {reason}. Give pattern="auto".')
+
+    def _bars_pattern(self, modes: Modes | None) -> str | None:
+        if not is_auto(self.parameters.l2):
+            return 'needs l2="auto", under which the weight of the pattern is learned'
+        if modes and len(modes) != 2:
+            return f"is for a matrix, and the data has {len(modes)} modes"
+        if any(penalty.is_walk for penalty in self.penalties(modes)):
+            return "gives rows their prior means, which smooth takes from their neighbours"
+        return "informs both modes, and fixed_modes holds one" if modes and self.fixed_modes(modes) else None
+
+    def _uses_pattern(self, cells: Cells, work: Workspace) -> bool:
+        """Unasked, only where the counts show that cells were chosen, and are not missing by chance."""
+        assert isinstance(cells, Sparse)
+        if not is_auto(self.parameters.pattern):
+            return bool(self.parameters.pattern)
+        if self._bars_pattern(Modes.of(cells.ids)) or min(cells.shape) < _LEAST_ROWS:
+            return False
+        counts = (each[each > 0] for each in (degrees(cells, mode, work) for mode in (0, 1)))
+        return any(each.var() > _UNEVEN * each.mean() for each in counts)
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
         cells = super().read(X if y is None else with_values(X, y), work, weights, dtype)
@@ -59,9 +89,10 @@ class Ratings(UsersAndItems[CompletionParameters]):
             learned = "full" if self.affords_full_covariances(cells.shape, found.count) else "diagonal"
         offset, pin = found.mean * given.biases, scale ** (1 / modes)
         weight = found.mean_weight if learned else 1.0
-        return Chosen(
+        chosen = Chosen(
             biases=bool(given.biases), offset=offset, pin=pin, learned=learned, weight=weight, **robust
         )
+        return chosen.changed(pattern=True) if self._uses_pattern(cells, work) else chosen
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         clip = (found.low, found.high) if self.parameters.clip else None
@@ -74,7 +105,7 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
     """mean + biases + UVᵀ, fitted to the observed cells alone. With more id columns, UVᵀ is a CP model.
 
     By default the regularization is learned, by variational Bayes, so too high a rank does no harm.
-    loss="huber" discounts outliers.
+    Which cells a user or an item has informs its prior too. loss="huber" discounts outliers.
 
     Examples
     --------
@@ -107,6 +138,11 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
             fitted, cells = match(formulation, fitted, cells, work)
             loss = formulation.judging_loss(cells, fitted.facts.chosen)
             return explained(fitted.scorer, cells, loss, work, about_mean=True)
+
+    @property
+    def pattern_(self) -> bool:
+        """Whether the pattern of observed cells informed the priors."""
+        return self._fitted.facts.chosen.pattern
 
     @property
     def offset_(self) -> float:

@@ -22,6 +22,7 @@ from ..runtime.workspace import workspace
 from ..storage.arrays import StoredArray, as_dask
 from ..storage.stores import Path
 from ..storage.writer import Writer
+from .features import check_features, with_features
 from .finishing import own_entries
 from .fitted import Fitted
 from .folding import fold_in
@@ -47,6 +48,7 @@ class Estimator(Parameters, BaseEstimator):
         y: Any = None,
         *,
         weights: Any = None,
+        features: Any = None,
         validation: Any = None,
         validation_by: str = "entry",
         validation_mode: int | str | None = None,
@@ -62,6 +64,8 @@ class Estimator(Parameters, BaseEstimator):
         X : an array, dense or sparse; a table; a path, URL or glob; a `Dataset`
         y : for `Completion`, the values of a table of ids. The others have no use for it
         weights : one for each cell or entry; 0 leaves it out
+        features : for `Completion` and `ImplicitMF`, a dict from a mode to what is known about its ids: a table
+            or file with a column of ids and then numbers, categories or tags; or a matrix with a row for each
         validation : held-out data, or a share to hold out. The fit stops when its metric stalls.
         validation_by, validation_mode : for a share, "entry", "fiber" or "slice", and the mode, as in `split`
         memory : a bound on each process's peak resident memory, such as "2GB"
@@ -71,6 +75,7 @@ class Estimator(Parameters, BaseEstimator):
         """
         formulation = self._formulation
         formulation.check()
+        check_features(formulation, features)
         validation = as_validation(validation, validation_by, validation_mode)
         if not (callback is None or callable(callback)):
             raise InputError(f"callback is {callback!r}. Give a function of one argument, or None.")
@@ -80,7 +85,10 @@ class Estimator(Parameters, BaseEstimator):
             work = stack.enter_context(workspace(self.n_jobs, memory, client, scratch_root))
             stack.enter_context(leading_to(partial(formulation.need, returned=writer is None)))
             cells = formulation.read(X, work, weights, self.dtype, y)
-            training = Training(formulation, cells, work, validation, writer, callback, could_store=True)
+            cells, blocks = with_features(formulation, cells, features, work)
+            training = Training(
+                formulation, cells, work, validation, writer, callback, could_store=True, features=blocks
+            )
             self._result = training.run()
         return self
 

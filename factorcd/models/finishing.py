@@ -12,21 +12,24 @@ import numpy as np
 from ..data.cells import Entries, LoadEntries, Sparse
 from ..measures.components import describe_flaws, find_flaws, gram
 from ..runners.base import Runner
+from ..runtime.scratch import Scratch
 from ..solve.canonical import canonical_bases, principal_bases
 from ..solve.factorization import Factorization
-from ..solve.factors import Factor, in_bases, stacked
+from ..solve.factors import Factor, Piece, Sums, in_bases, stacked
 from ..solve.loop.descent import Progress
 from ..solve.objective.columns import Columns
 from ..solve.objective.learned import LearnedPrior
 from ..solve.objective.losses import Loss
+from ..solve.rows.problem import ShardRows
 from ..solve.state import State
 from ..storage.arrays import LazyArray, Loader
+from .features import Side
 from .fitted import Chosen, Facts, Fitted, Learned
 
 
-def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) -> Fitted:
+def finish(problem: Factorization, progress: Progress[State], chosen: Chosen, side: Side) -> Fitted:
     """The model, with a `LazyArray` for each tall array: the caller stores or gathers them."""
-    state, cells, found = progress.best, problem.data.cells, problem.statistics
+    state, cells, found = _with_prior_rows(problem, progress.best), problem.data.cells, problem.statistics
     loss = problem.loss_at(state)
     prior, columns, size = state.prior, state.prior.columns, math.prod(cells.shape)
     bases, shift = canonical_bases(state, problem.data.runner)
@@ -50,7 +53,7 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
         fallback=0.0 if columns.biases or loss.is_ranking else mean,
         error=problem.error(state),
         baseline_error=_error_of_mean(problem, loss, weight),
-        objective=problem.objective_at(state),
+        objective=problem.objective_at(progress.best),
         converged=progress.converged,
         chosen=chosen,
         warnings=[],
@@ -59,7 +62,36 @@ def finish(problem: Factorization, progress: Progress[State], chosen: Chosen) ->
     )
     biases = biases if columns.biases else ()
     cold = tuple(cold_rows(problem, mode) for mode in range(len(model)))
-    return Fitted(cells.ids, factors, biases, loss.offset + shift, cold, facts, progress.history, learned)
+    fitted = Fitted(cells.ids, factors, biases, loss.offset + shift, cold, facts, progress.history, learned)
+    return side.complete(fitted, problem, state, bases[0])
+
+
+def _with_prior_rows(problem: Factorization, state: State) -> State:
+    """A row with features and no entry becomes its prior mean.
+
+    A given l2 has no constant among its features, so what they leave of the average row is added.
+    """
+    state = state if state.prior.regressions else problem.regressed(state)  # a short fit has none yet
+    data, model = problem.data, list(state.model)
+    for mode, found in state.prior.regressions.items():
+        if len(data.unobserved(mode)):
+            factor = problem.with_means(state, mode, model)[mode]
+            rest = (
+                0.0 if state.prior.covariance_form else problem.regressors[mode].mean_residual(factor, found)
+            )
+            job = partial(_put_prior_rows, data.scratch, state.prior.of_mode(mode).limits, rest)
+            pieces = data.map_rows(job, mode, map(factor.piece, range(len(factor.pieces))))
+            model[mode] = replace(
+                data.assemble(mode, pieces), sums=factor.sums, covariances=factor.covariances
+            )
+    return state._replace(model=tuple(model))
+
+
+def _put_prior_rows(scratch: Scratch, limits: np.ndarray, rest: Any, shard: ShardRows) -> Piece:
+    assert shard.means is not None
+    rows, inferred = shard.rows.copy(), (shard.counts == 0) & shard.means.any(axis=1)
+    rows[inferred] = (shard.means[inferred] + rest).clip(*limits[1:])
+    return Piece(scratch.put(rows), Sums(np.zeros(0)))
 
 
 def _as_finished(chosen: Chosen, state: State, model: Sequence[Factor], bases: list[np.ndarray]) -> Chosen:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.cells import Sparse
+from ..data.features import Blocks
 from ..data.ids import Ids
 from ..measures.scorer import AT_ONCE, Rows, Scorer
 from ..modes import Modes
@@ -44,6 +45,11 @@ class Chosen:
     ties: list[Any] | None = None  # of a finished model: its `Ties`
     centred: bool = False  # whether the biases of mode 1 are the columns' means
     restore: list[Any] | None = None  # of a centred model with a penalty: as in `Learned`
+    discount: list[float] | None = None  # of implicit feedback: see `discounted`
+    pattern: bool = False  # whether it is among the features
+    activity: list[float] | None = (
+        None  # the least count of a user; then the prior mean's slope in its logarithm
+    )
 
     def __init__(self, **values: Any) -> None:
         vars(self).update(values)
@@ -89,6 +95,15 @@ class Learned(NamedTuple):
     restore: np.ndarray  # (modes, width, width): from the finished columns back to those of the fit
 
 
+class UserMeans(NamedTuple):
+    """What features add to the prior means of mode 0, for rows that are folded in. Pickles hold these by position."""
+
+    own: Rows | None  # for each id, from those that were given
+    of_items: (
+        Rows | None
+    )  # for each item, from the pattern: a user gets their sum over the root of their number
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """The arrays are those of `Scorer`."""
@@ -104,6 +119,10 @@ class Fitted:
     clip: tuple[float, float] | None = None
     entries: Sparse | None = None  # of a recommender: the shards of mode 0, with any repeats
     cold_items: np.ndarray | None = None  # of a recommender that was saved without them: see `Server`
+    item_degrees: Rows | None = None  # under a discount
+    features: tuple[Blocks, ...] = ()  # of each mode as they were given, if any has some
+    inferred: tuple[np.ndarray, ...] = ()  # for each mode, the rows that have features and no entry
+    user_means: UserMeans | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"facts": self.facts.stored()}
@@ -124,7 +143,8 @@ class Fitted:
     def server(self) -> Server:
         """It lasts as long as the model, and so does what it prepares."""
         positive_only = bool(self.facts.chosen.confidence)
-        return Server(self.ids, self.scorer, self.entries, positive_only, self.cold_items)
+        inferred = self.inferred[1] if self.inferred else None
+        return Server(self.ids, self.scorer, self.entries, positive_only, self.cold_items, inferred)
 
     def without_entries(self, work: Workspace) -> "Fitted":
         """With a record of the items that had none, which the factors do not always show."""
@@ -156,7 +176,10 @@ class Fitted:
         if learned := self.learned:
             learned = learned._replace(covariances=tuple(map(change, learned.covariances)))
         factors, biases = (tuple(map(change, arrays)) for arrays in (self.factors, self.biases))
-        return replace(self, factors=factors, biases=biases, learned=learned)
+        means = self.user_means and UserMeans._make(
+            each if each is None else change(each) for each in self.user_means
+        )
+        return replace(self, factors=factors, biases=biases, learned=learned, user_means=means)
 
     def with_mode(self, mode: int, ids: Ids, factor: Rows, bias: Rows = None, cold: Any = ()) -> "Fitted":
         """The model with other rows in one mode, as far as scores need it."""
@@ -169,15 +192,17 @@ class Fitted:
         return replace(changed, biases=put(self.biases, bias), cold=cold, learned=None)
 
     def is_unobserved(self, mode: int, rows: np.ndarray) -> np.ndarray:
-        """Whether each of these rows had neither an observed cell nor a neighbour. −1 is no row."""
+        """Whether each of these rows had no observed cell, no neighbour and no features. −1 is no row."""
         if self.entries is None or len(self.cold[mode]) or self.is_smooth(mode):
             return np.isin(rows, self.cold[mode])
-        return (rows >= 0) & ~self._has_entry[mode][rows]
+        return (rows >= 0) & ~self._is_informed[mode][rows]
 
     @cached_property
-    def _has_entry(self) -> list[np.ndarray]:
+    def _is_informed(self) -> list[np.ndarray]:
         assert self.entries
         marks = [np.zeros(len(ids), bool) for ids in self.ids]
+        for marked, rows in zip(marks, self.inferred, strict=False):
+            marked[rows] = True
         for part in self.entries.layouts[0].parts(0):
             for marked, index in zip(marks, part().coords, strict=True):
                 marked[index] = True

@@ -1,18 +1,21 @@
 """Fold-in: new rows of one mode against the fitted others, by exact sweeps of the same loop."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.cells import Cells
 from ..orders import Order
 from ..runtime.workspace import Workspace
+from ..solve.factorization import Factorization
 from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
 from ..solve.restarts import best_of_starts
 from ..solve.starts import Start
+from ..solve.state import State
 from .centring import uncentred
+from .features import new_users_means
 from .finishing import cold_rows, split_columns
 from .fitted import Fitted
 from .formulation import Formulation
@@ -23,10 +26,31 @@ from .matching import match
 _MOST_SWEEPS, _TOLERANCE = 200, 1e-13
 
 
+class Folding(NamedTuple):
+    fitted: Fitted  # on the cells' ids in the other modes
+    cells: Cells
+    problem: Factorization
+    state: State  # in which the new rows are solved
+
+
 def fold_in(
     formulation: Formulation[Any], fitted: Fitted, cells: Cells, mode: int, work: Workspace
 ) -> tuple[Fitted, Cells]:
     """The model with the rows of `cells` in place of its own in `mode`; and the cells, on its ids."""
+    fitted, cells, problem, state = solve_rows(formulation, fitted, cells, mode, work)
+    factor = state.model[mode]
+    if fitted.restore is not None:
+        factor = factor.in_basis((np.linalg.inv if fitted.learned else np.linalg.pinv)(fitted.restore[mode]))
+    components, own_bias = split_columns(problem.prior.columns, mode, factor, fitted.facts.chosen.dtype)
+    rows, bias = components.gather(work.runner), None if own_bias is None else own_bias.gather(work.runner)
+    if fitted.facts.chosen.centred:
+        bias = fitted.biases[1] if mode else np.zeros(len(rows), rows.dtype)
+    return fitted.with_mode(mode, cells.ids[mode], rows, bias, cold_rows(problem, mode)), cells
+
+
+def solve_rows(
+    formulation: Formulation[Any], fitted: Fitted, cells: Cells, mode: int, work: Workspace
+) -> Folding:
     fitted, cells = match(formulation, fitted, cells, work, but=mode)
     cells, found = formulation.prepared(cells, work, fitted.facts.chosen)
     if not formulation.loss(cells).is_plain:  # it makes weights of the values, so check those first
@@ -36,6 +60,8 @@ def fold_in(
         means = uncentred(cells, found, formulation.loss(cells), work).means
         fitted = replace(fitted, biases=(fitted.biases[0], means))
     problem = formulation.applied(fitted, cells, found, others, work)
+    if fitted.user_means and mode == 0:
+        problem.held_means = {0: new_users_means(fitted, cells.ids[0], problem)}
     is_direct = problem.loss.is_quadratic and all(each.is_whole for each in problem.windows.values())
     if not is_direct:
         problem.tol = max(problem.scales.eps, _TOLERANCE)
@@ -48,11 +74,5 @@ def fold_in(
         learned,
     )
     stopping = Stopping(1, 0.0) if is_direct else Stopping(_MOST_SWEEPS, problem.tol)
-    factor = best_of_starts(problem, Schedule(Order(), stopping), start).progress.best.model[mode]
-    if fitted.restore is not None:
-        factor = factor.in_basis((np.linalg.inv if fitted.learned else np.linalg.pinv)(fitted.restore[mode]))
-    components, own_bias = split_columns(problem.prior.columns, mode, factor, fitted.facts.chosen.dtype)
-    rows, bias = components.gather(work.runner), None if own_bias is None else own_bias.gather(work.runner)
-    if fitted.facts.chosen.centred:
-        bias = fitted.biases[1] if mode else np.zeros(len(rows), rows.dtype)
-    return fitted.with_mode(mode, cells.ids[mode], rows, bias, cold_rows(problem, mode)), cells
+    state = best_of_starts(problem, Schedule(Order(), stopping), start).progress.best
+    return Folding(fitted, cells, problem, state)

@@ -38,7 +38,7 @@ from .fitted import Chosen, Fitted
 from .losses import MOST_UNEVEN, check_poisson, loss_named
 
 P = TypeVar("P", bound=Parameters)
-MOST_RANK = 512
+MOST_RANK = 2048
 # Full covariances cost about width² numbers for each row, and as many operations for each entry.
 _FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
 
@@ -252,6 +252,12 @@ class Formulation(Generic[P]):
             return replace(loss, threshold=chosen.threshold, usual=(chosen.usual[0], chosen.usual[1]))
         return loss
 
+    def weighed(
+        self, cells: Cells, chosen: Chosen, item_degrees: Any, work: Workspace
+    ) -> tuple[Cells, np.ndarray | None]:
+        """The cells under any discount, and the degrees of mode 1 that it goes by: those given, or their own."""
+        return cells, None
+
     def judging_loss(self, cells: Cells, chosen: Chosen) -> Loss:
         """The fit's loss, on values and weights as they are given."""
         return replace(self.loss(cells, chosen), offset=0.0, usual_weight=1.0)
@@ -283,6 +289,7 @@ class Formulation(Generic[P]):
             cells, found, means = without_means(
                 cells, found, np.asarray(fitted.biases[1]), self.loss(cells), work
             )
+        cells = self.weighed(cells, chosen, fitted.item_degrees, work)[0]
         loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
         if chosen.ties:
             prior = replace(prior, held_ties=Ties(*np.array(chosen.ties)))
@@ -295,6 +302,9 @@ class Formulation(Generic[P]):
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         """Add what the model keeps beside its factors."""
         return fitted
+
+    def remarks(self, fitted: Fitted, sizes: Sequence[float]) -> None:
+        """Note what the sizes of a new model's components say of its settings."""
 
     def stored_parameters(self, modes: Modes) -> dict[str, Any]:
         """Plain JSON. Given factors and generators are not kept: the fitted model has no use for them."""

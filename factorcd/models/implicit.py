@@ -1,28 +1,36 @@
 """Clicks, plays and purchases."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..checks import is_auto, nonnegative, one_of
 from ..data.bad_cells import describe_negative
-from ..data.cells import Cells, Layout, LoadEntries, Sparse, load_column
+from ..data.cells import Cells, Sparse
+from ..data.degrees import degrees, discounted, typical_density
 from ..errors import InputError, log
-from ..modes import Modes
+from ..modes import Modes, listed
 from ..parameters import ImplicitParameters, documented
 from ..runtime.workspace import Workspace, workspace
 from ..serving.quality import ndcg
 from ..solve.objective.losses import ConfidenceLoss, Loss
 from ..solve.objective.statistics import DataStatistics
-from .fitted import Chosen
+from .fitted import Chosen, Fitted
+from .formulation import MOST_RANK
 from .matching import match
 from .predicting import predict
 from .recommender import Recommender, UsersAndItems
 
-_EXTRA_WEIGHT = 4.0  # the mean of alpha × f(r): an entry counts as five empty cells
+# An entry's mean extra confidence is this times the typical density to that power, within these ends.
+_EXTRA, _EXTRA_POWER, _EXTRA_ENDS = 0.5, -0.55, (1.0, 16.0)
+_USER_DISCOUNT = 0.3
+_ITEM_DISCOUNT, _MOST_ITEM_DISCOUNT = 0.08, 0.45  # the first for each factor of e by which the density falls
 _WEIGHT_POWER = 0.6  # how l2 grows with the mean weight of an entry
+_CROWDED = 0.25  # of l2: the weakest component's singular value, from which more of them would pay
 _ALIKE = 1e-6  # counts that differ by less do so by the rounding of their sums
 
 
@@ -44,7 +52,20 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         one_of("confidence", self.parameters.confidence, ("auto", "linear", "log", "binary"))
         if not is_auto(self.parameters.alpha):
             nonnegative("alpha", self.parameters.alpha)
+        self._given_discount()
         super().check(modes)
+
+    def _given_discount(self) -> list[float] | None:
+        given = self.parameters
+        if is_auto(given.discount):
+            return None if is_auto(given.alpha) else [0.0, 0.0]
+        powers = listed(given.discount)
+        if len(powers) != 2 or not all(isinstance(each, Real) and 0 <= float(each) <= 2 for each in powers):
+            raise InputError(
+                f"discount is {given.discount!r}. Give a power from 0 to 2 for the users and one for the "
+                'items, such as (0.3, 0.3), or "auto".'
+            )
+        return [float(each) for each in powers]  # type: ignore[arg-type]
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Sparse:
         self.warn_if_given(y)
@@ -71,9 +92,10 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         )
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
-        """The given confidence, alpha and l2, and by rule those that are "auto".
+        """The given confidence, discount, alpha and l2, and by rule those that are "auto".
 
-        l2 is a threshold on the singular values of the fit. It is set at the size of those of pure noise:
+        The sparser the data, the more an entry must weigh to stand out from the empty cells, and the more
+        the popular items must be held back. l2 is a threshold on the singular values of the fit. It is set at the size of those of pure noise:
         √(entries a user) + √(entries an item), growing more slowly than the entries' weight.
         """
         assert isinstance(cells, Sparse)
@@ -91,19 +113,49 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         unit = found.low if is_auto(confidence) and is_auto(alpha) else 1.0
         if is_auto(confidence):
             confidence = "binary" if _are_alike(found.low, found.high) else "log"
+        discount = self._given_discount()
         if is_auto(alpha) or is_auto(l2):
+            counts = [degrees(cells, mode, work) for mode in (0, 1)]
+            density = typical_density(counts)
+            of_items = round(min(_ITEM_DISCOUNT * math.log(1 / density), _MOST_ITEM_DISCOUNT), 2)
+            discount = discount or [_USER_DISCOUNT, of_items]
+            weighed = discounted(cells, counts, discount, 1.0, work) if any(discount) else cells
             loss = ConfidenceLoss(confidence=confidence, unit=unit)
-            strength = loss.total_strength(cells, work.runner) / found.count
-            alpha = _EXTRA_WEIGHT / strength if is_auto(alpha) else alpha
+            strength = loss.total_strength(weighed, work.runner) / found.count
+            if is_auto(alpha):
+                alpha = float(np.clip(_EXTRA * density**_EXTRA_POWER, *_EXTRA_ENDS)) / strength
         if is_auto(l2):
-            counts = np.array([found.count / _occupied(layout, work) for layout in cells.layouts])
-            l2 = float(np.sqrt(counts).sum() * (1 + alpha * strength) ** _WEIGHT_POWER)
-            l2 = (l2 / counts).tolist() if given.l2_scale == "count" else l2
+            means = np.array([found.count / np.count_nonzero(each) for each in counts])
+            l2 = float(np.sqrt(means).sum() * (1 + alpha * strength) ** _WEIGHT_POWER)
+            l2 = (l2 / means).tolist() if given.l2_scale == "count" else l2
+        assert discount is not None
         if any(map(is_auto, (given.confidence, given.alpha, given.l2))):
-            log.info("Chose confidence=%r, alpha=%.4g and l2=%s.", confidence, alpha, np.round(l2, 4))
-        return Chosen(
+            said = f"confidence={confidence!r}, alpha={alpha:.4g}, discount={tuple(discount)}"
+            log.info("Chose %s and l2=%s.", said, np.round(l2, 4))
+        chosen = Chosen(
             confidence=confidence, alpha=float(alpha), l2=l2, unit=unit, weight=weight, count=found.high
         )
+        return chosen.changed(discount=discount) if any(discount) else chosen
+
+    def weighed(
+        self, cells: Cells, chosen: Chosen, item_degrees: Any, work: Workspace
+    ) -> tuple[Cells, np.ndarray | None]:
+        if not chosen.discount:
+            return cells, None
+        assert isinstance(cells, Sparse)
+        items = degrees(cells, 1, work) if item_degrees is None else np.asarray(item_degrees)
+        counts = degrees(cells, 0, work), items
+        return discounted(cells, counts, chosen.discount, chosen.weight, work), items
+
+    def remarks(self, fitted: Fitted, sizes: Sequence[float]) -> None:
+        """l2 takes the same off every singular value, so one that is well above zero has others behind it."""
+        rank, l2 = fitted.facts.rank, math.sqrt(np.prod(np.broadcast_to(fitted.facts.chosen.l2, 2)))
+        is_plain = l2 and self.parameters.l2_scale == "none" and 4 * rank <= min(fitted.facts.shape)
+        if is_plain and rank < MOST_RANK and min(sizes) > _CROWDED * l2:
+            log.info(
+                f"Even the weakest of the {rank} components is strong, so the rank limits this fit. "
+                f"Try rank={min(4 * rank, MOST_RANK)}, or let tune choose."
+            )
 
     def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
         """If counts were all alike and later ones differ, a logarithm takes over that is 1 at the old one."""
@@ -120,10 +172,13 @@ class Clicks(UsersAndItems[ImplicitParameters]):
 class ImplicitMF(Recommender, ImplicitParameters):
     """Minimizes ½ Σ c (p − u·v)² over all cells (Hu, Koren and Volinsky, 2008).
 
-    Where the count r is positive, p = 1 and c = 1 + alpha × f(r); elsewhere p = 0 and c = 1.
-    `confidence` names f: "linear" is r, "log" is log(1 + r), and "binary" is 1. Whichever of
-    `confidence`, `alpha` and `l2` is "auto" is chosen from the data. If the first two both are, the
-    logarithm takes r in units of the smallest positive count, so that the counts' scale does not matter.
+    Where the count r is positive, p = 1 and c = 1 + alpha × f(r) × d; elsewhere p = 0 and c = 1.
+    `confidence` names f: "linear" is r, "log" is log(1 + r), and "binary" is 1. With `discount` = (p, q),
+    d is (the user's entries)^−p × (the item's entries)^−q.
+
+    Whichever of `confidence`, `alpha`, `discount` and `l2` is "auto" is chosen from the data, but a given
+    `alpha` gets no discount unasked. If the first two both are "auto", the logarithm takes r in units of the
+    smallest positive count, so that the counts' scale does not matter.
 
     Examples
     --------
@@ -164,18 +219,14 @@ class ImplicitMF(Recommender, ImplicitParameters):
         return self._fitted.facts.chosen.alpha
 
     @property
+    def discount_(self) -> tuple[float, float]:
+        users, items = self._fitted.facts.chosen.discount or (0.0, 0.0)
+        return users, items
+
+    @property
     def l2_(self) -> Any:
         return self._fitted.facts.chosen.l2
 
 
 def _are_alike(low: float, high: float) -> bool:
     return math.isclose(low, high, rel_tol=_ALIKE)
-
-
-def _occupied(layout: Layout, work: Workspace) -> int:
-    """How many rows have an entry."""
-    return sum(work.runner.map(_count_occupied, zip(layout.shards)))
-
-
-def _count_occupied(shard: LoadEntries) -> int:
-    return int(np.count_nonzero(np.diff(load_column(shard, "starts"))))

@@ -1,5 +1,6 @@
 """What `Completion` and `ImplicitMF` have in common: they keep their entries, take more, and list items."""
 
+import contextlib
 import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -13,6 +14,7 @@ from ..data.cells import Cells, Dense, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
 from ..data.sizes import cells_size
+from ..data.sorting import complete
 from ..errors import InputError, log, warn
 from ..readers.failures import EmptyError
 from ..runtime.forecast import DataSize, Need, leading_to, sorting_need
@@ -22,6 +24,8 @@ from ..solve.objective.statistics import DataStatistics
 from ..solve.rows.problem import column_sums
 from ..storage.arrays import LazyArray
 from .estimator import Estimator
+from .explaining import explain
+from .features import check_features, with_features
 from .fitted import Fitted
 from .formulation import Formulation, P
 from .matching import relabelled
@@ -113,20 +117,53 @@ class Recommender(Estimator):
         unknown = one_of("unknown", unknown, ("skip", "error"))
         return server.similar_items(items, Request(n, unknown, out, Resources(self.n_jobs, memory, client)))
 
+    def explain(self, user: Any, item: Any, n: int | None = 5) -> pd.DataFrame:
+        """The user's entries that add most to the score of an item, as a table of item and contribution.
+
+        A last row, with no item, holds the remainder: the entries that are not listed, and what the user's
+        prior gives. All rows add up to the score of the user's fold-in, as `recommend(history=...)` gives it.
+
+        Parameters
+        ----------
+        user, item : one id of each
+        n : how many entries to list, the largest contribution first; None lists all
+
+        Examples
+        --------
+        >>> from factorcd import ImplicitMF
+        >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
+        >>> ImplicitMF(rank=1, random_state=0).fit(clicks).explain("c", "y")["item"].tolist()
+        ['x', None]
+        """
+        self._server("explain")
+        with workspace(self.n_jobs) as work:
+            return explain(
+                self._formulation, self._fitted, user, item, None if n is None else whole("n", n, 1), work
+            )
+
     def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
         """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
         return self._output(self._folded(X, 0, memory, client)[0])
 
     def partial_fit(
-        self, X: Any, y: Any = None, *, weights: Any = None, memory: Any = None, client: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        weights: Any = None,
+        features: Any = None,
+        memory: Any = None,
+        client: Any = None,
     ) -> Self:
-        """Take in new entries, users and items, by a few sweeps from the present factors.
+        """Take in new entries, users, items and features, by a few sweeps from the present factors.
 
+        `features` are as in `fit`, and need hold only the ids that are new or have changed. X may then be None.
         What was chosen from the first data stays. A store that the model came from is not changed: `save` it.
         """
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, weights=weights, memory=memory, client=client)
+            return self.fit(X, y, weights=weights, features=features, memory=memory, client=client)
         fitted, formulation, warm = self._fitted, self._formulation, copy.copy(self)
+        check_features(formulation, features)
         if fitted.entries is None:
             raise InputError(
                 "This model was saved without its entries, which partial_fit builds on. "
@@ -139,15 +176,21 @@ class Recommender(Estimator):
             return formulation.need(known.beside(new)).at_least(sorting_need(known.beside(new)))
 
         with workspace(self.n_jobs, memory, client) as work, leading_to(need):
-            try:
-                new = formulation.read(X, work, weights, fitted.entries.dtype, y)
-            except EmptyError:
+            new = None
+            with contextlib.suppress(EmptyError):
+                if X is not None or not features:
+                    new = formulation.read(X, work, weights, fitted.entries.dtype, y)
+                    new = relabelled(formulation, fitted.ids, new, work)
+            if not (new or features):
                 log.info("X has no entries, so the model stays as it is.")
                 return self
-            new = relabelled(formulation, fitted.ids, new, work)
-            assert isinstance(new, Sparse)
-            cells = merge(fitted.entries, new, work, fitted.facts.chosen.weight)
-            updated = Training(warm._formulation, cells, work, earlier=fitted).run()
+            if isinstance(new, Sparse):
+                merged = merge(fitted.entries, new, work, fitted.facts.chosen.weight)
+            else:
+                work.expect(known)
+                merged = complete(fitted.entries, work)
+            cells, blocks = with_features(formulation, merged, features, work, fitted)
+            updated = Training(warm._formulation, cells, work, earlier=fitted, features=blocks).run()
         more = ({**row, "sweep": row["sweep"] + len(fitted.history)} for row in updated.history)
         facts = replace(updated.facts, converged=fitted.facts.converged)
         self._result = replace(updated, history=(*fitted.history, *more), facts=facts)

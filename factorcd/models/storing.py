@@ -7,13 +7,16 @@ import numpy as np
 
 from .. import __version__
 from ..data.cells import Sparse
+from ..data.features import read_blocks, stored_blocks
 from ..data.ids import Ids
 from ..data.stored import from_stored, stored_form
 from ..runners.base import Runner
 from ..solve.objective.priors import Hyperparameters
 from ..storage.stores import Snapshot
 from ..storage.writer import Writer
-from .fitted import Facts, Fitted, Learned
+from .fitted import Facts, Fitted, Learned, UserMeans
+
+_OPTIONAL = "fold_in/item_degrees", "fold_in/own_means", "fold_in/item_means"
 
 
 def commit_model(
@@ -46,6 +49,12 @@ def commit_model(
         }
         arrays |= {} if prior.walks is None else {"learned/walks": prior.walks}
         arrays |= {f"learned/spread_{mode}": each for mode, each in enumerate(covariances)}
+    if fitted.features:
+        meta["features"], features = stored_blocks(fitted.features)
+        arrays |= features
+    arrays |= {f"cold/inferred_{mode}": rows for mode, rows in enumerate(fitted.inferred) if len(rows)}
+    optional = zip(_OPTIONAL, (fitted.item_degrees, *(fitted.user_means or (None, None))), strict=True)
+    arrays |= {name: array for name, array in optional if array is not None}
     dims = {name: dims[name] for name in dims.keys() & arrays}
     return writer.commit(meta, arrays, runner, dims=dims, final=True)
 
@@ -69,7 +78,17 @@ def read_model(snapshot: Snapshot) -> Fitted:
     entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
     assert entries is None or isinstance(entries, Sparse)
     clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])
-    cold = tuple(np.asarray(arrays.get(f"cold/rows_{mode}", ()), np.int32) for mode in range(len(ids)))
+    cold, inferred = (
+        tuple(np.asarray(arrays.get(f"cold/{name}_{mode}", ()), np.int32) for mode in range(len(ids)))
+        for name in ("rows", "inferred")
+    )
     factors, biases, facts = by_mode("factor"), by_mode("bias"), Facts.from_stored(meta["facts"])
     items = np.asarray(arrays["cold/items"]) if "cold/items" in arrays else None
-    return Fitted(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries, items)
+    degrees, *of_users = map(arrays.get, _OPTIONAL)
+    return Fitted(
+        *(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries, items),
+        item_degrees=degrees,
+        features=read_blocks(meta.get("features", ()), arrays),
+        inferred=inferred,
+        user_means=None if all(each is None for each in of_users) else UserMeans(*of_users),
+    )

@@ -3,12 +3,13 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import checks
 from ..data.cells import Cells
+from ..data.features import Blocks, digest
 from ..data.moving import fetched
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
@@ -18,6 +19,7 @@ from ..runners.machine import format_memory
 from ..runners.threads import Threads
 from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization, open_pass
+from ..solve.factors import joint_gram
 from ..solve.loop.descent import Progress
 from ..solve.objective.priors import Prior
 from ..solve.restarts import best_of_starts
@@ -27,6 +29,7 @@ from ..storage.writer import Writer
 from . import validation
 from .centring import Uncentred, subtracted, with_means, without_means
 from .checkpointer import Checkpointer
+from .features import Side
 from .finishing import finish, model_warnings, own_entries
 from .fitted import Chosen, Fitted
 from .formulation import Formulation
@@ -39,6 +42,14 @@ _SMALL = 2**25  # bytes: with less room than this, the budget itself is what a r
 _FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
 
 
+class _Setup(NamedTuple):
+    problem: Factorization
+    chosen: Chosen
+    side: Side
+    uncentred: Uncentred | None
+    item_degrees: np.ndarray | None
+
+
 @dataclass
 class Training:
     formulation: Formulation[Any]
@@ -49,6 +60,7 @@ class Training:
     callback: Callable[[dict[str, float]], object] | None = None
     earlier: Fitted | None = None  # the model that this fit updates, whose choices it keeps
     could_store: bool = False  # whether the user's call takes store=, so that a message may advise it
+    features: tuple[Blocks, ...] = ()  # of each mode, on the cells' ids
 
     @property
     def modes(self) -> Modes:
@@ -67,7 +79,7 @@ class Training:
             if done := checkpointer.finished():
                 return done
             seed, chosen = checkpointer.first_choices(seed)
-        problem, chosen, uncentred = self._problem(seed, chosen, init)
+        problem, chosen, side, uncentred, item_degrees = self._set_up(seed, chosen, init)
         schedule, start = formulation.schedule(modes, seed), as_start(init, self.cells.ids, problem.prior)
         if problem.validate:
             schedule = replace(schedule, stopping=replace(schedule.stopping, patience=validation.PATIENCE))
@@ -76,9 +88,8 @@ class Training:
             resumed = checkpointer.resume(problem) if checkpointer else None
             with watch.showing(given.max_iter, given.n_init, resumed):
                 ended = best_of_starts(problem, schedule, start, given.n_init, watch, resumed)
-            fitted = _with_fixed_as_given(
-                finish(problem, ended.leader, chosen), init, problem.prior.fixed_modes
-            )
+            fitted = replace(finish(problem, ended.leader, chosen, side), item_degrees=item_degrees)
+            fitted = _with_fixed_as_given(fitted, init, problem.prior.fixed_modes)
             fitted = formulation.complete(fitted, self.cells, problem.statistics, self.work)
             if uncentred:
                 fitted = with_means(fitted, uncentred)
@@ -95,14 +106,13 @@ class Training:
             "data": fingerprint(self.cells, self.work),
             "validation data": fingerprint(held_out, self.work) if isinstance(held_out, Cells) else held_out,
             "starting factors": None if isinstance(init, str) else init.digest(),
+            "features": digest(self.features) if any(self.features) else None,
         }
         return Checkpointer(
             self.writer, self.formulation.about(self.modes) | {"inputs": inputs}, self.work.runner
         )
 
-    def _problem(
-        self, seed: int, chosen: Chosen | None, init: Init | str
-    ) -> tuple[Factorization, Chosen, Uncentred | None]:
+    def _set_up(self, seed: int, chosen: Chosen | None, init: Init | str) -> _Setup:
         formulation, work, cells, test = self.formulation, self.work, self.cells, None
         gaps = usual_gaps(cells.ids, formulation.penalties(self.modes))
         fixed = formulation.fixed_modes(self.modes)
@@ -129,8 +139,10 @@ class Training:
             chosen = formulation.revise(chosen, found, self.earlier.entries, work)
         if cells.dtype != self.cells.dtype:
             chosen = chosen.changed(working_dtype=cells.dtype.name)
-        loss = formulation.loss(cells, chosen)
         prior = formulation.prior(cells, chosen, fixed)
+        side = Side(self.features, cells, chosen, prior, work)
+        cells, item_degrees = formulation.weighed(cells, chosen, None, work)
+        loss = formulation.loss(cells, chosen)
         if not loss.reads_as_given:
             found = loss.statistics(cells, work.runner)
         self._check_room(prior)
@@ -138,8 +150,9 @@ class Training:
         method = formulation.method(chosen)
         data = open_pass(cells, loss, prior, method, work, means)
         validate = validation.Metric.of(loss, test, work) if test else None
-        tol = formulation.parameters.tol
-        return Factorization(data, loss, prior, method, found, seed, tol, validate), chosen, uncentred
+        problem = Factorization(data, loss, prior, method, found, seed, formulation.parameters.tol, validate)
+        problem.regressors = side.regressors(data, seed)
+        return _Setup(problem, chosen, side, uncentred, item_degrees)
 
     def _check_room(self, prior: Prior) -> None:
         size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
@@ -160,7 +173,9 @@ class Training:
         messages = [] if is_sound or is_automatic else model_warnings(problem, fitted)
         if runaway := describe_runaway(problem, end.best, fitted):
             messages.insert(0, runaway)
-        _note_unobserved(problem)
+        _note_unobserved(problem, fitted)
+        if not self.earlier:
+            self.formulation.remarks(fitted, np.sqrt(joint_gram(end.best.model).diagonal()).tolist())
         for message in messages:
             warn(message)
         if given.tol and not (end.converged or stopped or runaway):  # more sweeps take a runaway further
@@ -205,8 +220,9 @@ def _warn_of_escape(prior: Prior) -> None:
         )
 
 
-def _note_unobserved(problem: Factorization) -> None:
+def _note_unobserved(problem: Factorization, fitted: Fitted) -> None:
     modes, walks = () if problem.loss.background else range(problem.prior.columns.modes), problem.prior.walks
-    if any(counts := [0 if mode in walks else len(problem.data.unobserved(mode)) for mode in modes]):
+    counts = [0 if n in walks else len(problem.data.unobserved(n)) - len(fitted.inferred[n]) for n in modes]
+    if any(counts):
         rows = " and ".join(f"{count:,} of mode {mode}" for mode, count in enumerate(counts) if count)
         log.info("Rows with no observed cell fall back to the baseline: %s.", rows)

@@ -16,6 +16,7 @@ from .failures import EmptyError, listing, reading
 from .files import File, find_file, is_data
 from .options import ReadOptions
 from .sources import DenseSource, Source
+from .tables import Table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", b"\x93NUMPY": "npy",
@@ -62,6 +63,23 @@ def open_paths(paths: Sequence[Any], options: ReadOptions, default_layout: str) 
         found = [entry for name in names for entry in _expand(name)]
         source = _open_files(found, names[0], options, default_layout)
     return replace(source, from_file=True) if isinstance(source, DenseSource) else source
+
+
+def open_tables(path: Any, options: ReadOptions) -> list[Table] | None:
+    """The tables at a path, with no role given to their columns; None if it holds an array."""
+    name = os.fspath(path)
+    tables: list[Table] = []
+    if _open_folder_format(locate(name), name, options):
+        return None
+    for location, shown, _ in _expand(name):
+        if (form := _format(file := find_file(location, shown))) not in _TABLES:
+            return None
+        with reading(shown):
+            keywords = {"nested": True} if form == "jsonl" else {}
+            tables.append(
+                _reader(form)(file, options, False, tables[0].columns if tables else (), **keywords)
+            )
+    return tables
 
 
 def _open_folder_format(location: Location, name: str, options: ReadOptions) -> Source | None:

@@ -41,7 +41,7 @@ def open_frame(
     if is_lazy and work is None:
         with workspace() as own:
             return open_frame(frame, options, default_layout, own)
-    table = _dask_table(frame, wide, work) if is_lazy and work else _memory_table(frame, wide)
+    table = _dask_table(frame, wide, work) if is_lazy and work else memory_table(frame, wide)
     if not table.width or not table.rows:
         raise EmptyError(_NAME)
     return (
@@ -122,7 +122,7 @@ def _columns(frame: Any, wide: bool) -> tuple[list[str], list[pa.Array], tuple[i
     return names, columns, index
 
 
-def _memory_table(frame: Any, wide: bool) -> Table:
+def memory_table(frame: Any, wide: bool) -> Table:
     names, columns, index = _columns(frame, wide)
     height = len(columns[0]) if columns else 0
     step = max(1, 4 * _PART_ROWS // max(len(columns), 4))

@@ -24,23 +24,24 @@ _as_written = json.JSONDecoder(
 ).decode
 
 
-def open_jsonl(file: File, options: ReadOptions, *_: Any) -> Table:
+def open_jsonl(file: File, options: ReadOptions, *_: Any, nested: bool = False) -> Table:
+    """Keys that hold lists or objects are left out, unless they are wanted as their `nested` text."""
     span, skip = open_text(file, options.encoding), options.bad_rows == "skip"
     head = span.head()
     if head.lstrip().startswith("["):
-        return _open_array(span)
+        return _open_array(span, nested)
     lines = [line for line in head.split("\n") if line.strip()]
     records = [record for line in lines if (record := _record(line, json.loads)) is not None]
     if lines and not records:
         raise _broken(span, Block(head.encode(), 0), head.split("\n").index(lines[0]), len(lines), 0)
-    keys = _keys(records, file.name)
+    keys = _keys(records, file.name, nested)
     types = [_exact_type([record.get(key) for record in records]) for key in keys]
     parts = [partial(_rows, part, keys, types, skip) for part in span.cut()]
     form, rows = file.described(f"JSON lines, {span.encoding_name}"), span.rough_lines(head)
     return Table(file.name, form, keys, [pa.string()] * len(keys), parts, rows, text=True)
 
 
-def _open_array(span: Span) -> Table:
+def _open_array(span: Span, nested: bool) -> Table:
     name, blocks = span.file.name, []
     for data, before in span.blocks():
         limits.check_whole(16 * (before + len(data)), name)  # Python's objects take that much more than text
@@ -56,7 +57,7 @@ def _open_array(span: Span) -> Table:
         raise InputError(
             f'{name} is not a list of records. Save it as [{{"user": 1, "item": 2}}, ...] or as CSV.'
         )
-    keys = _keys(records, name)
+    keys = _keys(records, name, nested)
     part = partial(_array_rows, _columns(records, keys), name)
     return Table(name, "JSON", keys, [pa.string()] * len(keys), [part], len(records), text=True)
 
@@ -66,10 +67,11 @@ def _array_rows(columns: list[pa.Array], name: str, wanted: Sequence[int]) -> It
         yield Rows([columns[at][low : low + _RUN_ROWS] for at in wanted], partial(counted_from, name, low))
 
 
-def _keys(records: list[dict[str, Any]], name: str) -> tuple[str, ...]:
-    """The keys that hold single values."""
+def _keys(records: list[dict[str, Any]], name: str, nested: bool) -> tuple[str, ...]:
     pairs = (pair for record in records for pair in record.items())
-    plain = (key for key, value in pairs if not isinstance(value, list | dict) and _text(key) == key)
+    plain = (
+        key for key, value in pairs if (nested or not isinstance(value, list | dict)) and _text(key) == key
+    )
     keys = tuple(dict.fromkeys(plain))
     if records and len(keys) < 2:
         raise InputError(

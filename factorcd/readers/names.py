@@ -54,6 +54,12 @@ def is_attribute(name: str) -> bool:
     return re.search(r"price|cost|(?<![a-z])(age|zip|lat|lon)(?![a-z])", name.lower()) is not None
 
 
+def is_category(name: str) -> bool:
+    """Whether whole numbers under this name are labels, and not amounts."""
+    last = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:100]).lower())[-1:]
+    return bool(last and re.fullmatch(r"(?:tag|genre|category|brand|zip)?(?:id|code)?s?|categories", last[0]))
+
+
 def is_locus(name: str) -> bool:
     return name.lower() in ("chr", "chrom", "chromosome", "start", "end", "stop", "length", "pos", "position")
 

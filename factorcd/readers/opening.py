@@ -14,6 +14,7 @@ from .failures import choose
 from .files import find_file
 from .options import ReadOptions
 from .sources import Source, show_shape
+from .tables import Table
 
 _TABLE_PACKAGES = ("pandas", "pyarrow", "polars", "dask", "dask_expr")
 
@@ -60,6 +61,19 @@ def open_source(
         return arrays.from_numpy(source)
     except RuntimeError as error:  # how sparse and GPU arrays of other libraries decline to be converted
         raise objects.not_data(source, str(error).rstrip(".")) from error
+
+
+def open_tables(source: Any, options: ReadOptions) -> list[Table] | None:
+    """A table, or those of some files, before its columns have roles. None if the source is an array."""
+    from . import formats, frames
+
+    if _is_path(source):
+        return formats.open_tables(source, options)
+    source = source.compute() if hasattr(source, "npartitions") and hasattr(source, "columns") else source
+    source = source.to_frame() if _is_instance(source, "pandas", "Series") else source
+    if not _is_table(source) or (isinstance(source, np.ndarray) and not source.dtype.names):
+        return None
+    return [frames.memory_table(source, wide=True)]
 
 
 def _open_counts(counts: Any, name: str) -> Source:

@@ -117,6 +117,12 @@ class Workspace:
         self._reserved = need
         self.runner.fit_into(self.room - int(shared_bytes), int(task_bytes))
 
+    def set_aside(self, nbytes: int) -> None:
+        """Count what each process will hold until the call ends, beside all that its stages reserve."""
+        if nbytes > self.room:
+            self.reserve(0, nbytes + self._expected.everywhere)  # which refuses
+        self._in_memory.append(Scratch(claim=int(nbytes)))
+
     def scratch_room(self, last: bool = False) -> float:
         """The most bytes that a new scratch may have in the memory of each process that runs tasks."""
         return _scratch_room(self.room, 0 if last else max(self._reserved, self._expected.everywhere))

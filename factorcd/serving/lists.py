@@ -43,6 +43,7 @@ class Server:
     entries: Sparse | None  # what its users have seen
     positive_only: bool  # whether a stored zero is no preference, and so does not count as seen
     cold_items: np.ndarray | None = None  # the positions of those with no entry, if they are on record
+    inferred_items: np.ndarray | None = None  # of those that have features in the place of entries
     _kept: dict[str, Any] = field(default_factory=dict)
     _found: dict[str, np.ndarray] = field(default_factory=dict)  # small enough to keep under any budget
 
@@ -58,11 +59,12 @@ class Server:
         return ItemRuns.of(self.scorer.factors[1], biases[1] if biases else None, candidates)
 
     def warm_items(self, work: Workspace) -> np.ndarray:
-        """Whether each item had an entry that counts."""
+        """Whether each item had an entry that counts, or features."""
         if self.cold_items is not None:
             return ~np.isin(np.arange(len(self.ids[1])), self.cold_items)
         if "warm" not in self._found:
-            self._found["warm"] = find_warm_items(self.scorer, self.entries, self._seen, work)
+            self._found["warm"] = find_warm_items(self.scorer, self.entries, self._seen, work).copy()
+            self._found["warm"][[] if self.inferred_items is None else self.inferred_items] = True
         return self._found["warm"]
 
     def read_ids(self) -> None:

@@ -16,6 +16,7 @@ from .factors import Factor, Piece, Sums, stacked
 from .loop.descent import Progress
 from .loop.momentum import Momentum
 from .objective.priors import Hyperparameters
+from .objective.regression import Regression
 from .restarts import RestartState
 from .state import State
 
@@ -23,6 +24,7 @@ _PREFIX = "descent"
 # The format has keys and orders of its own, so that fields may be added, moved or renamed.
 _SUMS = "gram", "counted", "absolute", "norms", "total", "covariance", "entropy", "unobserved", "steps"
 _HYPERPARAMETERS = "means", "covariances", "noise", "trust", "updated", "walks"
+_REGRESSION = "coefficients", "ridges", "explained", "volume"
 _HUBER = "threshold", "next_threshold", "capped"
 _MOMENTUM, _PROGRESS = ("beta", "gain"), ("history", "merit", "stalled", "converged")
 
@@ -47,9 +49,11 @@ def pack(now: RestartState) -> tuple[dict[str, Any], dict[str, Any]]:
         model = [numbers[factor] for factor in state.model]
         nodes = [[group, keep(node.get())] for group, node in state.nodes.items() if moving]
         priors = listed(state.prior.hyperparameters, _HYPERPARAMETERS)
-        losses = {"loss": state.loss, "blur": state.variance_term}
+        losses: dict[str, Any] = {"loss": state.loss, "blur": state.variance_term}
         if state.capped is not None:
             losses |= {name: getattr(state, name) for name in _HUBER}
+        if found := state.prior.regressions:
+            losses["regressions"] = [[mode, listed(each, _REGRESSION)] for mode, each in found.items()]
         return {"factors": factors, "model": model, "priors": priors, **losses, "nodes": nodes}
 
     def progress(progress: Progress[State], moving: bool) -> dict[str, Any]:
@@ -119,6 +123,10 @@ def unpack(
             made[number] = replace(data.assemble(mode, list(pieces)), sums=sums, basis=find(about["basis"]))
         return made[number]
 
+    def regression(kept: Sequence[Any]) -> Regression:
+        found = Regression(**named(kept, _REGRESSION))
+        return found._replace(coefficients=found.coefficients.astype(dtype))
+
     def state(kept: Mapping[str, Any]) -> State:
         factors = tuple(factor(*pair) for pair in enumerate(kept["factors"]))
         model = tuple(factor(*pair) for pair in enumerate(kept["model"]))
@@ -126,7 +134,8 @@ def unpack(
             tuple(group): runner.submit(np.asarray, find(node).astype(dtype)) for group, node in kept["nodes"]
         }
         learned = kept["priors"] and Hyperparameters(**named(kept["priors"], _HYPERPARAMETERS))
-        prior = replace(problem.prior, hyperparameters=learned)
+        regressions = {mode: regression(each) for mode, each in kept.get("regressions", ())}
+        prior = replace(problem.prior, hyperparameters=learned, regressions=regressions)
         huber: dict[str, Any] = {name: kept.get(name) for name in _HUBER}
         return State(factors, model, prior, kept["loss"], kept["blur"], nodes, **huber)
 

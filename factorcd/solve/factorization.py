@@ -1,8 +1,8 @@
 """Factorization as a problem for `descend`: each block is one mode's factor."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +11,13 @@ from ..data.cells import Cells, Dense, Sparse
 from ..data.reshaping import observed_entries
 from ..data.slab_entries import slab_entries
 from ..runtime.workspace import Workspace
+from ..storage.arrays import Loader
 from .factors import Factor, expected_gram, joint_gram
 from .loop.descent import Problem, Step
 from .loop.stopping import Assessment
 from .objective.losses import Loss, ShardLoss
 from .objective.priors import Prior
+from .objective.regression import Regressors
 from .objective.statistics import DataStatistics
 from .passes.bands import cut_bands, is_tall, slab_bands
 from .passes.base import Pass
@@ -35,6 +37,7 @@ from .state import State
 Validate = Callable[[Pass, Sequence[Factor]], tuple[str, float, float]]  # a metric's name, value and loss
 _ROUNDS, _ROUNDS_ALONE = 2, 200  # on a smooth mode under bounds: while other modes move, and if none does
 _EXACT_WORK = 2**27  # entries × width²: below it, writing out each H costs too little to be worth saving
+_PLAIN_SWEEPS = 2  # before features count, since rows that are still random say nothing of their worth
 
 
 @dataclass
@@ -48,6 +51,8 @@ class Factorization(Problem[State]):
     tol: float = 0.0
     validate: Validate | None = None
     learns: bool = True  # false while a prior that was learned is only applied
+    regressors: Mapping[int, Regressors] = field(default_factory=dict)  # of the modes that have features
+    held_means: Mapping[int, Sequence[Loader]] = field(default_factory=dict)  # from a finished fit's features
 
     def __post_init__(self) -> None:
         modes, width = self.prior.columns.modes, self.prior.columns.width
@@ -60,6 +65,34 @@ class Factorization(Problem[State]):
         self.count = self.loss.counted(self.data.cells, self.statistics).count
 
     def propose(self, state: State, block: int, step: Step) -> State:
+        state = self._propose_rows(state, block, step)
+        is_due = step.wants_loss and (step.sweep >= _PLAIN_SWEEPS or state.prior.regressions)
+        return self.regressed(state) if is_due else state
+
+    def regressed(self, state: State) -> State:
+        """With the features' coefficients fitted to the rows as they stand."""
+        if not (self.regressors and np.isfinite(joint_gram(state.model)).all()):  # else the loop reports it
+            return state
+        prior = state.prior
+        found = {
+            mode: each.regress(state.model[mode], prior.regressions.get(mode), prior.learned_precision(mode))
+            for mode, each in self.regressors.items()
+        }
+        return state._replace(prior=replace(prior, regressions=found))
+
+    def prior_means(self, state: State, mode: int) -> Sequence[Loader]:
+        """For each shard, if the mode's rows have their own."""
+        if found := state.prior.regressions.get(mode):
+            return self.regressors[mode].means(found.coefficients)
+        return self.held_means.get(mode, ())
+
+    def with_means(self, state: State, mode: int, factors: Sequence[Factor]) -> list[Factor]:
+        """As a job that solves the mode's rows takes them."""
+        factors, means = list(factors), self.prior_means(state, mode)
+        factors[mode] = replace(factors[mode], means=means) if means else factors[mode]
+        return factors
+
+    def _propose_rows(self, state: State, block: int, step: Step) -> State:
         if self.learns and not step.visit:
             state = state._replace(threshold=state.next_threshold)
         beta = step.beta if step.sweep and len(self.blocks) > 1 else 0.0
@@ -67,7 +100,7 @@ class Factorization(Problem[State]):
             return self._propose_smooth(state, block, step, beta)
         solver = self._solver(state, block, step)
         update = Update(self.loss_at(state), solver, self.data.scratch, beta, step.wants_loss)
-        factors = [factor.in_basis(solver.basis) for factor in state.factors]
+        factors = self.with_means(state, block, [factor.in_basis(solver.basis) for factor in state.factors])
         outcomes, nodes = self.data.map(update, block, factors, state.nodes)
         back = None if solver.basis is None else solver.basis.T
         ahead = solved = self.data.assemble(block, [each.ahead for each in outcomes]).in_basis(back)
@@ -126,15 +159,16 @@ class Factorization(Problem[State]):
         return state.prior.reassess(verdict, self.count)
 
     def lipschitz(self, state: State) -> np.ndarray:
-        problems = (self._row_problem(state, int(mode)) for mode in self.blocks)
+        problems = (self.row_problem(state, int(mode)) for mode in self.blocks)
         hessians = (self.scales.mean_weight * each.gram + each.prior.precision for each in problems)
         return np.array([np.linalg.norm(each, 2) for each in hessians])
 
     def violation(self, state: State, block: int) -> float:
-        loss, problem = self.loss_at(state), self._row_problem(state, block)
+        loss, problem = self.loss_at(state), self.row_problem(state, block)
         if block in self.windows:
             return math.sqrt(self.windows[block].violation(loss, problem, state.factors, state.nodes))
-        return math.sqrt(sum(self.data.map(Violation(loss, problem), block, state.factors, state.nodes)[0]))
+        factors = self.with_means(state, block, state.factors)
+        return math.sqrt(sum(self.data.map(Violation(loss, problem), block, factors, state.nodes)[0]))
 
     @property
     def has_missing_cells(self) -> bool:
@@ -146,7 +180,7 @@ class Factorization(Problem[State]):
     def error(self, state: State) -> float:
         return self.statistics.relative_error(state.loss)
 
-    def _row_problem(self, state: State, mode: int) -> RowProblem:
+    def row_problem(self, state: State, mode: int) -> RowProblem:
         fixed, cells = [each for other, each in enumerate(state.factors) if other != mode], self.data.cells
         counts = self.loss.counts(fixed, self.statistics, isinstance(cells, Sparse) and cells.weighted)
         prior, gram = state.prior.beside(mode, state.factors), joint_gram(fixed)
@@ -156,7 +190,7 @@ class Factorization(Problem[State]):
         return problem
 
     def _damped_problem(self, state: State, mode: int, step: Step) -> RowProblem:
-        problem, prox = self._row_problem(state, mode), self.method.prox
+        problem, prox = self.row_problem(state, mode), self.method.prox
         if state.is_solved and not step.sweep:
             prox = 0.0
         elif prox is None and problem.counts:

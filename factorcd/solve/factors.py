@@ -51,6 +51,23 @@ class Piece(NamedTuple):
     covariances: ScratchArray | None = None  # under a learned prior: each row's, packed or as its diagonal
 
 
+@dataclass(frozen=True)
+class WithMeans:
+    """A loader of rows that also has their prior means."""
+
+    rows: Loader
+    means: Loader
+
+    def __call__(self) -> np.ndarray:
+        return self.rows()
+
+
+def prior_means(*loaders: Loader) -> np.ndarray | None:
+    """Those of the rows that these load, if they have any of their own."""
+    means = [each.means for each in loaders if isinstance(each, WithMeans)]
+    return joined(means) if means else None
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     """The rows are the pieces times `basis`, which each task applies to the rows that it reads."""
@@ -60,6 +77,7 @@ class Factor:
     sums: Sums
     covariances: tuple[ScratchArray, ...] = ()
     basis: np.ndarray | None = None
+    means: Sequence[Loader] = ()  # of each piece's rows under the prior, while a job is to solve them
 
     @classmethod
     def of(cls, cuts: np.ndarray, pieces: Sequence[Piece]) -> "Factor":
@@ -82,7 +100,8 @@ class Factor:
 
     def piece(self, number: int) -> Loader:
         rows = self.pieces[number]
-        return rows if self.basis is None else partial(_times_basis, rows, self.basis)
+        load: Loader = rows if self.basis is None else partial(_times_basis, rows, self.basis)
+        return WithMeans(load, self.means[number]) if self.means else load
 
     def lazy(self) -> LazyArray:
         return replace(stacked(self.cuts, self.pieces), parts=list(map(self.piece, range(len(self.pieces)))))

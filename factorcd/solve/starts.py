@@ -132,7 +132,7 @@ def begin(problem: Factorization, start: Start, is_cyclic: bool = False) -> Stat
     state, is_given = State(tuple(factors), tuple(factors), prior), start.given and all(start.given)
     if isinstance(problem.loss, HuberLoss) and problem.learns and not is_given:
         return _past_outliers(problem, problem.loss, state)
-    return state
+    return problem.regressed(state) if is_given else state
 
 
 def _onto_simplices(problem: Factorization, factors: list[Factor]) -> list[Factor]:

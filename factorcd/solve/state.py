@@ -47,7 +47,9 @@ class State(NamedTuple):
         for group, node in self.nodes.items():
             outside = [basis for mode, basis in enumerate(bases) if mode not in group]
             nodes[group] = node.then(_times, np.prod(outside, axis=0))
-        return self._replace(factors=factors, model=tuple(model), nodes=nodes)
+        return self._replace(
+            factors=factors, model=tuple(model), prior=self.prior.in_bases(bases), nodes=nodes
+        )
 
 
 def _times(node: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ...penalties import Penalty
-from ..factors import Factor, Sums, in_bases
+from ..factors import Factor, Sums, expected_gram, in_bases
 from ..loop.stopping import Assessment
 from ..rows.problem import RowPrior
 from .columns import Columns
@@ -100,6 +100,9 @@ class LearnedPrior(Prior):
             steps=None if steps is None else self._temperature * steps,
         ).with_ridges(given.precision.diagonal())
 
+    def learned_precision(self, mode: int) -> np.ndarray:
+        return self._inverse_covariance(mode)
+
     def objective(self, model: Sequence[Factor], loss: float, count: int) -> float:
         """The free energy, up to a constant that makes it independent of the data's units."""
         now, guess = self.hyperparameters, self.guess.covariances
@@ -114,7 +117,9 @@ class LearnedPrior(Prior):
                 if steps is not None:
                     ratios = eigh(steps[movable], precision[movable], eigvals_only=True)
                     energy += (np.sum(steps * factor.sums.steps) - self.walks[mode].volume(ratios).sum()) / 2
-                distance = np.sum(precision * _scatter(factor, now.means[mode]))
+                if mode in self.regressions:
+                    energy += free.sum() * self.regressions[mode].volume / 2
+                distance = np.sum(precision * self._scatter(mode, factor, now.means[mode]))
                 energy += (distance + _observed(factor) * (volume - free.sum()) - factor.sums.entropy) / 2
                 departure = np.sum(precision * guess[mode]) + volume - guessed - free.sum()
                 energy += GUESS_SHARE * _observed(factor) * departure / 2
@@ -137,9 +142,11 @@ class LearnedPrior(Prior):
         for mode, factor in enumerate(model):
             if mode not in self.fixed_modes and np.ndim(factor.sums.covariance):
                 free = self.columns.free(mode)
-                means[mode] = np.where(free, factor.sums.total / _observed(factor), self.columns.pin)
+                found = self.regressions.get(mode)  # its first feature is the constant
+                mean = found.coefficients[0] if found else factor.sums.total / _observed(factor)
+                means[mode] = np.where(free, mean, self.columns.pin)
                 kept = np.outer(free, free) if self.covariance_form == "full" else np.diag(free)
-                observed = kept * _scatter(factor, means[mode]) / _observed(factor)
+                observed = kept * self._scatter(mode, factor, means[mode]) / _observed(factor)
                 guessed = GUESS_SHARE * self.guess.covariances[mode]
                 covariances[mode] = (observed + guessed) / (1 + GUESS_SHARE)
                 if walks is not None and self.penalties[mode].learns_smooth:
@@ -147,6 +154,13 @@ class LearnedPrior(Prior):
         return replace(
             self, hyperparameters=Hyperparameters(means, covariances, noise, old.trust, True, walks)
         )
+
+    def _scatter(self, mode: int, factor: Factor, mean: np.ndarray) -> np.ndarray:
+        """Σ E[(a − μ)(a − μ)ᵀ], where μ is `mean` or follows from the row's features."""
+        moments, cross = expected_gram(factor), np.outer(factor.sums.total, mean)
+        if mode in self.regressions:
+            return moments - self.regressions[mode].explained
+        return moments - cross - cross.T + _observed(factor) * np.outer(mean, mean)
 
     def _learn_walk(self, mode: int, covariance: np.ndarray, sums: Sums) -> np.ndarray:
         """P, and its multiple Q. With a ratio for each direction, a short mode would learn its noise."""
@@ -239,11 +253,3 @@ def _padded(factor: Factor, rank: int) -> Factor:
 
 def _observed(factor: Factor) -> int:
     return len(factor) - factor.sums.unobserved
-
-
-def _scatter(factor: Factor, mean: np.ndarray) -> np.ndarray:
-    """Σ E[(a − mean)(a − mean)ᵀ]."""
-    cross = np.outer(factor.sums.total, mean)
-    return (
-        factor.sums.gram + factor.sums.covariance - cross - cross.T + _observed(factor) * np.outer(mean, mean)
-    )

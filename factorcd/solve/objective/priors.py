@@ -13,6 +13,7 @@ from ..loop.stopping import Assessment
 from ..rows.problem import RowPrior
 from .balance import component_scales, singular_bases
 from .columns import Columns
+from .regression import Regression
 from .walks import Ties, Walk
 
 _LOPSIDED = 2  # a ratio of scales between modes from which even an unpenalized model is balanced
@@ -49,9 +50,19 @@ class Prior:
     usual_weight: float = 1.0  # of a cell, from which a prior that learns the noise makes its first guess
     walks: Mapping[int, Walk] = field(default_factory=dict)  # of the smooth modes
     held_ties: Ties | None = None  # those of a finished fit, for new rows
+    regressions: Mapping[int, Regression] = field(default_factory=dict)  # of the modes that have features
 
     def of_mode(self, mode: int) -> RowPrior:
         return self._given[mode]
+
+    def learned_precision(self, mode: int) -> np.ndarray | None:
+        """Of the mode's rows about their means, if that is learned."""
+        return None
+
+    def in_bases(self, bases: Sequence[np.ndarray]) -> Self:
+        if not self.regressions:
+            return self
+        return replace(self, regressions={n: each.in_basis(bases[n]) for n, each in self.regressions.items()})
 
     def beside(self, mode: int, factors: Sequence[Factor]) -> RowPrior:
         """`of_mode`, with what given weights of smoothness add to it while the others are as in `factors`."""
@@ -95,6 +106,8 @@ class Prior:
             loss += prior.precision.diagonal() @ squares / 2
             if prior.penalty.sparse:
                 loss += prior.limits[0] @ sums.absolute + prior.penalty.group * sums.norms
+        for mode, explained in self._explained.items():
+            loss -= self._given[mode].precision.diagonal() @ explained.diagonal() / 2
         if ties := self.ties(model):
             loss += sum(ties.steps[mode] @ model[mode].sums.steps.diagonal() for mode in self.walks) / 2
         if self.held_ties:  # in a fit, these are within the steps' weights
@@ -188,6 +201,12 @@ class Prior:
             priors.append(RowPrior(np.diag(l2), limits, free, rank, penalty, by_count))
         return priors
 
+    @property
+    def _explained(self) -> dict[int, np.ndarray]:
+        """What features take off the Gram matrices that a given l2 counts."""
+        modes = () if self.covariance_form else self.regressions
+        return {mode: self.regressions[mode].explained for mode in modes if self.penalties[mode].l2}
+
     def _grams(self, model: Sequence[Factor]) -> list[np.ndarray]:
         """Matrices whose traces are twice the quadratic penalties; with none, the plain Gram matrices."""
         rank = self.columns.rank
@@ -195,6 +214,8 @@ class Prior:
         grams = (factor.sums.counted if prior.by_count else factor.sums.gram for factor, prior in pairs)
         weights = (penalty.l2 if penalty.shrinks else 1 for penalty in self.penalties)
         scaled = [weight * gram[:rank, :rank] for weight, gram in zip(weights, grams, strict=True)]
+        for mode, explained in self._explained.items():
+            scaled[mode] -= self.penalties[mode].l2 * explained[:rank, :rank]
         for mode in () if self.loose or self.covariance_form else self.walks:
             scaled[mode] += self.penalties[mode].smooth * model[mode].sums.steps[:rank, :rank]
         return scaled

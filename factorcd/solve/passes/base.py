@@ -16,7 +16,7 @@ from ...data.cells import Cells, LoadEntries, Sparse
 from ...runners.base import Held, Runner
 from ...runtime.scratch import ScratchArray
 from ...storage.arrays import Loader
-from ..factors import Factor, Piece
+from ..factors import Factor, Piece, prior_means
 from ..rows.problem import ShardRows, Terms, product
 from .budget import Plan
 from .contraction import Group
@@ -47,7 +47,7 @@ class Task:
     ) -> Any:
         """`fixed` is `Tables`, `FixedFactors` or None, and `linear` is as in `ShardRows`."""
         rows, tables = load(), None
-        shard = partial(ShardRows, first, number, rows)
+        shard = partial(ShardRows, first, number, rows, means=prior_means(load))
         if terms is None:
             return self.job(shard(np.full(len(rows), self.cells_per_row), linear=linear))
         counts = self.cells_per_row - terms.counts if self.cells_per_row else terms.counts

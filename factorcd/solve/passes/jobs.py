@@ -182,12 +182,16 @@ class Product:
     rank: int
 
     def __call__(self, shard: ShardRows) -> Piece:
+        rows = self.rows(shard)
+        return Piece(self.scratch.put(rows), Sums((rows.T @ rows).astype(float)))
+
+    def rows(self, shard: ShardRows) -> np.ndarray:
         rows, rank = np.zeros_like(shard.rows), self.rank
         if shard.linear is not None:
             rows[:, :rank] = shard.linear[:, :rank]
         elif shard.terms and shard.tables:
             rows[:, :rank] = product(self.loss.for_start(shard.terms), *shard.tables[:2])[:, :rank]
-        return Piece(self.scratch.put(rows), Sums((rows.T @ rows).astype(float)))
+        return rows
 
 
 def bias_column(job: object) -> int | None:

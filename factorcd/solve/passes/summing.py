@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.bands import CURVATURE, GRADIENT, IMAGE, PRODUCT, RATIO
 from ...runners.base import Held, Runner
 from ...storage.arrays import Loader, joined
-from ..factors import Factor
+from ..factors import Factor, prior_means
 from ..objective.losses import Loss
 from ..rows.poisson import Multiplicative
 from ..rows.problem import EntrySums, ShardRows, Terms, model_values, rotated
@@ -77,7 +77,7 @@ class _Task:
 
     def __call__(self, first: int, number: int, load: Loader, sums: Any, low: int, counts: np.ndarray) -> Any:
         rows = load()
-        shard = ShardRows(first, number, rows, counts[first : first + len(rows)])
+        shard = ShardRows(first, number, rows, counts[first : first + len(rows)], means=prior_means(load))
         span = slice(first - low, first - low + len(rows))
         if isinstance(sums, np.ndarray):
             return self.job(shard._replace(linear=sums[span]))
@@ -92,6 +92,7 @@ class _Block:
         self._standing = standing
         self._span = range(int(short.cuts[shards.start]), int(short.cuts[shards.stop]))
         self._pieces = [factors[short.mode].piece(number) for number in shards]
+        self._has_means = bool(factors[short.mode].means)
         self._rest = [each for mode, each in enumerate(factors) if mode not in (short.mode, short.bands.tall)]
         self._tables: dict[str | None, Held | FixedFactors] = {}
         # In a matrix z is a tall row times its basis, which is far cheaper to apply to the short rows.
@@ -134,7 +135,8 @@ class _Block:
         sums = submit(_entry_sums, gradients, self._basis, hessians, moments)
         if not (isinstance(job, Update) and isinstance(solver, WhitenedCG)):
             return sums
-        search = submit(_begin_search, job, self._span.start, rows, sums, self._short.counts)
+        means = submit(prior_means, *self._pieces) if self._has_means else None
+        search = submit(_begin_search, job, self._span.start, rows, means, sums, self._short.counts)
         for left in reversed(range(solver.inner)):  # the last step needs only its length
             images = total(IMAGE if left else CURVATURE, submit(_direction, search, self._basis))
             search = submit(_search_step, search, images, self._basis)
@@ -211,9 +213,11 @@ def _entry_sums(gradients: Part, basis: np.ndarray | None, *second_order: Part |
     return EntrySums(twice / 2, _vectors(gradients, basis), masses, hessians, moments)
 
 
-def _begin_search(job: Update, first: int, rows: np.ndarray, sums: EntrySums, counts: np.ndarray) -> Search:
+def _begin_search(
+    job: Update, first: int, rows: np.ndarray, means: np.ndarray | None, sums: EntrySums, counts: np.ndarray
+) -> Search:
     assert isinstance(job.solver, WhitenedCG)
-    shard = ShardRows(first, 0, rows, counts[first : first + len(rows)], sums=sums)
+    shard = ShardRows(first, 0, rows, counts[first : first + len(rows)], means=means, sums=sums)
     return job.solver.begin_search(job.prepared(shard))
 
 

@@ -127,6 +127,7 @@ class RowPrior:
     covariance_form: str | None = None  # "full" or "diagonal", if rows keep their covariances
     temperature: float = 0.0  # a row's covariance is this times H⁻¹
     steps: Any = None  # of a smooth mode: the Q of `chain.py`
+    unridged: np.ndarray | None = None  # P before `with_ridges`
 
     def with_ridges(self, ridges: np.ndarray) -> "RowPrior":
         """With ½ Σₖ ridges[k] aₖ² added, which draws any mean toward zero."""
@@ -136,12 +137,19 @@ class RowPrior:
         if mean is not None:
             mean = mean.copy()
             mean[free] = np.linalg.solve(precision[np.ix_(free, free)], (self.precision @ self.mean)[free])
-        return replace(self, precision=precision, mean=mean)
+        unridged = self.precision if self.unridged is None else self.unridged
+        return replace(self, precision=precision, mean=mean, unridged=unridged)
 
     def applied_to(self, shard: ShardRows) -> ShardRows:
-        """The shard, with each row's ridge and mean."""
-        ridges = shard.counts.clip(1) if self.by_count else None
-        return shard._replace(ridges=ridges, means=None if self.mean is None else self.mean[None])
+        """The shard, with each row's ridge and mean. Means that it has already take the place of `mean`."""
+        ridges, means = shard.counts.clip(1) if self.by_count else None, shard.means
+        if means is None:
+            return shard._replace(ridges=ridges, means=None if self.mean is None else self.mean[None])
+        if self.unridged is not None:
+            means = means @ (self.unridged @ np.linalg.pinv(self.precision)).astype(means.dtype)
+        if not (self.covariance_form or shard.counts.all()):  # such rows rest at zero until the fit is over
+            means = means * (shard.counts > 0)[:, None]
+        return shard._replace(ridges=ridges, means=means)
 
 
 class Counts(NamedTuple):
@@ -184,8 +192,11 @@ class RowProblem(NamedTuple):
         """The prior's part of b, r P μ: for each row, or one for all."""
         if shard.means is None:
             return np.zeros((1, len(self.gram)), shard.rows.dtype)
-        sides = shard.means @ self.prior.precision.T
-        return (sides if shard.ridges is None else shard.ridges[:, None] * sides).astype(shard.rows.dtype)
+        means, precision = shard.means, self.prior.precision.astype(shard.means.dtype, copy=False)
+        sides = means * precision.diagonal() if is_diagonal(precision) else means @ precision.T
+        return (sides if shard.ridges is None else shard.ridges[:, None] * sides).astype(
+            shard.rows.dtype, copy=False
+        )
 
 
 class Quadratics(NamedTuple):

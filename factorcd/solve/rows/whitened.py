@@ -84,4 +84,4 @@ class WhitenedCG(ExplicitCG):
 
     def _sides(self, shard: ShardRows) -> np.ndarray:
         sides = self.problem.prior_sides(shard)
-        return sides if self.basis is None else sides @ self.basis
+        return sides if self.basis is None or shard.means is None else sides @ self.basis.astype(sides.dtype)
