@@ -29,6 +29,7 @@ _HOMES = {
     "report": "analysis.report",
     "select_rank": "analysis.selection",
     "split": "data.splits",
+    "tune": "analysis.tuning",
 }
 _MODULES = ("diagnostics", "linear", "plot")
 __all__ = sorted(_HOMES)

@@ -1,7 +1,6 @@
 """`select_rank`: which rank the data supports, by held-out cells and several starts."""
 
 import contextlib
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,22 +10,20 @@ import pandas as pd
 from .. import checks
 from ..data.splits import check_split
 from ..data.stored import fingerprint
-from ..errors import InputError, StoreError, log, warn
+from ..errors import StoreError, warn
 from ..measures.components import says_degenerate
 from ..measures.matching import stability
-from ..models.checkpointer import WORK_PER_COMMIT, refuse_differences
 from ..models.estimator import Estimator
-from ..models.formulation import MOST_RANK
 from ..models.loading import MODELS
 from ..models.progress import say
 from ..models.validation import Share, refuse_blind_hold_out
 from ..modes import Modes
-from ..parameters import RUNNING, SHAPED
-from ..runners.base import Runner
+from ..parameters import SHAPED
 from ..runtime.forecast import leading_to
 from ..runtime.workspace import Resources, Workspace
-from ..storage.stores import Path, Snapshot, open_store
+from ..storage.stores import Path, open_store
 from ..storage.writer import Writer
+from .search import Search, checked_ranks, defining_settings, listed_ranks, stored_trials
 from .trials import (
     Study,
     Trial,
@@ -117,7 +114,11 @@ def select_rank(
     2
     """
     check_template(estimator)
-    formulation, ranks, starts = estimator._formulation, _ranks(ranks), checks.whole("starts", starts, 1)
+    formulation, ranks, starts = (
+        estimator._formulation,
+        listed_ranks(ranks),
+        checks.whole("starts", starts, 1),
+    )
     tolerance, seed = checks.nonnegative("tolerance", tolerance), checks.draw_seed(estimator.random_state)
     share = Share(checks.share("holdout", holdout), by, mode)
     check_split(by, mode, ("entry", *SHAPED))
@@ -134,10 +135,8 @@ def select_rank(
         for rank in ranks:
             variant(estimator, rank, seed, 0)._formulation.check(modes)
         refuse_blind_hold_out(formulation, cells, share)
-        stored = formulation.stored_parameters(modes)
-        defining = {name: value for name, value in stored.items() if name not in ("rank", *RUNNING)}
-        about = {"model": formulation.name, **defining, "holdout": share.described()}
-        search = _Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
+        about = defining_settings(estimator, modes, share)
+        search = Search(writer, about | {"data": writer and fingerprint(cells, work)}, seed, work.runner)
         if formulation.loss(cells).is_ranking:  # a stored zero must not be held out as if it were a click
             cells = formulation.prepared(cells, work)[0]
         wanted = [(rank, start) for start in range(starts) for rank in ranks]
@@ -162,22 +161,18 @@ def select_rank(
 
 def open_selection(path: Path) -> Selection:
     snapshot = open_store(path, "search")
+    if snapshot.meta["about"].get("tuned ranks"):
+        raise StoreError(
+            f"{snapshot.location} holds the trials of tune. Give a search that select_rank made."
+        )
     if not (call := snapshot.meta["call"]):
         raise StoreError(
             f"{snapshot.location} holds a search that has not finished. Run it again to resume it."
         )
     ranks, starts = call["ranks"], call["starts"]
-    trials = [each for each in _stored(snapshot) if each.rank in ranks and each.start < starts]
+    trials = [each for each in stored_trials(snapshot) if each.rank in ranks and each.start < starts]
     formulation = MODELS[snapshot.meta["about"]["model"]]._Formulation
-    return _conclude(trials, formulation.identifiable, call["tolerance"], _checked(snapshot))
-
-
-def _ranks(ranks: Any) -> list[int]:
-    if isinstance(ranks, str | bytes) or not isinstance(ranks, Iterable):
-        raise InputError(f"ranks is {ranks!r}. Give the ranks to try, such as range(2, 13) or [4, 8, 16].")
-    if not (found := sorted({checks.whole("One of the ranks", rank, 1, MOST_RANK) for rank in ranks})):
-        raise InputError(f"ranks is {ranks!r}, which is empty. Give some to try, such as range(2, 13).")
-    return found
+    return _conclude(trials, formulation.identifiable, call["tolerance"], checked_ranks(snapshot))
 
 
 def _run(study: Study, keys: list[tuple[int, int]], resources: Resources, work: Workspace) -> Iterator[Trial]:
@@ -259,55 +254,3 @@ def _edge_warnings(best: int, ranks: Sequence[int]) -> list[str]:
     if best == ranks[0] > 1:
         return [f"The best rank, {best}, is the lowest that was tried. Try lower ones too."]
     return []
-
-
-class _Search:
-    """The trials so far, and their commits if there is a store."""
-
-    def __init__(self, writer: Writer | None, about: dict[str, Any], seed: int, runner: Runner) -> None:
-        self._writer, self._about, self._runner, self.seed = writer, about, runner, seed
-        self._due, self._unsaved = 0.0, False
-        self.trials: dict[tuple[int, int], Trial] = {}
-        self.checked: dict[int, bool] = {}  # see `_conclude`
-        if writer and (last := writer.last):
-            refuse_differences(writer.location, "a search", last.meta["about"], about, ["data"])
-            self.seed, self.checked = last.meta["seed"], _checked(last)
-            self.trials = {(each.rank, each.start): each for each in _stored(last)}
-            log.info("%s holds %d trials of this search.", writer.location, len(self.trials))
-
-    def add(self, trial: Trial) -> None:
-        self.trials[trial.rank, trial.start], self._unsaved = trial, True
-        if time.monotonic() >= self._due:
-            self.commit()
-
-    def commit(self, call: Mapping[str, Any] | None = None) -> None:
-        """`call` says which trials make the result, once there is one."""
-        if self._writer is None:
-            return
-        began, trials = time.monotonic(), self.trials.values()
-        records = [each._asdict() | {"sketches": len(each.sketches)} for each in trials]
-        arrays = {_name(*each[:2], mode): rows for each in trials for mode, rows in enumerate(each.sketches)}
-        meta = {"about": self._about, "seed": self.seed, "trials": records, "call": call}
-        meta["checked"] = list(self.checked.items())
-        snapshot = self._writer.commit(meta, arrays, self._runner, final=bool(call))
-        self.trials = {(each.rank, each.start): each for each in _stored(snapshot)}
-        self._due, self._unsaved = time.monotonic() + WORK_PER_COMMIT * (time.monotonic() - began), False
-
-    def close(self) -> None:
-        if self._unsaved:
-            with contextlib.suppress(Exception):  # the last commit stands, and any earlier error is the news
-                self.commit()
-
-
-def _name(rank: int, start: int, mode: int) -> str:
-    return f"sketches/{rank}-{start}-{mode}"
-
-
-def _checked(snapshot: Snapshot) -> dict[int, bool]:
-    return dict(snapshot.meta.get("checked", ()))
-
-
-def _stored(snapshot: Snapshot) -> Iterator[Trial]:
-    for record in snapshot.meta["trials"]:
-        names = (_name(record["rank"], record["start"], mode) for mode in range(record["sketches"]))
-        yield Trial(**record | {"sketches": [snapshot.arrays[name] for name in names]})

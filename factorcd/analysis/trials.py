@@ -7,14 +7,16 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
 from ..data.alignment import align
-from ..data.cells import Cells, Sparse
+from ..data.cells import Cells, Entries, LoadEntries, Sparse
 from ..data.ids import Ids
+from ..data.reshaping import new_cells
 from ..data.sizes import cells_size
 from ..data.splits import split_cells
 from ..errors import FactorCDWarning, InputError, log
@@ -29,7 +31,7 @@ from ..models.training import Training
 from ..models.validation import Share
 from ..modes import Modes
 from ..runtime.workspace import Resources, Workspace
-from ..serving.quality import ndcg
+from ..serving.quality import ndcg, ndcg_by_fold
 from ..solve.objective.huber import HuberLoss
 from ..solve.objective.losses import Loss
 from ..solve.objective.statistics import DataStatistics
@@ -38,6 +40,7 @@ from ..storage.writer import Writer
 from .core import MOST_CORE, core_consistency
 
 _LEAST_HELD = 10  # cells
+_FOLDS, _MOST_JUDGED = 8, 20_000  # the latter of users, whose lists cost more than a sweep
 _CORE_WORK = 2**38  # multiplications
 Study = tuple[Estimator, Cells, Share, int]  # what all trials have in common, with the share and the seed
 
@@ -45,12 +48,12 @@ Study = tuple[Estimator, Cells, Share, int]  # what all trials have in common, w
 class Trial(NamedTuple):
     rank: int
     start: int
-    figures: dict[str, float]
+    figures: dict[str, Any]
     warnings: list[str]
     sketches: list[Any]  # one for each factor
 
 
-class _HoldOut(NamedTuple):
+class HoldOut(NamedTuple):
     train: Cells
     test: Sparse
     # Of a held-out block: each mode with the cells to fold in, and its mask.
@@ -116,10 +119,10 @@ def run_trials(study: Study, start: int, ranks: Sequence[int], resources: Resour
     with resources.open() as outer:
         outer.expect(cells_size(cells))
         first = variant(estimator, ranks[0], seed, start)
-        held = _hold_out(first._formulation.loss(cells), cells, share, first.random_state, outer)
+        held = hold_out(first._formulation.loss(cells), cells, share, first.random_state, outer)
         for rank in ranks:
             began, model = time.perf_counter(), variant(estimator, rank, seed, start)
-            with _model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
+            with model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
                 model._result = fitted = Training(model._formulation, held.train, work, writer=writer).run()
                 figures, sketches = _judge(model, held, work)
             figures |= {"training_error": fitted.facts.error, "seconds": time.perf_counter() - began}
@@ -137,28 +140,28 @@ def own_fit_is_degenerate(study: Study, rank: int, resources: Resources) -> bool
     """Whether the fit that a user would make next is: on all the cells, from the estimator's own seed."""
     estimator, cells, _, seed = study
     model = clone(estimator).set_params(rank=rank, random_state=seed, verbose=0)
-    with _model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
+    with model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
         return says_degenerate(Training(model._formulation, cells, work, writer=writer).run().facts.warnings)
 
 
-def _model_store(scratch: Location | None, cells: Cells, rank: int) -> Any:
+def model_store(scratch: Location | None, cells: Cells, rank: int, name: str = "trial") -> Any:
     """For factors, and any covariances of their rows, that may be too large for memory."""
     if scratch and sum(cells.shape) * rank**2 > 2**20:
-        return Writer(scratch / "trial", "model", overwrite=True)
+        return Writer(scratch / name, "model", overwrite=True)
     return contextlib.nullcontext()
 
 
-def _hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> _HoldOut:
+def hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> HoldOut:
     if isinstance(cells, Sparse) and loss.absent_is_zero:
         if share.by != "entry":
             raise InputError(
-                f'A {share.by} taken out of sparse data would count as zeros. Give absent="missing", '
+                f'What a hold-out by {share.by} takes out of sparse data would count as zeros. Give absent="missing", '
                 'or by="entry", which holds out a block.'
             )
         held = _hold_block(cells, share.size, seed, work)
     else:
-        by = "user" if loss.is_ranking else share.by
-        held = _HoldOut(*split_cells(cells, share.size, by, seed, work, share.mode))
+        by = "user" if loss.is_ranking and share.by != "time" else share.by
+        held = HoldOut(*split_cells(cells, share.size, by, seed, work, share.mode))
     if min(held.train.nnz, held.test.nnz) < _LEAST_HELD:
         raise InputError(
             f"There are too few cells to hold out: holdout={share.size:g} leaves {held.train.nnz:,} to fit "
@@ -168,7 +171,7 @@ def _hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace
     return held
 
 
-def _hold_block(cells: Sparse, share: float, seed: int, work: Workspace) -> _HoldOut:
+def _hold_block(cells: Sparse, share: float, seed: int, work: Workspace) -> HoldOut:
     """Bi-cross-validation (Owen and Perry, 2009), on the two longest modes.
 
     The fit sees neither the held rows nor the held columns. Each of those is then folded in from its
@@ -189,14 +192,43 @@ def _hold_block(cells: Sparse, share: float, seed: int, work: Workspace) -> _Hol
         return align(cells, ids, work)[0]
 
     borders = zip(modes, (corner(True, False), corner(False, True)), masks, strict=True)
-    return _HoldOut(corner(False, False), corner(True, True), list(borders))
+    return HoldOut(corner(False, False), corner(True, True), list(borders))
 
 
 def _labelled(ids: Ids, positions: np.ndarray) -> Ids:
     return Ids(ids.keys.take(positions), ids.name, ids.kind)
 
 
-def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str, float], list[np.ndarray]]:
+def fold_scores(model: Estimator, held: HoldOut, work: Workspace) -> list[float]:
+    """NDCG@10 or R² on each of some parts of the held-out cells, whose scatter shows the noise of their mean.
+
+    A held-out block stays whole, since its absent cells count too.
+    """
+    fitted, formulation, test = model._fitted, model._formulation, held.test
+    if formulation.loss_type.is_ranking:
+        return ndcg_by_fold(fitted.server, test, work.runner, _FOLDS, _MOST_JUDGED)
+    scorer, loss = _scorer(model, held, work)[0], formulation.judging_loss(test, fitted.facts.chosen)
+    count = 1 if held.borders else max(1, min(_FOLDS, test.nnz // _LEAST_HELD))
+    folds = [_fold(test, number, count) for number in range(count)] if count > 1 else [test]
+    return [_errors(scorer, fold, loss, work)["r2"] for fold in folds]
+
+
+def _fold(test: Sparse, number: int, count: int) -> Sparse:
+    layout = test.layouts[0]
+    shards = tuple(partial(_every_nth, shard, number, count) for shard in layout.shards)
+    return replace(test, layouts=(replace(layout, shards=shards, sizes=-(-layout.sizes // count)),))
+
+
+def _every_nth(shard: LoadEntries, number: int, count: int) -> Entries:
+    entries = shard()
+    kept = np.flatnonzero((np.cumsum(new_cells(entries)) + entries.first) % count == number)
+    weights = None if entries.weights is None else entries.weights[kept]
+    others = entries.others.take(kept, axis=1)
+    return Entries(entries.first, kept.searchsorted(entries.starts), others, entries.values[kept], weights)
+
+
+def _scorer(model: Estimator, held: HoldOut, work: Workspace) -> tuple[Scorer, list[Any]]:
+    """That of the held-out cells; and the factors, with any rows that were folded in for those."""
     fitted, formulation = model._fitted, model._formulation
     block, whole, biases = list(fitted.factors), list(fitted.factors), list(fitted.biases)
     for mode, cells, mask in held.borders:
@@ -205,11 +237,15 @@ def _judge(model: Estimator, held: _HoldOut, work: Workspace) -> tuple[dict[str,
         biases[mode : mode + 1] = folded.biases[mode : mode + 1]
         whole[mode] = np.empty((len(mask), model.rank), rows.dtype)
         whole[mode][mask], whole[mode][~mask] = rows, fitted.factors[mode]
-    loss, modes = formulation.loss(held.train, fitted.facts.chosen), len(block)
+    return fitted.scorer._replace(factors=tuple(block), biases=tuple(biases), clip=None), whole
+
+
+def _judge(model: Estimator, held: HoldOut, work: Workspace) -> tuple[dict[str, float], list[np.ndarray]]:
+    fitted, formulation, (scorer, whole) = model._fitted, model._formulation, _scorer(model, held, work)
+    loss, modes = formulation.loss(held.train, fitted.facts.chosen), len(whole)
     if loss.is_ranking:
         figures = {"ndcg": ndcg(fitted.server, held.test, work.runner)}
     else:
-        scorer = fitted.scorer._replace(factors=tuple(block), biases=tuple(biases), clip=None)
         figures = _errors(scorer, held.test, formulation.judging_loss(held.test, fitted.facts.chosen), work)
     if formulation.identifiable and modes > 2:
         size = model.rank**modes

@@ -31,6 +31,7 @@ COMMANDS = {
     "split": "cut data into a training and a test set",
     "fit": "fit a model",
     "select": "choose the rank, by held-out cells and several starts",
+    "tune": "search the rank and the settings, and fit the best",
     "evaluate": "judge a model on held-out data, beside a baseline",
     "predict": "score the cells that a table names",
     "recommend": "list the best items for users, or the items like an item",

@@ -18,6 +18,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace another model in --out, once this one is done"
     )
+    flags.add_features(parser)
     parser.add_argument("--validation", metavar="FILE|SHARE", help="held-out data on which to stop early")
     parser.add_argument(
         "--validation-by",
@@ -55,7 +56,7 @@ def run(args: Namespace) -> dict[str, Any]:
     stages = [need, judging_need] if args.holdout else [need]
     with flags.compute(args) as compute, leading_to(*stages, own_workspace=True):
         data = read(flags.source(args), args.model, _reading(args), dtype=args.dtype, **compute)
-        keywords = {"validation": _validation(args, compute), **compute}
+        keywords = {"validation": _validation(args, compute), "features": flags.features(args), **compute}
         keywords |= {"validation_by": args.validation_by, "validation_mode": args.validation_mode}
         if args.holdout is None:
             model = _fit(model, data, args, keywords)
@@ -120,7 +121,7 @@ def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
     with workspace(args.n_jobs, compute["memory"], compute["client"]) as work:
         inputs = fingerprint(data._cells, work), args.model, args.validation, shaping(flags.settings(args))
     shaped = () if args.validation_by == "entry" else (args.validation_by, args.validation_mode)
-    name = hashlib.sha256(repr((*inputs, *shaped)).encode()).hexdigest()[:8]
+    name = hashlib.sha256(repr((*inputs, *shaped, *(args.features or ()))).encode()).hexdigest()[:8]
     return locate(f"{locate(args.out)}.{name}.part")
 
 

@@ -3,9 +3,11 @@
 import argparse
 import contextlib
 import dataclasses
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..errors import InputError
 from ..jobs.settings import DUPLICATES, KINDS
 from ..parameters import PARAMETERS
 from ..readers.options import ReadOptions
@@ -47,6 +49,22 @@ def add_split_mode(group: Any, flag: str) -> None:
     group.add_argument(flag, type=_word, metavar="MODE", help=text)
 
 
+def add_ranks(group: Any, required: bool) -> None:
+    forms = "2:12 with both ends, 4:32:4 with a step, or a list: 8,16,32"
+    group.add_argument("--ranks", type=_ranks, required=required, help=forms)
+
+
+def add_features(parser: argparse.ArgumentParser) -> None:
+    text = "a table of ids with numbers, categories or tags, or a matrix; once for each mode that has some"
+    parser.add_argument("--features", type=_mode_and_path, action="append", metavar="MODE=FILE", help=text)
+
+
+def features(args: argparse.Namespace) -> dict[str, str] | None:
+    if args.features and len(dict(args.features)) < len(args.features):
+        raise InputError("--features names one mode twice. Join its files into one table.")
+    return args.features and dict(args.features)
+
+
 def add_reading(parser: argparse.ArgumentParser, duplicates: bool = True) -> None:
     group = parser.add_argument_group("reading", "Each of these overrides a guess about the input.")
     for option in _READING:
@@ -85,7 +103,7 @@ def add_model(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) ->
     for name, about in PARAMETERS.items():
         types, text = about["types"], about["help"]
         flags = ["--seed", _flag(name)] if name == "random_state" else [_flag(name)]
-        if types == (bool,):
+        if bool in types:  # with neither flag, any "auto" stands
             group.add_argument(*flags, action=argparse.BooleanOptionalAction, help=text)
         elif name not in without:
             parse, required = _parser_of(types), name == "rank"
@@ -152,3 +170,22 @@ def _word(text: str) -> Any:
         with contextlib.suppress(ValueError):
             return number(text)
     return None if text.strip().lower() in ("", "none") else text.strip()
+
+
+def _ranks(text: str) -> list[int]:
+    ranks: set[int] = set()
+    for part in text.split(","):
+        found = re.fullmatch(r"([1-9]\d{0,3})(?::(\d{1,4})(?::([1-9]\d{0,3}))?)?", part.strip())
+        if not (span := found and range(int(found[1]), int(found[2] or found[1]) + 1, int(found[3] or 1))):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} names no ranks. Give LOW:HIGH from 1 up, such as 2:12, or a list: 4,8,16"
+            )
+        ranks.update(span)
+    return sorted(ranks)
+
+
+def _mode_and_path(text: str) -> tuple[str, str]:
+    mode, _, path = text.partition("=")
+    if not (mode and path):
+        raise argparse.ArgumentTypeError(f"{text!r} names no mode and file. Give both, as in item=tags.csv")
+    return mode.strip(), path

@@ -3,8 +3,7 @@
 The best rank is the smallest whose held-out R², or NDCG, is within --tolerance of the best.
 """
 
-import re
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from ..jobs.settings import build
@@ -15,8 +14,7 @@ from . import flags
 def add_flags(parser: ArgumentParser) -> None:
     flags.add_input(parser)
     group = parser.add_argument_group("search")
-    forms = "2:12 with both ends, 4:32:4 with a step, or a list: 8,16,32"
-    group.add_argument("--ranks", type=_ranks, required=True, help=forms)
+    flags.add_ranks(group, required=True)
     group.add_argument("--starts", type=int, default=3, metavar="N", help="fits of each rank (3)")
     group.add_argument("--holdout", type=flags.share, default=0.1, metavar="SHARE", help="of the cells (0.1)")
     group.add_argument(
@@ -46,15 +44,3 @@ def run(args: Namespace) -> dict[str, Any]:
     rounded = found.table.map(lambda cell: cell if type(cell) is int else f"{cell:.4g}")
     table = found.table if args.json else rounded
     return {"table": table, "best_rank": found.best_rank, "out": args.out}
-
-
-def _ranks(text: str) -> list[int]:
-    ranks: set[int] = set()
-    for part in text.split(","):
-        found = re.fullmatch(r"([1-9]\d{0,3})(?::(\d{1,4})(?::([1-9]\d{0,3}))?)?", part.strip())
-        if not (span := found and range(int(found[1]), int(found[2] or found[1]) + 1, int(found[3] or 1))):
-            raise ArgumentTypeError(
-                f"{text!r} names no ranks. Give LOW:HIGH from 1 up, such as 2:12, or a list: 4,8,16"
-            )
-        ranks.update(span)
-    return sorted(ranks)

@@ -13,6 +13,7 @@ from ..analysis.evaluation import evaluate
 from ..analysis.export import export, export_filled
 from ..analysis.forecast import judging_need
 from ..analysis.report import report
+from ..analysis.tuning import checked_share, search_settings
 from ..data.cells import Dense
 from ..data.dataset import Dataset, open_dataset
 from ..data.splits import split
@@ -47,6 +48,7 @@ def run_job(job: Job) -> dict[str, Any]:
 class _Run:
     def __init__(self, job: Job, ledger: Ledger, compute: dict[str, Any]) -> None:
         self.job, self.ledger, self.compute = job, ledger, compute
+        self.settings = job.settings  # and then what tuning finds
 
     def run(self) -> dict[str, Any]:
         job, step = self.job, self.ledger.step
@@ -55,8 +57,14 @@ class _Run:
         ingested = step("ingest", inputs, self._ingest)
         data, digest = open_dataset(ingested.folder / "data.zarr"), ingested.result
         self._check_fits_outputs(data)
+        if not job.split:
+            self._tune(digest, data)
         fitted, metrics = self._judged(data, digest) if job.split else (self._fit("fit", digest, data), {})
         summary = {"data": describe_data(data), "fit": fitted.result, "metrics": metrics}
+        if job.tune is not None:
+            summary["settings"] = {
+                name: value for name, value in self.settings.items() if job.settings.get(name) != value
+            }
         write = partial(self._export, fitted, data, metrics)
         self.ledger.publish(step("export", [fitted.folder.name, job.output, metrics], write).folder)
         self.ledger.prune()
@@ -100,9 +108,31 @@ class _Run:
 
         sides = step("split", [digest, test, by, seed, *along.values()], cut).folder
         both = open_dataset(sides / "train.zarr"), open_dataset(sides / "test.zarr")
+        self._tune(sides.name, both[0])
         model, fit_trial = settings.build(job.kind, job.settings), partial(self._fit, "fit", sides.name)
         refit = partial(self._fit, "refit", digest) if job.split["refit"] else None
         return hold_out_and_refit(model, data, both, fit_trial, self._judge, refit)
+
+    def _tune(self, digest: str, data: Dataset) -> None:
+        """On the training side, so that the cells which judge the model have no say in its settings."""
+        job = self.job
+        if job.tune is None:
+            return
+        how = dict(job.tune)
+        ranks, share = how.pop("ranks", None), checked_share(**how)
+
+        def search(folder: Path) -> dict[str, Any]:
+            model = settings.build(job.kind, {"verbose": log.isEnabledFor(logging.INFO), **job.settings})
+            found = search_settings(
+                model, data, ranks, share, job.features, store=folder, refits=False, **self.compute
+            )
+            return json.loads(json.dumps(found.settings))  # as a later run will read them
+
+        inputs = [digest, job.kind, settings.shaping(job.settings), job.tune, *self._feature_stamps()]
+        self.settings = job.settings | self.ledger.step("tune", inputs, search).result
+
+    def _feature_stamps(self) -> list[object]:
+        return [[mode, _stamps(path)] for mode, path in self.job.features.items()]
 
     def _judge(self, trial: Done, test: Dataset) -> dict[str, float]:
         def judge(folder: Path) -> dict[str, float]:
@@ -121,12 +151,20 @@ class _Run:
         start = _stamps(str(init)) if settings.is_path(init) else None
 
         def fit(folder: Path) -> dict[str, Any]:
-            chosen = {"verbose": log.isEnabledFor(logging.INFO), **job.settings, **self._warm_start(data)}
+            chosen = {"verbose": log.isEnabledFor(logging.INFO), **self.settings, **self._warm_start(data)}
             model = settings.build(job.kind, chosen)
-            return describe_model(model.fit(data, store=folder / "model.zarr", **self.compute))
+            model.fit(data, features=job.features, store=folder / "model.zarr", **self.compute)
+            return describe_model(model)
 
         # A warm start's model is no input here, or each run would undo the skipping of the next.
-        inputs = [digest, job.kind, settings.shaping(job.settings), start, job.warm_start]
+        inputs = [
+            digest,
+            job.kind,
+            settings.shaping(self.settings),
+            start,
+            job.warm_start,
+            *self._feature_stamps(),
+        ]
         return self.ledger.step(name, inputs, fit)
 
     def _warm_start(self, data: Dataset) -> dict[str, str]:
@@ -134,7 +172,7 @@ class _Run:
         if not (job.warm_start and is_store(path)):
             return {}
         last = describe_model(load(path))
-        wanted = job.kind, job.settings["rank"], len(data.shape)
+        wanted = job.kind, self.settings["rank"], len(data.shape)
         if (last["model"], last["rank"], len(last["shape"])) != wanted:
             log.info("The last model is of another kind, rank or order, so this fit starts afresh.")
             return {}

@@ -8,10 +8,14 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from ..analysis.search import listed_ranks
+from ..analysis.trials import check_template
+from ..analysis.tuning import checked_share
 from ..checks import one_of, share, whole
 from ..data.splits import check_split
 from ..errors import InputError
 from ..measures.metrics import RANKING
+from ..models.features import check_features
 from ..models.loading import MODELS
 from ..parameters import PARAMETERS, SPLITS
 from ..readers.options import ReadOptions
@@ -43,8 +47,10 @@ SCHEMA: dict[str, dict[str, tuple[Any, ...]]] = {
     "model": {
         "kind": KINDS,
         "warm_start": (bool,),
+        "features": (dict,),
         **{name: each["types"] for name, each in PARAMETERS.items()},
     },
+    "tune": {"ranks": (list,), "holdout": (float,), "by": (str,), "mode": (str, int)},
     "evaluate": {"k": (int,), "threshold": (float,)},
     "require": dict.fromkeys(ERRORS + RANKINGS, (float, str)),
     "output": {
@@ -72,6 +78,8 @@ class Job:
     kind: str
     settings: dict[str, Any]
     warm_start: bool
+    features: dict[str, str]
+    tune: dict[str, Any] | None
     evaluate: dict[str, Any]
     require: dict[str, float | str]
     folder: Path
@@ -121,7 +129,7 @@ def _check_keys(tables: Mapping[str, Any]) -> None:
                     f"{name}.{key} is {value!r}. Give {' or '.join(map(_NOUNS.__getitem__, allowed))}."
                 )
     for name, key in _REQUIRED:
-        if tables.get(name, {}).get(key, "") == "":
+        if tables.get(name, {}).get(key, "") == "" and not (key == "rank" and "tune" in tables):
             raise InputError(f"{name}.{key} is missing. Add a line `{key} = ...` under [{name}].")
 
 
@@ -141,12 +149,17 @@ def _job(tables: Mapping[str, Any], home: Path) -> Job:
         raise InputError(f"output.path is {output['path']!r}. Give a folder on a local or a shared disk.")
     if settings.is_path(model.get("init")):
         model["init"] = placed(model["init"])
+    features = model.pop("features", {})
+    if not all(isinstance(path, str) for path in features.values()):
+        raise InputError(f'model.features is {features!r}. Give a path for each mode: {{item = "tags.csv"}}.')
     return Job(
         source=placed(reading.pop("path")),
         reading=reading,
         split=_SPLIT_DEFAULTS | tables["split"] if "split" in tables else None,
         kind=model.pop("kind"),
         warm_start=model.pop("warm_start", False),
+        features={mode: placed(path) for mode, path in features.items()},
+        tune=tables.get("tune"),
         settings={"random_state": 0, **model},
         evaluate=tables.get("evaluate", {}),
         require=tables.get("require", {}),
@@ -160,7 +173,18 @@ def _check_values(job: Job) -> None:
     if not input_files(job.source):
         raise InputError(f"input.path names no file: {job.source}. A relative path starts at the job file.")
     ReadOptions(**{name: value for name, value in job.reading.items() if name != "duplicates"})
-    formulation = settings.build(job.kind, job.settings)._formulation
+    model = settings.build(job.kind, job.settings)
+    formulation = model._formulation
+    check_features(formulation, job.features)
+    for mode, path in job.features.items():
+        if not input_files(path):
+            raise InputError(
+                f"model.features.{mode} names no file: {path}. A relative path starts at the job file."
+            )
+    if job.tune is not None:
+        check_template(model)
+        listed_ranks(job.tune.get("ranks", [1]))
+        checked_share(**{name: value for name, value in job.tune.items() if name != "ranks"})
     share("split.test", (job.split or _SPLIT_DEFAULTS)["test"])
     if job.split:
         check_split(job.split["by"], job.split.get("mode"))

@@ -3,11 +3,25 @@
 import numpy as np
 
 from .jit import frozen, helper, kernel
-from .vectors import TILE, add_outer, at, lanes, load, load_like, prefetch, put, store, zeros
+from .vectors import (
+    TILE,
+    VECTOR_BYTES,
+    add_outer,
+    aligned,
+    at,
+    lanes,
+    load,
+    load_like,
+    prefetch,
+    put,
+    store,
+    zeros,
+)
 
 Array = np.ndarray
 _ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where rows are contiguous and where columns are
 _NEAR = 2**15  # numbers that may be asked for ahead, and still be in cache when they are used
+_WIDE, _WIDE_ROWS, _PANEL_NUMBERS = 128, 5, 2**16  # a table's least sides; a tile's rows; what stays in cache
 
 
 @helper
@@ -41,7 +55,39 @@ def multiply(matrix: Array, table: Array, out: Array) -> None:
         out[:] = taller[: len(out)]
         return
     down, across = (stride // matrix.itemsize for stride in matrix.strides)
-    _multiply(frozen(matrix[0, :1]), down, across if matrix.shape[1] > 1 else 1, table, out)
+    if across == 1 and min(table.shape) >= _WIDE:
+        _multiply_wide(frozen(matrix[0, :1]), down, _panels(table), out)
+    else:
+        _multiply(frozen(matrix[0, :1]), down, across if matrix.shape[1] > 1 else 1, table, out)
+
+
+def _panels(table: Array) -> Array:
+    """Strips of two vectors, each in one piece. The last overlaps the one before if it must."""
+    (depth, width), strip = table.shape, 2 * VECTOR_BYTES // table.itemsize
+    panels = aligned((-(-width // strip), depth, strip), table.dtype)
+    for number, panel in enumerate(panels):
+        panel[:] = table[:, min(number * strip, width - strip) :][:, :strip]
+    return frozen(panels)
+
+
+@kernel
+def _multiply_wide(cells: Array, down: int, panels: Array, out: Array) -> None:
+    """The same sums in the same order, in tiles that use each number of the matrix twice."""
+    (count, depth, strip), width, step, zero = panels.shape, out.shape[1], lanes(out), zeros(out)
+    at_once = max(1, _PANEL_NUMBERS // (depth * strip))
+    for first in range(0, count, at_once):
+        for row in range(0, len(out), _WIDE_ROWS):
+            top = min(row, len(out) - _WIDE_ROWS)
+            for number in range(first, min(first + at_once, count)):
+                left = right = (zero, zero, zero, zero, zero)
+                for j in range(depth):
+                    place = (number * depth + j) * strip
+                    left = add_outer(cells, top * down + j, down, load(panels, place), left)
+                    right = add_outer(cells, top * down + j, down, load(panels, place + step), right)
+                for r in range(_WIDE_ROWS):
+                    place = (top + r) * width + min(number * strip, width - strip)
+                    store(out, place, left[r])
+                    store(out, place + step, right[r])
 
 
 @kernel

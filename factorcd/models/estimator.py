@@ -87,7 +87,15 @@ class Estimator(Parameters, BaseEstimator):
             cells = formulation.read(X, work, weights, self.dtype, y)
             cells, blocks = with_features(formulation, cells, features, work)
             training = Training(
-                formulation, cells, work, validation, writer, callback, could_store=True, features=blocks
+                formulation,
+                cells,
+                work,
+                validation,
+                writer,
+                callback,
+                could_store=True,
+                features=blocks,
+                advises=True,
             )
             self._result = training.run()
         return self

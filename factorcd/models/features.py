@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..data.alignment import align, warn_if_now_text
 from ..data.cells import Cells, Sparse
@@ -173,7 +174,12 @@ class Side:
             )
             shards = list(data.runner.map(partial(_with_given, self._scratch), tasks))
             groups += list(given.groups + 2 * bool(pattern))
-        return Regressors(shards, np.array(groups), prior.columns.free(mode), data.runner)
+        words = (
+            given.sparse[np.flatnonzero(self._counts[mode])]
+            if given
+            else sp.csr_array((0, 0), dtype=prior.dtype)
+        )
+        return Regressors(shards, words, np.array(groups), prior.columns.free(mode), data.runner)
 
     def _least(self, mode: int) -> int:
         return int(self._counts[mode].min(where=self._counts[mode] > 0, initial=2**31 - 1))

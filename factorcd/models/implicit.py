@@ -30,7 +30,6 @@ _EXTRA, _EXTRA_POWER, _EXTRA_ENDS = 0.5, -0.55, (1.0, 16.0)
 _USER_DISCOUNT = 0.3
 _ITEM_DISCOUNT, _MOST_ITEM_DISCOUNT = 0.08, 0.45  # the first for each factor of e by which the density falls
 _WEIGHT_POWER = 0.6  # how l2 grows with the mean weight of an entry
-_CROWDED = 0.25  # of l2: the weakest component's singular value, from which more of them would pay
 _ALIKE = 1e-6  # counts that differ by less do so by the rounding of their sums
 
 
@@ -148,13 +147,13 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         return discounted(cells, counts, chosen.discount, chosen.weight, work), items
 
     def remarks(self, fitted: Fitted, sizes: Sequence[float]) -> None:
-        """l2 takes the same off every singular value, so one that is well above zero has others behind it."""
+        """l2 takes the same off every singular value, so one that is still above l2 has others behind it."""
         rank, l2 = fitted.facts.rank, math.sqrt(np.prod(np.broadcast_to(fitted.facts.chosen.l2, 2)))
         is_plain = l2 and self.parameters.l2_scale == "none" and 4 * rank <= min(fitted.facts.shape)
-        if is_plain and rank < MOST_RANK and min(sizes) > _CROWDED * l2:
+        if is_plain and rank < MOST_RANK and min(sizes) > l2:
             log.info(
                 f"Even the weakest of the {rank} components is strong, so the rank limits this fit. "
-                f"Try rank={min(4 * rank, MOST_RANK)}, or let tune choose."
+                "A higher one may recommend better: tune finds out on held-out entries."
             )
 
     def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:

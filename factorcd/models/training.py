@@ -61,6 +61,7 @@ class Training:
     earlier: Fitted | None = None  # the model that this fit updates, whose choices it keeps
     could_store: bool = False  # whether the user's call takes store=, so that a message may advise it
     features: tuple[Blocks, ...] = ()  # of each mode, on the cells' ids
+    advises: bool = False  # whether the settings are the user's own, so that a note may advise others
 
     @property
     def modes(self) -> Modes:
@@ -174,7 +175,7 @@ class Training:
         if runaway := describe_runaway(problem, end.best, fitted):
             messages.insert(0, runaway)
         _note_unobserved(problem, fitted)
-        if not self.earlier:
+        if self.advises:
             self.formulation.remarks(fitted, np.sqrt(joint_gram(end.best.model).diagonal()).tolist())
         for message in messages:
             warn(message)

@@ -57,7 +57,7 @@ def as_validation(validation: Any, by: str, mode: int | str | None) -> Any:
 def refuse_blind_hold_out(formulation: Formulation[Any], cells: Cells, share: Share) -> None:
     """Whole rows of a mode can be predicted only from their neighbours. A matrix's fibers are such rows."""
     modes = Modes.of(cells.ids)
-    if share.by == "entry" or (share.by == "fiber" and len(modes) > 2):
+    if share.by not in SHAPED or (share.by == "fiber" and len(modes) > 2):
         return
     along = split_mode(cells, share.mode)
     emptied = along if share.by == "slice" else 1 - along

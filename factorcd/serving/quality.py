@@ -45,6 +45,8 @@ class Judge(NamedTuple):
     popular: Runs = ()  # the items by popularity, if those lists are to be judged too
     needs_history: bool = False  # whether to pass over the users who have seen nothing
     warns: bool = False  # of test pairs that training has too
+    folds: int = 0  # if any: the groups of users whose sums take the place of the two rankings'
+    stride: int = 1  # one user in so many is judged
 
     def quality(self, pages: UserPages, runs: Held | Runs, test: Sparse, runner: Runner) -> Quality:
         layout, step = test.layouts[0], max(1, PICKS // min(self.k, self.items))
@@ -53,11 +55,13 @@ class Judge(NamedTuple):
         def tasks() -> Iterator[tuple[Any, ...]]:
             for shard, first, stop in zip(layout.shards, layout.cuts, layout.cuts[1:], strict=False):
                 rows = first + np.argsort(self.links[0].positions[first:stop], kind="stable")
+                rows = rows[rows % self.stride == 0]
                 positions = self.links[0].positions[rows]
-                for batch in pages.batches(positions, step):
+                for batch in pages.batches(positions, step) if len(rows) else ():
                     yield judge, shard, rows[batch], pages.select(positions[batch]), runs
 
-        sums, listed = np.zeros((2, len(RANKING) + 1)), np.zeros((2, self.items), bool)
+        sides = self.folds or 2
+        sums, listed = np.zeros((sides, len(RANKING) + 1)), np.zeros((sides, self.items), bool)
         counts = Counter[str]()
         for more_counts, rankings in runner.map(_judge_batch, tasks()):
             counts.update(more_counts)
@@ -74,12 +78,22 @@ class Judge(NamedTuple):
 
 def ndcg(server: Server, test: Sparse, runner: Runner, warns: bool = False) -> float:
     """NDCG@10 on entries with the model's ids, over the users with a preference in training and test."""
+    return ranking_means(_sums(server, test, runner, warns=warns)[0])["ndcg"]
+
+
+def ndcg_by_fold(server: Server, test: Sparse, runner: Runner, folds: int, most_users: int) -> list[float]:
+    """The same for each of so many groups of users, as far as they have any."""
+    stride = -(-min(test.shape[0], test.nnz) // most_users)
+    sums = _sums(server, test, runner, folds=folds, stride=stride)
+    return [ranking_means(each)["ndcg"] for each in sums if each[-1]] or [0.0]
+
+
+def _sums(server: Server, test: Sparse, runner: Runner, **how: Any) -> np.ndarray:
     links = [Link(np.arange(size, dtype=np.int32), np.zeros(size, bool)) for size in test.shape]
     judge = Judge(
-        TOP, ABOVE_ZERO, "max", links, test.shape[1], needs_history=server.entries is not None, warns=warns
+        TOP, ABOVE_ZERO, "max", links, test.shape[1], needs_history=server.entries is not None, **how
     )
-    found = judge.quality(server.user_pages(), server.item_runs().runs, test, runner)
-    return ranking_means(found.sums[0])["ndcg"]
+    return judge.quality(server.user_pages(), server.item_runs().runs, test, runner).sums
 
 
 def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, runs: Runs) -> Any:
@@ -101,4 +115,8 @@ def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, 
     counts = {"cold_users": int(cold_users.sum()), "cells": len(items), "cold_cells": int(cold_cells.sum())}
     if judge.warns:
         counts["seen"] = count_common(*map(frozen, (*users.seen, *wanted)))
-    return counts, [(ranking_sums(top, wanted, judge.k), np.unique(top[top >= 0])) for top in lists]
+    sides = [(top, wanted) for top in lists]
+    if judge.folds:
+        groups = (np.flatnonzero(rows[judged] // judge.stride % judge.folds == n) for n in range(judge.folds))
+        sides = [(lists[0][each], take_lists(wanted, each)) for each in groups]
+    return counts, [(ranking_sums(top, own, judge.k), np.unique(top[top >= 0])) for top, own in sides]

@@ -67,15 +67,17 @@ class Factorization(Problem[State]):
     def propose(self, state: State, block: int, step: Step) -> State:
         state = self._propose_rows(state, block, step)
         is_due = step.wants_loss and (step.sweep >= _PLAIN_SWEEPS or state.prior.regressions)
-        return self.regressed(state) if is_due else state
+        return self.regressed(state, step.beta) if is_due else state
 
-    def regressed(self, state: State) -> State:
-        """With the features' coefficients fitted to the rows as they stand."""
+    def regressed(self, state: State, beta: float = 0.0) -> State:
+        """With the features' coefficients fitted to the rows as they stand, and moved on by `beta`."""
         if not (self.regressors and np.isfinite(joint_gram(state.model)).all()):  # else the loop reports it
             return state
         prior = state.prior
         found = {
-            mode: each.regress(state.model[mode], prior.regressions.get(mode), prior.learned_precision(mode))
+            mode: each.regress(
+                state.model[mode], prior.regressions.get(mode), prior.learned_precision(mode), beta
+            )
             for mode, each in self.regressors.items()
         }
         return state._replace(prior=replace(prior, regressions=found))
@@ -100,7 +102,7 @@ class Factorization(Problem[State]):
             return self._propose_smooth(state, block, step, beta)
         solver = self._solver(state, block, step)
         update = Update(self.loss_at(state), solver, self.data.scratch, beta, step.wants_loss)
-        factors = self.with_means(state, block, [factor.in_basis(solver.basis) for factor in state.factors])
+        factors = self.with_means(state, block, [factor.for_tasks(solver.basis) for factor in state.factors])
         outcomes, nodes = self.data.map(update, block, factors, state.nodes)
         back = None if solver.basis is None else solver.basis.T
         ahead = solved = self.data.assemble(block, [each.ahead for each in outcomes]).in_basis(back)

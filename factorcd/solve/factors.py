@@ -95,8 +95,13 @@ class Factor:
     def in_basis(self, basis: np.ndarray | None) -> "Factor":
         if basis is None:
             return self
-        joint = basis if self.basis is None else self.basis @ basis
-        return Factor(self.cuts, self.pieces, self.sums.in_basis(basis), self.covariances, joint)
+        return replace(self.for_tasks(basis), sums=self.sums.in_basis(basis))
+
+    def for_tasks(self, basis: np.ndarray | None) -> "Factor":
+        """`in_basis`, for those who read only the rows. Its sums are not to be used."""
+        if basis is None:
+            return self
+        return replace(self, basis=basis if self.basis is None else self.basis @ basis)
 
     def piece(self, number: int) -> Loader:
         rows = self.pieces[number]

@@ -6,8 +6,10 @@ Each mode comes as its components' Gram matrix, scaled so that the trace is twic
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 _NEWTON_STEPS = 8
+HIGH_RANK = 128  # from which the work on rank × rank matrices is a large part of a sweep
 
 
 def singular_bases(grams: Sequence[np.ndarray], dtype: np.dtype, whole: bool = False) -> list[np.ndarray]:
@@ -17,6 +19,8 @@ def singular_bases(grams: Sequence[np.ndarray], dtype: np.dtype, whole: bool = F
     instead: a zero column could never grow again.
     """
     rank, eps, roots = len(grams[0]), np.finfo(dtype).eps, []
+    if rank >= HIGH_RANK and (bases := _by_cholesky(grams, dtype)) is not None:
+        return bases
     for gram in grams:
         lengths = np.sqrt(gram.diagonal().clip(np.finfo(float).tiny))
         values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
@@ -27,6 +31,19 @@ def singular_bases(grams: Sequence[np.ndarray], dtype: np.dtype, whole: bool = F
         return []
     scales = alive / np.sqrt(np.where(alive, values, 1))
     return [roots[1].T @ right.T * scales, roots[0].T @ left * scales]
+
+
+def _by_cholesky(grams: Sequence[np.ndarray], dtype: np.dtype) -> list[np.ndarray] | None:
+    """The same by a fifth of the work, unless a singular value is so small that its square is not exact."""
+    try:
+        root = np.linalg.cholesky(grams[0])
+        squares, vectors = np.linalg.eigh(root.T @ grams[1] @ root)
+    except np.linalg.LinAlgError:
+        return None
+    if not squares[0] > max(np.finfo(np.float32).eps * squares[-1], np.finfo(dtype).tiny):
+        return None
+    roots, vectors = squares[::-1] ** 0.25, vectors[:, ::-1]
+    return [linalg.solve_triangular(root.T, vectors * roots), root @ (vectors / roots)]
 
 
 def component_scales(squares: np.ndarray, absolute: np.ndarray, dtype: np.dtype) -> np.ndarray:
