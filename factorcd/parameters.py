@@ -13,7 +13,7 @@ STARTS = ("auto", "random", "svd")
 SHAPED = ("fiber", "slice")  # the hold-outs that take a mode
 SPLITS = ("entry", "user", "time", *SHAPED)
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
-# The parameters that format 1 lacks, with what it did. What "auto" came to is stored, and there it is nothing.
+# The parameters that format 1 lacks, with what it did. What an "auto" came to is in `Chosen`.
 LATER_DEFAULTS = {"loss": "squared", "smooth": 0.0, "sum_to_one": None, "center": False}
 LATER_DEFAULTS |= {"pattern": "auto", "discount": "auto"}
 _UPDATES = "auto, block, coordinate, gradient, cg, subspace; under the Poisson loss, block or multiplicative"

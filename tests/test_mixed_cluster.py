@@ -82,6 +82,7 @@ def answers(client, folder):
     fcd.report(model, folder / "report.html", data=gapped, client=client)
     yield "report", (folder / "report.html").read_text(encoding="utf-8").count("<figure")
     yield "select_rank", fcd.select_rank(model, tensor, [2, 3], starts=1, client=client).table["r2"]
+    yield "tune", fcd.tune(model, tensor, ranks=[2, 3], client=client).table["r2"]
     yield "consensus", fcd.consensus(model, tensor, starts=2, client=client).errors
     yield from answers_of_other_losses(tensor, client)
 

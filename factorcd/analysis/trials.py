@@ -155,8 +155,8 @@ def hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace)
     if isinstance(cells, Sparse) and loss.absent_is_zero:
         if share.by != "entry":
             raise InputError(
-                f'What a hold-out by {share.by} takes out of sparse data would count as zeros. Give absent="missing", '
-                'or by="entry", which holds out a block.'
+                f"Cells that a hold-out by {share.by} takes out of sparse data would count as zeros. "
+                'Give absent="missing", or by="entry", which holds out a block.'
             )
         held = _hold_block(cells, share.size, seed, work)
     else:

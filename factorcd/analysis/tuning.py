@@ -29,7 +29,8 @@ from ..models.validation import Share, refuse_blind_hold_out
 from ..modes import Modes
 from ..parameters import SHAPED
 from ..runtime.forecast import leading_to
-from ..runtime.workspace import Resources
+from ..runtime.workspace import Resources, Workspace
+from ..solve.objective.losses import Loss
 from ..storage.addresses import locate
 from ..storage.stores import Path
 from ..storage.writer import Writer
@@ -40,6 +41,8 @@ from .trials import HoldOut, Trial, check_template, fold_scores, hold_out, hushe
 _FIRST_SWEEPS = 3  # of a warm trial, after which one that trails is dropped
 _ROUNDS = 2  # over the knobs, at the first rank
 _LEAST_NOISE = {"ndcg": 0.0005, "r2": 0.002}
+_ENOUGH, _MOST_HOLD_OUTS, _SMALL = 2000, 4, 2**20  # of users or cells to judge by; and the last of entries
+Models = list[Estimator]  # one for each hold-out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,16 +148,14 @@ def search_settings(
             outer.expect(cells_size(cells))
             # A stored zero must not be held out as if it were a click.
             whole = formulation.prepared(cells, outer)[0] if formulation.loss_type.is_ranking else cells
-            held = hold_out(formulation.loss(whole), whole, share, search.seed, outer)
-            space = space_of(estimator, formulation.arranged(held.train, outer), resources)
-            ladder = given or _ladder(space, first, held.train)
+            held = _hold_outs(formulation.loss(whole), whole, share, search.seed, outer)
+            space = space_of(estimator, formulation.arranged(held[0].train, outer), resources)
+            ladder = given or _ladder(space, first, held[0].train)
             tuner = _Tuner(estimator, held, blocks, space, search, resources)
             best = tuner.run(ladder, _nearest(ladder, first))
         search.commit({"best": best.number})
         if best.rank == ladder[-1] and len(ladder) > 1:
-            warn(
-                f"The best rank, {best.rank}, is the highest that was tried. Give ranks= with higher ones too."
-            )
+            warn(f"The best rank, {best.rank}, is the highest that was tried. Try higher ones too.")
         model = clone(estimator).set_params(**best.settings)
         if refits:
             kept = (
@@ -169,6 +170,16 @@ def search_settings(
     return Tuning(model, best.settings, tuner.table(best))
 
 
+def _hold_outs(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> list[HoldOut]:
+    """Small data is split several times, since one split would leave most differences within the noise."""
+    first = hold_out(loss, cells, share, seed, work)
+    judged = min(cells.shape[0], first.test.nnz) if loss.is_ranking else first.test.nnz
+    count = (
+        1 if share.by == "time" or cells.nnz > _SMALL else min(math.ceil(_ENOUGH / judged), _MOST_HOLD_OUTS)
+    )
+    return [first, *(hold_out(loss, cells, share, seed + more, work) for more in range(1, count))]
+
+
 def _nearest(ranks: Sequence[int], rank: int) -> int:
     return min(ranks, key=lambda each: abs(math.log(each / rank)))
 
@@ -181,7 +192,7 @@ def _ladder(space: Space, first: int, train: Cells) -> list[int]:
 
 @dataclass(eq=False)
 class _Result:
-    """A trial as the search sees it. One that comes from a store is fitted again only if another starts from it."""
+    """A trial as the search sees it. A stored one is fitted again only if another starts from it."""
 
     number: int
     rank: int
@@ -208,7 +219,7 @@ class _Tuner:
     """A compass search. Each step follows from the scores so far, so stored trials replay it exactly."""
 
     estimator: Estimator
-    held: HoldOut
+    held: list[HoldOut]
     features: tuple[Blocks, ...]
     space: Space
     search: Search
@@ -302,50 +313,56 @@ class _Tuner:
             dropped = bool(early and rival and rival.score > np.mean(folds) + self._noise(folds, rival.folds))
             sweeps, last = _FIRST_SWEEPS * bool(early), early if dropped and early else fit
             if not dropped:
-                folds, sweeps = self._judged(fit) if early else folds, sweeps + fit().n_iter_
+                folds, sweeps = self._judged(fit) if early else folds, sweeps + fit()[0].n_iter_
             figures = {"settings": settings, "folds": folds.tolist(), "dropped": dropped, "sweeps": sweeps}
             figures["seconds"] = time.perf_counter() - began
-            self.search.add(trial := Trial(rank, number, figures, last()._fitted.facts.warnings, []))
+            self.search.add(trial := Trial(rank, number, figures, last()[0]._fitted.facts.warnings, []))
             if self.estimator.verbose:
                 said = ", ".join(f"{name}={value!r}" for name, value in settings.items())
                 say(f"{said}: {self._metric} {folds.mean():.4f}{', dropped' * dropped}")
         self.results.append(_Result(number, rank, point, trial, fit))
         return self.results[-1]
 
-    def _judged(self, fit: Callable[[], Estimator]) -> np.ndarray:
-        model = fit()
+    def _judged(self, fit: "_Fit") -> np.ndarray:
+        """Each fold's mean over the hold-outs."""
+        models = fit()
         with self.resources.open() as work:
-            return np.array(fold_scores(model, self.held, work))
+            scores = [fold_scores(*pair, work) for pair in zip(models, self.held, strict=True)]
+        return np.mean([each[: min(map(len, scores))] for each in scores], axis=0)
 
-    def _fit(
-        self, name: str, settings: dict[str, Any], sweeps: int | None, init: Estimator | None
-    ) -> Estimator:
-        rank, train = settings["rank"], self.held.train
-        model = variant(self.estimator, rank, self.search.seed, 0).set_params(**settings)
-        if init is not None:
-            model.set_params(init=init, n_init=1, **({"max_iter": sweeps, "tol": 0.0} if sweeps else {}))
-        root = self.resources.scratch_root
-        with model_store(root, train, rank, f"trial-{name}") as writer, self.resources.open() as work:
-            fit = Training(
-                model._formulation, train, work, writer=writer, could_store=True, features=self.features
-            )
-            model._result = fit.run()
-        if writer:
-            weakref.finalize(model, writer.location.remove)
-        return model.set_params(init="auto")  # which frees the one that it began from
+    def _fit(self, name: str, settings: dict[str, Any], sweeps: int | None, inits: Models | None) -> Models:
+        models, root = [], self.resources.scratch_root
+        for number, (train, *_) in enumerate(self.held):
+            model = variant(self.estimator, settings["rank"], self.search.seed, 0).set_params(**settings)
+            if inits:
+                model.set_params(init=inits[number], n_init=1)
+            if sweeps:
+                model.set_params(max_iter=sweeps, tol=0.0)
+            with (
+                model_store(root, train, model.rank, f"trial-{name}-{number}") as writer,
+                self.resources.open() as work,
+            ):
+                fit = Training(
+                    model._formulation, train, work, None, writer, could_store=True, features=self.features
+                )
+                model._result = fit.run()
+            if writer:
+                weakref.finalize(model, writer.location.remove)
+            models.append(model.set_params(init="auto"))  # which frees the one that it began from
+        return models
 
 
 class _Fit:
-    """A model that is fitted when it is first asked for, after the one that it starts from."""
+    """Models that are fitted when they are first asked for, after those that they start from."""
 
-    def __init__(self, fit: Callable[[Estimator | None], Estimator], start: "_Fit | None") -> None:
+    def __init__(self, fit: Callable[[Models | None], Models], start: "_Fit | None") -> None:
         self._fit, self._start = fit, start
-        self._model: Estimator | None = None
+        self._models: Models | None = None
 
-    def __call__(self) -> Estimator:
-        if self._model is None:
-            self._model, self._start = self._fit(self._start() if self._start else None), None
-        return self._model
+    def __call__(self) -> Models:
+        if self._models is None:
+            self._models, self._start = self._fit(self._start() if self._start else None), None
+        return self._models
 
     def anew(self) -> "_Fit":
         """For a fit that started from nothing: the same, with its factors freed."""

@@ -30,7 +30,7 @@ _MATRIX = "matrix"  # the name of a sparse matrix's block
 
 
 def read_features(source: Any, own: Ids, what: str, words: Collection[str] = ()) -> Features:
-    """For a mode with the ids `own`. `what` names them in messages, and `words` are columns known for such."""
+    """For a mode with the ids `own`. `what` is for messages, and `words` are columns known to hold such."""
     try:
         tables = _tables(source, own)
         if tables is None:

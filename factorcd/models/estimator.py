@@ -64,8 +64,8 @@ class Estimator(Parameters, BaseEstimator):
         X : an array, dense or sparse; a table; a path, URL or glob; a `Dataset`
         y : for `Completion`, the values of a table of ids. The others have no use for it
         weights : one for each cell or entry; 0 leaves it out
-        features : for `Completion` and `ImplicitMF`, a dict from a mode to what is known about its ids: a table
-            or file with a column of ids and then numbers, categories or tags; or a matrix with a row for each
+        features : for `Completion` and `ImplicitMF`, a dict from a mode to what is known about its ids:
+            a table or file of ids with numbers, categories or tags; or a matrix with a row for each id
         validation : held-out data, or a share to hold out. The fit stops when its metric stalls.
         validation_by, validation_mode : for a share, "entry", "fiber" or "slice", and the mode, as in `split`
         memory : a bound on each process's peak resident memory, such as "2GB"

@@ -1,4 +1,4 @@
-"""Why a score is what it is. A user's row is linear in their entries (Hu, Koren and Volinsky, 2008, section 5).
+"""Why a score is what it is. A user's row is linear in their entries (Hu, Koren and Volinsky, 2008).
 
 From a row a₀ that knows nothing of them, entry j moves the score of item i by zᵢᵀH⁻¹zⱼ (wⱼyⱼ − cⱼ zⱼ·a₀).
 """
@@ -33,7 +33,8 @@ def explain(
         )
     if fitted.is_smooth(0):
         raise InputError(
-            "The users of this model are smooth, so a score rests on their neighbours' entries too. Fit it without smooth on that mode."
+            "The users of this model are smooth, so a score rests on their neighbours' entries too. "
+            "Fit it without smooth on that mode."
         )
     row, column = _position("user", user, fitted.ids[0]), _position("item", item, fitted.ids[1])
     history = _history(fitted.entries, row, work)
@@ -90,9 +91,7 @@ class _Contributions:
         assert shard.terms is not None and shard.tables is not None
         [(_, batch)] = (expected_quadratics if prior.covariance_form else quadratics)(self.problem, shard)
         l1, lower, upper = prior.limits
-        moves = (
-            (lower < row) & (row < upper) & ((row != 0) | (l1 == 0))
-        )  # the others do not follow the entries
+        moves = (lower < row) & (row < upper) & ((row != 0) | (l1 == 0))
         slope = np.zeros(len(row))
         slope[moves] = np.linalg.lstsq(
             batch.hessians[0][np.ix_(moves, moves)].astype(float), self.target[moves]

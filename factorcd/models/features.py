@@ -47,7 +47,7 @@ def check_features(formulation: Formulation[Any], given: Any) -> None:
         )
     if given and formulation.parameters.l2_scale == "count":
         raise InputError(
-            'Features need one l2 for all rows of a mode, which l2_scale="count" undoes. Leave one of them out.'
+            'Features need one l2 for all rows of a mode, which l2_scale="count" undoes. Leave one out.'
         )
 
 
@@ -139,8 +139,8 @@ class Side:
                 self._given[mode] = found
             elif blocks:
                 warn(
-                    f"The features of {Modes.of(cells.ids).called(mode)} cannot help: no number varies, and no "
-                    "word is shared, among the ids that have entries. Check their columns."
+                    f"The features of {Modes.of(cells.ids).called(mode)} cannot help: no number varies, and "
+                    "no word is shared, among the ids that have entries. Check their columns."
                 )
         item, nbytes = prior.dtype.itemsize, sum(each.nbytes for each in self._given.values())
         if columns := sum(len(each.groups) for each in self._given.values()):
@@ -210,7 +210,7 @@ class Side:
 
 
 def new_users_means(fitted: Fitted, ids: Ids, problem: Factorization) -> list[Loader]:
-    """For each shard of a fold-in's users: from the features that the model has for them, and their pattern."""
+    """For each shard of a fold-in's users: from any features that the model has, and their pattern."""
     assert fitted.user_means is not None
     (own, of_items), data, prior = fitted.user_means, problem.data, problem.prior
     places, width = fitted.ids[0].positions(ids), prior.columns.width

@@ -96,7 +96,7 @@ class Learned(NamedTuple):
 
 
 class UserMeans(NamedTuple):
-    """What features add to the prior means of mode 0, for rows that are folded in. Pickles hold these by position."""
+    """What features add to the prior means of folded-in users. Pickles hold these by position."""
 
     own: Rows | None  # for each id, from those that were given
     of_items: (

@@ -255,7 +255,7 @@ class Formulation(Generic[P]):
     def weighed(
         self, cells: Cells, chosen: Chosen, item_degrees: Any, work: Workspace
     ) -> tuple[Cells, np.ndarray | None]:
-        """The cells under any discount, and the degrees of mode 1 that it goes by: those given, or their own."""
+        """The cells under any discount, and the items' degrees that it goes by: as given, or their own."""
         return cells, None
 
     def judging_loss(self, cells: Cells, chosen: Chosen) -> Loss:

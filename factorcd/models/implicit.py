@@ -94,7 +94,9 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         """The given confidence, discount, alpha and l2, and by rule those that are "auto".
 
         The sparser the data, the more an entry must weigh to stand out from the empty cells, and the more
-        the popular items must be held back. l2 is a threshold on the singular values of the fit. It is set at the size of those of pure noise:
+        the popular items must be held back.
+
+        l2 is a threshold on the singular values of the fit. It is set at the size of those of pure noise:
         √(entries a user) + √(entries an item), growing more slowly than the entries' weight.
         """
         assert isinstance(cells, Sparse)

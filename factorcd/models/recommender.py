@@ -157,7 +157,7 @@ class Recommender(Estimator):
     ) -> Self:
         """Take in new entries, users, items and features, by a few sweeps from the present factors.
 
-        `features` are as in `fit`, and need hold only the ids that are new or have changed. X may then be None.
+        `features` are as in `fit`, for the ids that are new or have changed. X may then be None.
         What was chosen from the first data stays. A store that the model came from is not changed: `save` it.
         """
         if not self.__sklearn_is_fitted__():

@@ -1,7 +1,7 @@
 """The pattern as a feature: which cells of a matrix a row has says much about that row.
 
 With 0/1 matrix P and degrees D, the features of one mode are D^−½ P T, where T are those of the other. They
-are the leading singular vectors of D^−¼ P D^−¼, found by subspace iteration on the entries that the fit holds.
+are the leading singular vectors of D^−¼ P D^−¼, by subspace iteration on the entries that the fit holds.
 """
 
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class _Ones(SquaredLoss):
 
 @dataclass(frozen=True)
 class _Projection(Product):
-    """D^−½ P T. Its `gram` is that of the singular vectors' scale, and `counted` that of the rows themselves."""
+    """D^−½ P T. Its `gram` is that of the singular vectors, and `counted` that of the rows themselves."""
 
     def __call__(self, shard: ShardRows) -> Piece:
         roots = np.sqrt(shard.counts.clip(1), dtype=shard.rows.dtype)[:, None]

@@ -92,7 +92,9 @@ class Regressors:
             return self._improved(old.coefficients, ridges, sides, _STEPS, beta if precision is None else 0.0)
         ridges = self._first_ridges(factor) if precision is None else np.full(self._count, _FIRST_RIDGE)
         found = self._improved(np.zeros_like(sides), ridges, sides, _FIRST_STEPS)
-        for _ in range(0 if precision is None else _FIRST_ROUNDS):
+        if precision is None:
+            return found
+        for _ in range(_FIRST_ROUNDS):
             found = self._improved(
                 found.coefficients, self._likeliest_ridges(found, precision), sides, _STEPS
             )
