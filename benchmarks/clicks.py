@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 
 import factorcd as fcd
 
+from .quality import best_ten
 from .timing import THREADS, timed
 from .workloads import clicks
 
@@ -65,14 +66,14 @@ def hold_out(matrix):
 
 def ndcg(train, test, users, items):
     """NDCG@10, by brute force."""
-    scores, wanted = users[:JUDGED] @ items.T, test[:JUDGED].toarray()
+    scores, wanted = users[:JUDGED] @ items.T, test[:JUDGED].astype(bool).toarray()
     scores[train[:JUDGED].nonzero()] = -np.inf
     discounts, counts = 1 / np.log2(np.arange(2, 12)), test[:JUDGED].getnnz(1).clip(max=10)
-    gains = np.take_along_axis(wanted, np.argsort(-scores)[:, :10], 1) @ discounts
+    gains = np.take_along_axis(wanted, best_ten(scores), 1) @ discounts
     return np.mean(gains[counts > 0] / discounts.cumsum()[counts[counts > 0] - 1])
 
 
-def race(report, train, test, rank, l2, peer, target):
+def race(report, train, test, rank, l2, peer, target, name="Clicks"):
     """Returns the peer's time for a sweep."""
     seconds, sweep, factors = {"implicit": implicit_fit, "irspack": irspack_fit}[peer](train, rank, l2, 15)
     goal = objective(train, *factors, l2)
@@ -82,7 +83,7 @@ def race(report, train, test, rank, l2, peer, target):
         f"{objective(train, *each, l2):.6g}, NDCG {ndcg(train, test, *each):.4f}"
         for each in (factors, model.factors_)
     )
-    work = f"Clicks, rank {rank}, l2 = {l2}: to the objective of 15 iterations"
+    work = f"{name}, rank {rank}, l2 = {l2}: to the objective of 15 iterations"
     report.add(work, peer, seconds, our_seconds, theirs, f"{found} in {model.n_iter_} sweeps", target)
     return sweep
 

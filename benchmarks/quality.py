@@ -12,8 +12,16 @@ import factorcd as fcd
 from . import workloads
 from .workloads import DATA
 
-RATINGS = {"ml-latest-small": 0.842, "MovieTweetings": 1.533}
-TARGETS = RATINGS | {"Last.fm": 0.248, "ml-latest-small as clicks": 0.341}
+RATINGS = {"ml-latest-small": 0.821, "MovieTweetings": 1.524}
+TARGETS = RATINGS | {"CiteULike-t": 0.110, "Last.fm": 0.255, "ml-latest-small as clicks": 0.346}
+
+
+def listed(lines):
+    """A table of each line's number with each of its ids, from lines that begin with a count."""
+    lists = [np.array(line.split()[1:], int) for line in lines]
+    return pd.DataFrame(
+        {0: np.repeat(np.arange(len(lists)), list(map(len, lists))), 1: np.concatenate(lists)}
+    )
 
 
 def tables():
@@ -24,9 +32,12 @@ def tables():
         DATA / "movietweetings/ratings.dat", sep=":", usecols=[0, 2, 4], header=None
     ).set_axis(names, axis=1)
     plays = pd.read_csv(DATA / "lastfm/user_artists.dat", sep="\t", header=0, names=names)
+    with open(DATA / "citeulike-t/users.dat") as lines:
+        papers = listed(lines).set_axis(names[:2], axis=1).assign(value=1.0)
     return {
         "ml-latest-small": films,
         "MovieTweetings": tweets,
+        "CiteULike-t": papers,
         "Last.fm": plays,
         "ml-latest-small as clicks": films.assign(value=1.0),
     }
@@ -72,6 +83,17 @@ def ndcg(lists, test):
     return float((gains / ideal).fillna(0).mean())
 
 
+def as_lists(users, items, top):
+    """From the places of each user's ten best items."""
+    ranks = np.tile(np.arange(1, 11), len(users))
+    return pd.DataFrame({"user": users.repeat(10), "item": items[top.ravel()], "rank": ranks})
+
+
+def best_ten(scores):
+    top = np.argpartition(-scores, 10, axis=1)[:, :10]
+    return np.take_along_axis(top, np.argsort(-np.take_along_axis(scores, top, 1)), 1)
+
+
 def with_defaults(name, table, seed):
     train, test = split(table, seed)
     if is_ratings(name):
@@ -99,14 +121,7 @@ def tuned_peer(name, table, seed):
             peer = AlternatingLeastSquares(64, l2, random_state=0)
             peer.fit(matrix, show_progress=False)
             top, _ = peer.recommend(np.arange(len(users)), matrix)
-        lists = pd.DataFrame(
-            {
-                "user": users.repeat(10),
-                "item": items[top.ravel()],
-                "rank": np.tile(np.arange(1, 11), len(users)),
-            }
-        )
-        scores.append(ndcg(lists, test))
+        scores.append(ndcg(as_lists(users, items, top), test))
     return max(scores)
 
 

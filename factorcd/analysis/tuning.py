@@ -172,12 +172,14 @@ def search_settings(
 
 def _hold_outs(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> list[HoldOut]:
     """Small data is split several times, since one split would leave most differences within the noise."""
-    first = hold_out(loss, cells, share, seed, work)
+    # Not by the seed itself: the data may be what a split with that seed left.
+    seeds = np.random.SeedSequence(seed).generate_state(_MOST_HOLD_OUTS).tolist()
+    first = hold_out(loss, cells, share, seeds[0], work)
     judged = min(cells.shape[0], first.test.nnz) if loss.is_ranking else first.test.nnz
     count = (
         1 if share.by == "time" or cells.nnz > _SMALL else min(math.ceil(_ENOUGH / judged), _MOST_HOLD_OUTS)
     )
-    return [first, *(hold_out(loss, cells, share, seed + more, work) for more in range(1, count))]
+    return [first, *(hold_out(loss, cells, share, each, work) for each in seeds[1:count])]
 
 
 def _nearest(ranks: Sequence[int], rank: int) -> int:

@@ -79,7 +79,7 @@ def _history(entries: Sparse, row: int, work: Workspace) -> Sparse:
 
 @dataclass(frozen=True)
 class _Contributions:
-    """The job for the one row: its items, what each adds, the score's slope in the prior mean, and the score."""
+    """For the one row: its items, what each adds, the score's slope in the prior mean, and the score."""
 
     loss: Loss
     problem: RowProblem

@@ -79,7 +79,7 @@ def test_a_search_resumes_to_the_same_result(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(*(each.table.drop(columns="seconds") for each in (found, expected)))
     np.testing.assert_array_equal(modelled(fcd.load(tmp_path / "model.zarr")), modelled(expected.model))
     with pytest.raises(fcd.FactorCDError, match="other features"):
-        search(store=tmp_path, features=None)
+        search(store=tmp_path, features={"item": shop()[1].drop(columns="kind")})
 
 
 def test_a_split_by_time_judges_on_the_latest_entries(monkeypatch):

@@ -22,6 +22,7 @@ MODELS = {
     "diagonal": ("--model completion --rank 54", ("WhitenedCG", "diagonal")),
     "counted": ("--model completion --rank 4 --l2 0.05 --l2-scale count", ("Exact", "by count")),
     "implicit": ("--model implicit --rank 32 --l2 1 --alpha 2 --confidence log", ("WhitenedCG", "given")),
+    "pattern": ("--model completion --rank 4 --pattern", ("Exact", "full")),
     "mf": ("--model mf --rank 8", ("SharedInverse", "given")),
     "nmf": ("--model nmf --rank 8 --order shuffled", ("SharedHALS", "given")),
     "coordinates": ("--model nmf --rank 4 --absent missing --l2 0.1", ("Coordinates", "given")),

@@ -306,8 +306,10 @@ def test_a_fit_with_features_resumes_to_the_same_model_and_only_with_those(make,
     monkeypatch.setattr(budget, "_should_stream", lambda *_: True)
     with pytest.raises(TimeoutError):
         make(store=tmp_path / "model", callback=interrupt)
+    features = wide_features()
+    features["user"].loc[0, "age"] = 99
     with pytest.raises(fcd.FactorCDError, match="other features"):
-        type(expected)(expected.rank, **QUICK).fit(table(), store=tmp_path / "model")
+        type(expected)(expected.rank, **QUICK).fit(table(), features=features, store=tmp_path / "model")
     assert_same(make(store=tmp_path / "model"), expected)
 
 

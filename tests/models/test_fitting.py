@@ -256,7 +256,7 @@ def test_components_come_in_one_order_sign_and_scale(kind):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"rank": 0}, "rank is 0.*from 1 to 512"),
+        ({"rank": 0}, "rank is 0.*from 1 to 2048"),
         ({"bounds": (2, 1)}, "low 2 and high 1"),
         ({"l2": -1}, "l2 is -1"),
         ({"l2": [1, 2, 3]}, "3 values.*2 modes"),

@@ -70,7 +70,8 @@ def test_sparse_data_is_not_made_dense():
     model = fcd.MF(2, center=True, random_state=0).fit(X)
     shares = np.sort(X.sum(axis=0))[::-1][:200] / size  # a row has a single one, so the covariance is known
     wanted = np.linalg.eigvalsh(np.diag(shares) - np.outer(shares, shares))[::-1][:2]
-    np.testing.assert_allclose(model.explained_variance_, wanted, rtol=1e-3)
+    # In float32, a sum of 76,000 equal terms is off by about 0.1%, by more or less with the processor.
+    np.testing.assert_allclose(model.explained_variance_, wanted, rtol=3e-3)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

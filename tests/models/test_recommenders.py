@@ -133,7 +133,9 @@ def test_chosen_settings_are_reported_and_given_ones_stand(caplog, tmp_path):
         fcd.ImplicitMF(3, random_state=0).fit(train).save(tmp_path / "model.zarr")
     auto = fcd.load(tmp_path / "model.zarr")
     assert f"confidence='log', alpha={auto.alpha_:.4g}" in caplog.text
-    given = fcd.ImplicitMF(3, confidence="log", alpha=auto.alpha_, l2=auto.l2_, random_state=0).fit(train)
+    given = fcd.ImplicitMF(
+        3, confidence="log", alpha=auto.alpha_, l2=auto.l2_, discount=auto.discount_, random_state=0
+    ).fit(train)
     np.testing.assert_array_equal(modelled(given), modelled(auto))
 
 

@@ -112,8 +112,13 @@ def test_the_error_of_a_tiny_float32_tensor_is_its_own():
 def test_alpha_follows_its_rule_at_any_scale(scale):
     X = sp.csr_array(CLICKS * np.arange(1, 41) * scale, dtype="float32")
     linear, chosen = (fcd.ImplicitMF(4, confidence=each, **QUICK).fit(X) for each in ("linear", "auto"))
-    assert linear.alpha_ == pytest.approx(4 / X.data.mean(), rel=1e-5)
-    assert chosen.alpha_ == pytest.approx(4 / np.log1p(X.data / X.data.min()).mean(), rel=1e-5)
+    users, items = (np.bincount(index)[index] for index in X.nonzero())
+    density = np.exp(np.log(users * items).mean()) / X.nnz
+    extra, discounts = max(0.5 * density**-0.55, 1), users**-0.3 * items ** -round(0.08 * -np.log(density), 2)
+    assert linear.alpha_ == pytest.approx(extra / np.mean(discounts * X.data), rel=1e-5)
+    assert chosen.alpha_ == pytest.approx(
+        extra / np.mean(discounts * np.log1p(X.data / X.data.min())), rel=1e-5
+    )
 
 
 def test_a_view_does_not_erase_a_purchase():
@@ -152,12 +157,12 @@ def test_counts_that_come_after_a_binary_fit_are_used(alpha):
 
     once, often = updated(1), updated(50)
     assert (once.confidence_, often.confidence_) == ("binary", "log")
-    assert often.alpha_ == once.alpha_ == (4 if alpha == "auto" else alpha)
+    assert often.alpha_ == once.alpha_ == fcd.ImplicitMF(4, alpha=alpha, **QUICK).fit(CLICKS).alpha_
     assert often.predict(80, 7) > 2 * once.predict(80, 7) > 0
 
 
 def test_counts_in_a_history_after_a_binary_fit_are_used():
-    model = fcd.ImplicitMF(4, **QUICK).fit(sp.csr_array(5.0 * CLICKS))
+    model = fcd.ImplicitMF(4, discount=(0, 0), **QUICK).fit(sp.csr_array(5.0 * CLICKS))
     items, counts = np.asarray(model.factors_[1]), np.array([5, 250])
     confidence = 1 + model.alpha_ * np.log1p(counts / 5 * (np.e - 1))
     rows = model.transform(pd.DataFrame({"user": [0, 1], "item": 7, "count": counts}))

@@ -6,12 +6,13 @@ import inspect
 import factorcd as fcd
 from factorcd.analysis.consensus import Consensus
 from factorcd.analysis.selection import Selection
+from factorcd.analysis.tuning import Tuning
 from factorcd.cli import build_parser
 from factorcd.data.readers.options import ReadOptions
 from factorcd.linear.functions import Result
 from factorcd.measures.matching import Match
 
-RESULTS = Consensus, Match, Result, Selection  # which users get, but do not make
+RESULTS = Consensus, Match, Result, Selection, Tuning  # which users get, but do not make
 
 
 def parameters(name, function):

@@ -53,7 +53,7 @@ def lists_unseen_items(model):
 SETTINGS = cases(
     fit,
     finds_the_matrix,
-    ("whole number from 1 to 512", {"rank": 0}, {"rank": 2}),
+    ("whole number from 1 to 2048", {"rank": 0}, {"rank": 2}),
     ("finite number of at least 0", {"l2": -1}, {"l2": 0}),
     ("True or False", {"extrapolate": "no"}, {"extrapolate": True}, {"extrapolate": False}),
     ("Did you mean 'block'?", {"update": "blocks"}, {"update": "block"}),

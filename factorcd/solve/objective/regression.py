@@ -26,6 +26,7 @@ _STEPS, _FIRST_STEPS, _FIRST_ROUNDS = 3, 8, 6
 _STRIP = 16  # columns of B in a task. They are independent, and so few stay in cache
 # Under a given l2. Rows that were fitted without features understate them, so the ridge is a share of theirs.
 _RIDGE_SHARE, _LEAST_RIDGE = 1 / 3, 0.25
+_ERRORS = 3.0  # standard ones, by which rows must be more alike than chance makes them
 _FIRST_RIDGE, _RIDGE_ENDS = 100.0, (1e-3, 1e9)
 
 
@@ -139,7 +140,13 @@ class Regressors:
         mean = sides[-1] / rows
         spread, variance = (squares - totals**2 / rows).clip(0), 1 - mean @ mean
         excess = np.square(sides[:-1] - np.outer(totals, mean)).sum(axis=1) - spread * variance
-        shared = self._by_group(ratio(excess, squares))
+        gram = factor.sums.gram[np.ix_(self.free, self.free)]
+        chance = (
+            variance
+            * np.sqrt(2 * self._by_group(np.ones(len(spread))))
+            * np.linalg.norm(gram / (gram.trace() or 1))
+        )
+        shared = self._by_group(ratio(excess, squares)) - _ERRORS * chance
         pairs = self._by_group(ratio((spread**2 - fourths).clip(0), squares))
         return ratio(_RIDGE_SHARE * variance * pairs, shared, _RIDGE_ENDS[1]).clip(
             _LEAST_RIDGE, _RIDGE_ENDS[1]
