@@ -86,7 +86,7 @@ def _of_clicks(estimator: Any, train: Cells, resources: Resources) -> Space:
             found["l2"] = _rounded(np.multiply(choose(**found).l2, _L2_STEP ** point["l2"]))
         return found
 
-    return Space((16, 32, 64, 128, 256, 512, 1024), knobs, settings, is_warm=True)
+    return Space((16, 32, 64, 128, 192, 256, 384, 512, 768, 1024), knobs, settings, is_warm=True)
 
 
 def _rounded(value: Any) -> Any:

@@ -39,9 +39,9 @@ from .spaces import Point, Space, space_of
 from .trials import HoldOut, Trial, check_template, fold_scores, hold_out, hushed, model_store, variant
 
 _FIRST_SWEEPS = 3  # of a warm trial, after which one that trails is dropped
-_ROUNDS = 2  # over the knobs, at the first rank
+_ROUNDS = 2  # over the knobs
 _LEAST_NOISE = {"ndcg": 0.0005, "r2": 0.002}
-_ENOUGH, _MOST_HOLD_OUTS, _SMALL = 2000, 4, 2**20  # of users or cells to judge by; and the last of entries
+_ENOUGH, _MOST_HOLD_OUTS, _SMALL = 10_000, 3, 2**20  # of users or cells to judge by; and the last of entries
 Models = list[Estimator]  # one for each hold-out
 
 
@@ -71,7 +71,7 @@ def tune(
     *,
     ranks: Iterable[int] | None = None,
     features: Any = None,
-    holdout: float = 0.2,
+    holdout: float = 0.1,
     by: str = "auto",
     mode: int | str | None = None,
     weights: Any = None,
@@ -104,7 +104,7 @@ def tune(
     return search_settings(estimator, X, ranks, share, features, weights, memory, client, store)
 
 
-def checked_share(holdout: float = 0.2, by: str = "auto", mode: int | str | None = None) -> Share:
+def checked_share(holdout: float = 0.1, by: str = "auto", mode: int | str | None = None) -> Share:
     check_split(by, mode, ("auto", "entry", "time", *SHAPED))
     return Share(checks.share("holdout", holdout), "entry" if by == "auto" else by, mode)
 
@@ -229,13 +229,16 @@ class _Tuner:
     results: list[_Result] = field(default_factory=list)
 
     def run(self, ladder: Sequence[int], first: int) -> _Result:
-        start = self._turned(self._tried(first, dict.fromkeys(self.space.knobs, 0)), _ROUNDS)
-        by_rank = [start]
+        """The rank under the default settings; then the settings; then higher ranks again, under those."""
+        by_rank = [start := self._tried(first, dict.fromkeys(self.space.knobs, 0))]
         self._climb(by_rank, [rank for rank in ladder if rank > first], self._gains)
         if self._smallest(by_rank) is start:
             self._climb(by_rank, [rank for rank in ladder[::-1] if rank < first], self._keeps_up)
-        best = self._smallest(by_rank)
-        return best if best is start else self._turned(best, 1)
+        plain = self._smallest(by_rank)
+        by_rank = [self._turned(plain)]
+        if by_rank[0] is not plain:
+            self._climb(by_rank, [rank for rank in ladder if rank > plain.rank], self._gains)
+        return self._smallest(by_rank)
 
     def table(self, best: _Result) -> pd.DataFrame:
         rows = [
@@ -269,10 +272,10 @@ class _Tuner:
         best = max(found, key=lambda each: each.score)
         return min((each for each in found if self._keeps_up(each, best)), key=lambda each: each.rank)
 
-    def _turned(self, best: _Result, rounds: int) -> _Result:
+    def _turned(self, best: _Result) -> _Result:
         """Each knob in turn goes on in one direction for as long as that pays."""
         tried = {tuple(best.point.values())}
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             before = best
             for name, steps in self.space.knobs.items():
                 for direction in (1, -1):

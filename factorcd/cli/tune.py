@@ -17,7 +17,7 @@ def add_flags(parser: ArgumentParser) -> None:
     flags.add_features(parser)
     group = parser.add_argument_group("search")
     flags.add_ranks(group, required=False)
-    group.add_argument("--holdout", type=flags.share, default=0.2, metavar="SHARE", help="of the cells (0.2)")
+    group.add_argument("--holdout", type=flags.share, default=0.1, metavar="SHARE", help="of the cells (0.1)")
     group.add_argument(
         "--by", choices=("auto", "entry", "time", *SHAPED), default="auto", help="what is held out"
     )

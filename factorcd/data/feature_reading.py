@@ -190,10 +190,11 @@ def _as_numbers(table: Table, column: int, cells: pa.Array, numerals: Numerals) 
     known = values[np.isfinite(values)]
     if is_category(name) and len(known) and (known % 1 == 0).all():
         return None
-    if bad is not None and 10 * bad.sum() <= len(known):
+    if bad is not None and 2 * bad.sum() <= len(known):
         word = excerpt(str(cells[int(bad.argmax())]))
         raise InputError(
-            f"{table.label(column)} holds numbers, but also {word!r}. Mend such cells, or leave them empty."
+            f"{table.label(column)} holds numbers, but also {word!r}. Mend such cells, or leave them empty. "
+            "If they are all labels, end the column's name with code."
         )
     return values.astype(float) if bad is None else None
 

@@ -87,7 +87,7 @@ def test_a_split_by_time_judges_on_the_latest_entries(monkeypatch):
     table["time"] = np.arange(len(table))
     monkeypatch.setattr(tuning, "fold_scores", lambda *each: tests.append(each[1].test) or score(*each))
     fcd.tune(fcd.ImplicitMF(alpha=3, l2=5, random_state=0), table, ranks=[4], by="time")
-    assert min(shard().times.min() for shard in tests[0].layouts[0].shards) >= 0.79 * len(table)
+    assert min(shard().times.min() for shard in tests[0].layouts[0].shards) >= 0.89 * len(table)
 
 
 def test_the_command_and_a_job_tune_with_features(tmp_path, capsys, monkeypatch):

@@ -140,6 +140,17 @@ def test_the_pattern_is_explained_too():
     assert np.std([each.iloc[-1] for each in tables]) < 0.3 * np.std([each.sum() for each in tables])
 
 
+@pytest.mark.filterwarnings("ignore:.*the model has not met")
+@pytest.mark.parametrize(
+    "model", [fcd.ImplicitMF(2), fcd.Completion(2, loss="huber", pattern=True)], ids=repr
+)
+def test_a_history_of_unknown_items_gets_the_list_of_a_stranger(model):
+    data = entries(type(model))
+    lists = model.set_params(random_state=0).fit(data).recommend(history=data[:1].assign(item=-5), n=3)
+    with pytest.warns(fcd.FactorCDWarning, match="average user"):
+        assert lists.item.tolist() == model.recommend(-1, n=3).item.tolist()
+
+
 def test_explain_names_what_it_lacks(tmp_path):
     model = fcd.ImplicitMF(2, random_state=0).fit(entries(fcd.ImplicitMF))
     with pytest.raises(ValueError, match="has not met the item 'x'"):

@@ -234,6 +234,12 @@ def test_partial_fit_takes_new_features_and_keeps_the_old(kind, tmp_path, caplog
     assert np.corrcoef(scores, truth[users, items].ravel())[0, 1] > (0.9 if kind is fcd.Completion else 0.6)
 
 
+def test_a_spoiled_number_in_a_file_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("item,price\n1,2.5\n2,#DIV/0!\n3,4\n4,1\n")
+    with pytest.raises(ValueError, match="price holds numbers, but also '#DIV/0!'"):
+        fcd.Completion(2).fit(entries(fcd.Completion), features={"item": tmp_path / "a.csv"})
+
+
 def test_gaps_in_features_are_ordinary_and_counted(caplog):
     about = shop()[1][10:].copy()
     about.loc[20:24, "size"], about.loc[30, "kind"] = np.nan, None

@@ -82,6 +82,8 @@ class HuberLoss(SquaredLoss):
 
         Zeros do not count among the cells: a model that fitted them alone would make outliers of the rest.
         """
+        if not statistics.weight:  # a history of which the model knows no item
+            return self.threshold
         weight = statistics.weight * (1 - statistics.zeros / statistics.count) or statistics.weight
         share = _ROUNDINGS * eps if gain <= _SETTLED * sums.capped else _COARSE
         least = max(_FASTEST_FALL * self.threshold, share * first_threshold(self.usual))
