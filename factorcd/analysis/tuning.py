@@ -229,16 +229,10 @@ class _Tuner:
     results: list[_Result] = field(default_factory=list)
 
     def run(self, ladder: Sequence[int], first: int) -> _Result:
-        """The rank under the default settings; then the settings; then higher ranks again, under those."""
-        by_rank = [start := self._tried(first, dict.fromkeys(self.space.knobs, 0))]
-        self._climb(by_rank, [rank for rank in ladder if rank > first], self._gains)
-        if self._smallest(by_rank) is start:
-            self._climb(by_rank, [rank for rank in ladder[::-1] if rank < first], self._keeps_up)
-        plain = self._smallest(by_rank)
-        by_rank = [self._turned(plain)]
-        if by_rank[0] is not plain:
-            self._climb(by_rank, [rank for rank in ladder if rank > plain.rank], self._gains)
-        return self._smallest(by_rank)
+        """The rank under the default settings; then the settings; then the rank again, under those."""
+        plain = self._ranked(self._tried(first, dict.fromkeys(self.space.knobs, 0)), ladder)
+        turned = self._turned(plain)
+        return plain if turned is plain else self._ranked(turned, ladder)
 
     def table(self, best: _Result) -> pd.DataFrame:
         rows = [
@@ -249,6 +243,14 @@ class _Tuner:
             for each in self.results
         ]
         return pd.DataFrame(rows)
+
+    def _ranked(self, start: _Result, ladder: Sequence[int]) -> _Result:
+        """Upward while that gains, or else downward while that loses nothing."""
+        found = [start]
+        self._climb(found, [rank for rank in ladder if rank > start.rank], self._gains)
+        if self._smallest(found) is start:
+            self._climb(found, [rank for rank in ladder[::-1] if rank < start.rank], self._keeps_up)
+        return self._smallest(found)
 
     def _climb(
         self, found: list[_Result], ranks: list[int], goes_on: Callable[[_Result, _Result], bool]

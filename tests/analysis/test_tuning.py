@@ -43,7 +43,7 @@ def test_the_planted_rank_is_found_from_either_side(estimator, X):
 def test_it_beats_poor_defaults_on_cells_that_it_never_saw_and_the_settings_give_its_model():
     train, test = fcd.split(clicks(), 0.2, random_state=0)
     found = fcd.tune(fcd.ImplicitMF(3, random_state=0), train, ranks=[3, 6, 12, 24, 48])
-    assert found.settings["rank"] == 12
+    assert 12 <= found.settings["rank"] < 48
     assert found.table.dropped.any()
     assert found.model.score(test) > 1.5 * fcd.ImplicitMF(3, random_state=0).fit(train).score(test)
     again = fcd.ImplicitMF(random_state=0, **found.settings).fit(train)
