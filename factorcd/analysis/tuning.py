@@ -230,9 +230,9 @@ class _Tuner:
 
     def run(self, ladder: Sequence[int], first: int) -> _Result:
         """The rank under the default settings; then the settings; then the rank again, under those."""
-        plain = self._ranked(self._tried(first, dict.fromkeys(self.space.knobs, 0)), ladder)
+        plain = self._ranked(self._tried(first, dict.fromkeys(self.space.knobs, 0)), ladder, True)
         turned = self._turned(plain)
-        return plain if turned is plain else self._ranked(turned, ladder)
+        return plain if turned is plain else self._ranked(turned, ladder, False)
 
     def table(self, best: _Result) -> pd.DataFrame:
         rows = [
@@ -244,29 +244,31 @@ class _Tuner:
         ]
         return pd.DataFrame(rows)
 
-    def _ranked(self, start: _Result, ladder: Sequence[int]) -> _Result:
+    def _ranked(self, start: _Result, ladder: Sequence[int], is_patient: bool) -> _Result:
         """Upward while that gains, or else downward while that loses nothing."""
         found = [start]
-        self._climb(found, [rank for rank in ladder if rank > start.rank], self._gains)
+        self._climb(found, [rank for rank in ladder if rank > start.rank], self._gains, is_patient)
         if self._smallest(found) is start:
-            self._climb(found, [rank for rank in ladder[::-1] if rank < start.rank], self._keeps_up)
+            self._climb(found, [rank for rank in ladder[::-1] if rank < start.rank], self._keeps_up, True)
         return self._smallest(found)
 
     def _climb(
-        self, found: list[_Result], ranks: list[int], goes_on: Callable[[_Result, _Result], bool]
+        self,
+        found: list[_Result],
+        ranks: list[int],
+        goes_on: Callable[[_Result, _Result], bool],
+        is_patient: bool,
     ) -> None:
-        """Until a rank fails beside the best so far; or two in a row, where the ladder is fine."""
+        """Until a rank fails beside the best so far; with patience, two in a row where the ladder is fine."""
         last, failed = found[0], False
         for rank in ranks:
             best = max(found, key=lambda each: each.score)
             found.append(new := self._tried(rank, found[0].point))
-            fails, is_coarse = (
-                not goes_on(new, best),
-                max(rank, last.rank) >= max(2 * min(rank, last.rank), 8),
-            )
+            fails = not goes_on(new, best)
+            is_coarse = max(rank, last.rank) >= max(2 * min(rank, last.rank), 8)
             for each in found[1:]:  # so that memory stays level. One that is chosen after all is fitted again
                 each.fit = each.fit if each is self._smallest(found) else each.fit and each.fit.anew()
-            if fails and (failed or is_coarse):
+            if fails and (failed or is_coarse or not is_patient):
                 return
             last, failed = new, fails
 

@@ -21,7 +21,8 @@ from .vectors import (
 Array = np.ndarray
 _ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where rows are contiguous and where columns are
 _NEAR = 2**15  # numbers that may be asked for ahead, and still be in cache when they are used
-_WIDE, _WIDE_ROWS, _PANEL_NUMBERS = 128, 5, 2**16  # a table's least sides; a tile's rows; what stays in cache
+_WIDE, _PANEL_NUMBERS = 128, 2**16  # a wide table's least sides; and how much of it stays in cache
+_WIDE_ROWS = TILE if VECTOR_BYTES == 64 else 5  # of a tile: wider vectors come with twice the registers
 
 
 @helper
@@ -79,7 +80,7 @@ def _multiply_wide(cells: Array, down: int, panels: Array, out: Array) -> None:
         for row in range(0, len(out), _WIDE_ROWS):
             top = min(row, len(out) - _WIDE_ROWS)
             for number in range(first, min(first + at_once, count)):
-                left = right = (zero, zero, zero, zero, zero)
+                left = right = (zero, zero, zero, zero, zero, zero, zero, zero)[:_WIDE_ROWS]
                 for j in range(depth):
                     place = (number * depth + j) * strip
                     left = add_outer(cells, top * down + j, down, load(panels, place), left)
