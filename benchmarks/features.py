@@ -144,10 +144,8 @@ def cost_of_pattern(report, name, data):
 def costs(report):
     clicks, rng = long_tail(300_000, 150_000, 45), np.random.default_rng(0)
     by_item = clicks.tocsc()  # an item's tags are those of ten of its users, so that they say something
-    picks = by_item.indptr[:-1, None] + (rng.random((150_000, 10)) * np.diff(by_item.indptr)[:, None]).astype(
-        int
-    )
-    words = by_item.indices.take(picks.ravel(), mode="clip") % 100_000
+    picks = by_item.indptr[:-1, None] + rng.random((150_000, 10)) * np.diff(by_item.indptr)[:, None]
+    words = by_item.indices.take(picks.astype(int).ravel(), mode="clip") % 100_000
     tags = sp.csr_array((np.ones(words.size), (np.arange(150_000).repeat(10), words)), (150_000, 100_000))
     cost_of_features(
         report, "13M clicks, rank 64: without and with 100,000 tags", fcd.ingest(clicks), {1: tags}, 64

@@ -62,9 +62,9 @@ def shown(scores):
 
 
 def cost(report, name, train):
-    seconds, found = timed(lambda: tuned(train))
+    seconds, found = timed(lambda: tuned(train), 2)
     largest = int(found.table["rank"].max())
-    one, _ = timed(lambda: fcd.ImplicitMF(largest, random_state=0).fit(train))
+    one, _ = timed(lambda: fcd.ImplicitMF(largest, random_state=0).fit(train), 2)
     value = (
         f"{seconds:.3g} s, or {seconds / one:.3g} fits at rank {largest}; it chose rank {found.model.rank}"
     )

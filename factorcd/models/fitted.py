@@ -47,9 +47,8 @@ class Chosen:
     restore: list[Any] | None = None  # of a centred model with a penalty: as in `Learned`
     discount: list[float] | None = None  # of implicit feedback: see `discounted`
     pattern: bool = False  # whether it is among the features
-    activity: list[float] | None = (
-        None  # the least count of a user; then the prior mean's slope in its logarithm
-    )
+    # With the pattern: the least count of a user, and then the prior mean's slope in the count's logarithm.
+    activity: list[float] | None = None
 
     def __init__(self, **values: Any) -> None:
         vars(self).update(values)
