@@ -41,7 +41,7 @@ from .trials import HoldOut, Trial, check_template, fold_scores, hold_out, hushe
 _FIRST_SWEEPS = 3  # of a warm trial, after which one that trails is dropped
 _ROUNDS = 2  # over the knobs
 _LEAST_NOISE = {"ndcg": 0.0005, "r2": 0.002}
-_ENOUGH, _MOST_HOLD_OUTS, _SMALL = 10_000, 3, 2**20  # of users or cells to judge by; and the last of entries
+_ENOUGH, _SMALL = 10_000, 2**20  # users or cells to judge by; and entries, for a second split to be cheap
 Models = list[Estimator]  # one for each hold-out
 
 
@@ -171,15 +171,14 @@ def search_settings(
 
 
 def _hold_outs(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> list[HoldOut]:
-    """Small data is split several times, since one split would leave most differences within the noise."""
+    """Small data is split twice, since one split would leave most differences within the noise."""
     # Not by the seed itself: the data may be what a split with that seed left.
-    seeds = np.random.SeedSequence(seed).generate_state(_MOST_HOLD_OUTS).tolist()
+    seeds = np.random.SeedSequence(seed).generate_state(2).tolist()
     first = hold_out(loss, cells, share, seeds[0], work)
     judged = min(cells.shape[0], first.test.nnz) if loss.is_ranking else first.test.nnz
-    count = (
-        1 if share.by == "time" or cells.nnz > _SMALL else min(math.ceil(_ENOUGH / judged), _MOST_HOLD_OUTS)
-    )
-    return [first, *(hold_out(loss, cells, share, each, work) for each in seeds[1:count])]
+    if share.by == "time" or cells.nnz > _SMALL or judged >= _ENOUGH:
+        return [first]
+    return [first, hold_out(loss, cells, share, seeds[1], work)]
 
 
 def _nearest(ranks: Sequence[int], rank: int) -> int:

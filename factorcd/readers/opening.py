@@ -3,7 +3,7 @@
 import os
 import sys
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from .failures import choose
 from .files import find_file
 from .options import ReadOptions
 from .sources import Source, show_shape
-from .tables import Table
+
+if TYPE_CHECKING:
+    from .tables import Table
 
 _TABLE_PACKAGES = ("pandas", "pyarrow", "polars", "dask", "dask_expr")
 
@@ -63,7 +65,7 @@ def open_source(
         raise objects.not_data(source, str(error).rstrip(".")) from error
 
 
-def open_tables(source: Any, options: ReadOptions) -> list[Table] | None:
+def open_tables(source: Any, options: ReadOptions) -> "list[Table] | None":
     """A table, or those of some files, before its columns have roles. None if the source is an array."""
     from . import formats, frames
 
