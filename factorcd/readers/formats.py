@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..storage.addresses import locate
@@ -16,7 +16,9 @@ from .failures import EmptyError, listing, reading
 from .files import File, find_file, is_data
 from .options import ReadOptions
 from .sources import DenseSource, Source
-from .tables import Table
+
+if TYPE_CHECKING:
+    from .tables import Table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow", b"\x93NUMPY": "npy",
@@ -65,7 +67,7 @@ def open_paths(paths: Sequence[Any], options: ReadOptions, default_layout: str) 
     return replace(source, from_file=True) if isinstance(source, DenseSource) else source
 
 
-def open_tables(path: Any, options: ReadOptions) -> list[Table] | None:
+def open_tables(path: Any, options: ReadOptions) -> "list[Table] | None":
     """The tables at a path, with no role given to their columns; None if it holds an array."""
     name = os.fspath(path)
     tables: list[Table] = []

@@ -40,7 +40,7 @@ def test_an_array_is_not_copied_and_imports_nothing_heavy():
     assert np.shares_memory(source_of(CUBE).block(BOX)(), CUBE)
     code = (
         "import sys, numpy; from factorcd.readers.opening import *;"
-        "open_source(numpy.eye(2), ReadOptions(), 'wide'); "
+        "open_source(numpy.eye(2), ReadOptions(), 'wide'); import factorcd.readers.formats; "
         "print(*{'pyarrow', 'pandas', 'scipy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
