@@ -75,6 +75,7 @@ def merge(old: Sparse, new: Sparse, work: Workspace, usual_weight: float = 1.0) 
         valued=old.valued or new.valued,
         weighted=old.weighted or new.weighted,
         timed=old.timed and new.timed,
+        dated=old.dated or new.dated,
     )
     for before, after in zip(old.ids, blank.ids, strict=True):
         warn_if_now_text(before, after)

@@ -103,6 +103,7 @@ class Sparse:
     from_dense: bool = False  # the cells of a dense array, so that those absent are missing, never zero
     weighted: bool = False
     timed: bool = False
+    dated: bool = False  # the times were dates, and so are seconds since 1970
 
     @property
     def shape(self) -> tuple[int, ...]:

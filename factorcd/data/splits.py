@@ -19,16 +19,16 @@ from ..storage.addresses import locate
 from ..storage.arrays import Loader
 from ..storage.stores import Path
 from ..storage.writer import Writer
-from .cells import Cells, Dense, Entries, LoadEntries, Loose, Sparse, load_column
+from .cells import Cells, Dense, Entries, LoadEntries, Loose, Sparse
 from .dataset import Dataset, save_dataset
 from .dense import slab_cells, with_statistics
 from .ingestion import as_cells
 from .moving import fetched
 from .reshaping import chosen_cells, new_cells, observed_entries, part_size
 from .sorting import reserve_sorting, sort
+from .times import Timeline
 
 Choice = Callable[[Entries], np.ndarray]  # which of the entries of a shard of mode 0 are held out
-_TIMES_SAMPLED = 1 << 20
 _CACHED_LOTS = 1 << 15  # few enough to be mixed in the cache
 _SIDES = ("train", "test")
 
@@ -187,22 +187,14 @@ def _held_by_time(first: float, entries: Entries) -> np.ndarray:
 
 def _first_test_time(cells: Sparse, share: float, work: Workspace) -> float:
     """The time from which on lies the nearest thing to `share`; from a sample of each shard's ranks."""
-    step = -(-max(cells.nnz, 1) // _TIMES_SAMPLED)
-    tasks = ((shard, step) for shard in cells.layouts[0].shards)
-    samples, unknown = zip(*work.runner.map(_sample_times, tasks), strict=True)
-    times, counts = np.unique(np.concatenate(samples), return_counts=True)
-    if sum(unknown):
-        warn(f"{sum(unknown):,} entries have no time, and stay on the training side.")
+    timeline = Timeline.of(cells, work)
+    times, counts = np.unique(timeline.sample, return_counts=True)
+    if timeline.unknown:
+        warn(f"{timeline.unknown:,} entries have no time, and stay on the training side.")
     if len(times) < 2:
         return np.inf
     earlier = np.cumsum(counts)
     return float(times[1 + np.abs(earlier[:-1] - (1 - share) * earlier[-1]).argmin()])
-
-
-def _sample_times(shard: LoadEntries, step: int) -> tuple[np.ndarray, int]:
-    times = load_column(shard, "times")
-    known = np.sort(times[~np.isnan(times)])
-    return known[step // 2 :: step].copy(), len(times) - len(known)
 
 
 def _split_dense(

@@ -15,7 +15,7 @@ from .ids import Ids
 from .keys import is_text, text_buffers
 
 _DENSE_FACTS = ("lead", "total", "squares", "missing", "negative", "thinnest", "extent")
-_SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed")
+_SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed", "dated")
 
 
 def stored_form(
@@ -83,7 +83,8 @@ def from_stored(
         facts = {name: meta[name] for name in _DENSE_FACTS if name in meta}
         return Dense(tuple(ids), dtype, cuts=np.array(meta["cuts"]), slabs=slabs, **facts)
     layouts = tuple(_layout(each, arrays, f"{prefix}/by_{mode}") for mode, each in enumerate(meta["layouts"]))
-    return Sparse(tuple(ids), dtype, layouts, **{name: meta[name] for name in _SPARSE_FACTS})
+    facts = {name: meta[name] for name in _SPARSE_FACTS if name in meta}
+    return Sparse(tuple(ids), dtype, layouts, **facts)
 
 
 def _layout(meta: Mapping[str, Any], arrays: Mapping[str, StoredArray], prefix: str) -> Layout:

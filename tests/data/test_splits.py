@@ -45,7 +45,7 @@ def test_each_user_gives_the_share_and_keeps_a_cell(table, share):
 def test_the_latest_entries_are_held_out(table, monkeypatch):
     train, test = sides(table, fcd.split(table, 0.25, by="time"))
     assert train.time.max() < test.time.min() and len(test) == 7500
-    monkeypatch.setattr("factorcd.data.splits._TIMES_SAMPLED", 3000)
+    monkeypatch.setattr("factorcd.data.times._SAMPLED", 3000)
     assert fcd.split(table, 0.25, by="time")[1].nnz == pytest.approx(7500, abs=50)
 
 
