@@ -18,6 +18,7 @@ MODULES = [
     "clicks",
     "ratings",
     "serving",
+    "nightly",
     "nmf",
     "tensors",
     "counts",

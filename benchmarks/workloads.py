@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 DATA = Path(os.environ.get("FACTORCD_DATA", Path(__file__).parents[2] / "shared/data"))
@@ -116,3 +117,22 @@ def long_tail(users=1_000_000, items=100_000, per_user=12, groups=200, seed=0, d
     matrix = sp.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=(users, items))
     matrix.data[:] = 1
     return matrix
+
+
+def news(users=3000, days=60, articles_a_day=40, clicks_a_day=2500, topics=12, seed=0):
+    """A log of user, item and time. Articles appear daily and fade in days; readers favour a few topics."""
+    rng = np.random.default_rng(seed)
+    tastes = 0.5 / topics + 0.5 * rng.dirichlet(np.full(topics, 0.2), users)
+    activity = rng.lognormal(0, 1.2, users)
+    born = np.sort(rng.uniform(0, days, days * articles_a_day))
+    topic, appeal = rng.integers(topics, size=len(born)), rng.lognormal(0, 1, len(born))
+    log = []
+    for now in np.arange(1, 24 * days) / 24:
+        readers = rng.choice(users, rng.poisson(clicks_a_day / 24), p=activity / activity.sum())
+        out = np.searchsorted(born, now)
+        odds = tastes[readers][:, topic[:out]] * appeal[:out] * (0.5 ** ((now - born[:out]) / 2) + 0.002)
+        if out:
+            chosen = np.argmax(odds / rng.standard_exponential(odds.shape), axis=1)
+            log.append(pd.DataFrame({"user": readers, "item": chosen, "time": now}))
+    log = pd.concat(log, ignore_index=True)
+    return log.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(log["time"], "D"))

@@ -12,10 +12,11 @@ T = TypeVar("T", bound=type)
 STARTS = ("auto", "random", "svd")
 SHAPED = ("fiber", "slice")  # the hold-outs that take a mode
 SPLITS = ("entry", "user", "time", *SHAPED)
+ROWS = ("all", "touched")  # that an update may solve
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
 # The parameters that format 1 lacks, with what it did. What an "auto" came to is in `Chosen`.
 LATER_DEFAULTS = {"loss": "squared", "smooth": 0.0, "sum_to_one": None, "center": False}
-LATER_DEFAULTS |= {"pattern": "auto", "discount": "auto"}
+LATER_DEFAULTS |= {"pattern": "auto", "discount": "auto", "half_life": None}
 _UPDATES = "auto, block, coordinate, gradient, cg, subspace; under the Poisson loss, block or multiplicative"
 _ORDERS = "cyclic, symmetric, shuffled, random, importance, greedy, max_improvement, or a list of indices"
 
@@ -91,6 +92,11 @@ class ImplicitParameters(Parameters):
     confidence: str = _parameter("auto", (str,), "implicit: auto, linear, log or binary")
     discount: Any = _parameter(
         "auto", (list, str), "implicit: the powers p and q by which busy users and items count less, or auto"
+    )
+    half_life: Any = _parameter(
+        None,
+        (str, float),
+        "implicit: the age at which an event counts half for freshness, such as 3d; or auto",
     )
 
 

@@ -1,9 +1,16 @@
 """Each script in examples/ runs, and shows what it says that it shows."""
 
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
+import threading
+import time
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +20,7 @@ import scipy.io
 from matplotlib.image import imread
 
 import factorcd as fcd
+from factorcd.jobs import samples
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS = sorted({file.stem for file in EXAMPLES.glob("*.py")} - {"public_data"})
@@ -129,3 +137,56 @@ def test_orders(tmp_path):
     gradient_descent, *orders = map(float, re.findall(r"(\S+) after 10 passes", output("orders", tmp_path)))
     assert len(orders) == 7
     assert max(orders) < gradient_descent
+
+
+@pytest.mark.slow
+def test_serve(tmp_path):
+    """Through a job's swap of its link, the loss of the old folder, and updates of a store in place."""
+    days = samples.shop(300, 6)[0]
+    table = pd.concat(days[:3]).drop(columns="event")
+    for name, rank in (("first", 2), ("second", 6)):
+        fcd.ImplicitMF(rank, half_life="1d", random_state=0).fit(table).save(tmp_path / name / "model.zarr")
+    (tmp_path / "current").symlink_to("first")
+    path, done = tmp_path / "current/model.zarr", threading.Event()
+    server = subprocess.Popen(
+        [sys.executable, EXAMPLES / "serve.py", path], stdout=subprocess.PIPE, text=True
+    )
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def ask(query):
+        with opener.open(f"{address}/recommend?{query}", timeout=60) as answer:
+            return json.load(answer)
+
+    def keep_asking(query):
+        lengths = set()
+        while not done.is_set():
+            lengths.add(len(ask(query)["items"]))
+        return lengths
+
+    def wait_for_the_stored_model():
+        wanted, deadline = fcd.load(path).recommend(7, exclude=[3]), time.monotonic() + 60
+        while ask("user=7&exclude=3")["scores"] != wanted["score"].tolist():
+            assert time.monotonic() < deadline
+
+    try:
+        address = next(line for line in server.stdout if line.startswith("Listening")).split()[-1]
+        with ThreadPoolExecutor(4) as pool:
+            queries = "user=7&n=4", "user=nobody&n=4", "clicked=3&clicked=9&n=4", "user=9&exclude=5&n=4"
+            askers = [pool.submit(keep_asking, query) for query in queries]
+            try:
+                wait_for_the_stored_model()
+                (tmp_path / "next").symlink_to("second")
+                os.replace(tmp_path / "next", tmp_path / "current")
+                shutil.rmtree(tmp_path / "first")
+                wait_for_the_stored_model()
+                for day in days[3:]:
+                    fcd.load(path).partial_fit(day.drop(columns="event"), rows="touched", store=path)
+                wait_for_the_stored_model()
+            finally:
+                done.set()
+        assert [each.result() for each in askers] == [{4}] * 4
+        with pytest.raises(urllib.error.HTTPError, match="400"):
+            ask("user=7&n=0")
+    finally:
+        server.kill()
+        server.communicate()

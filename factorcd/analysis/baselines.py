@@ -4,15 +4,20 @@ from functools import partial
 
 import numpy as np
 
-from ..data.cells import Entries, LoadEntries
+from ..data.cells import Entries, LoadEntries, Sparse
+from ..data.degrees import degrees
 from ..data.reshaping import new_cells, resolve_repeats
+from ..data.sorting import complete
+from ..data.times import Timeline, decayed_counts
 from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
 from ..runtime.workspace import Workspace
+from ..serving.recency import most_promising
 from ..solve.objective.losses import Loss
 
 _DAMPING = 5.0  # each bias is shrunk as if its id had this many more entries, all at the mean
 _PASSES = 4
+_RIVALS = 3
 
 
 def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.ndarray]:
@@ -22,6 +27,25 @@ def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.nda
     shape, layout = fitted.entries.shape, fitted.entries.layouts[0]
     owns, others = work.runner.map_and_total(_count, [(load, shape, positive) for load in layout.shards])
     return [np.concatenate(owns), *others.get()]
+
+
+def recent_counts(
+    fitted: Fitted, test: Sparse, places: np.ndarray, positive: bool, work: Workspace
+) -> dict[float, np.ndarray]:
+    """The items' decayed counts, for the half-lives that promise most on `test`, whose items are at `places`.
+
+    Half-lives are in seconds, or else in the units of the times. There are none without times.
+    """
+    entries = fitted.entries
+    if not (entries and entries.timed and len((timeline := Timeline.of(entries, work)).sample)):
+        return {}
+    half_lives = timeline.half_lives() or [timeline.second or 1.0]
+    decayed = decayed_counts(entries, half_lives, timeline.now, work, positive)
+    later = np.bincount(
+        places[places >= 0], degrees(complete(test, work), 1, work)[places >= 0], decayed.shape[1]
+    )
+    best = most_promising(decayed, later)[:_RIVALS]
+    return {half_lives[place] / (timeline.second or 1): decayed[place].copy() for place in best}
 
 
 def baseline(fitted: Fitted, loss: Loss, work: Workspace) -> Scorer:

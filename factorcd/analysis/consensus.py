@@ -12,12 +12,13 @@ from ..data.cells import Cells
 from ..errors import InputError, log, warn
 from ..measures.matching import medians
 from ..models.estimator import Estimator
+from ..models.passing import hushed
 from ..models.training import Training
 from ..modes import Modes
 from ..runtime.forecast import DataSize, Need, leading_to
 from ..runtime.workspace import Resources
 from ..solve.rows.simplex import onto_simplex
-from .trials import check_template, fits_at_once, hushed, smooth_modes, unlabelled, variant
+from .trials import check_template, fits_at_once, smooth_modes, unlabelled, variant
 
 _STABLE = 0.9
 _OUTLYING = 3  # times the better half's range of errors: how far above the median a poor start lies

@@ -28,7 +28,7 @@ from ..storage.arrays import Loader
 from ..storage.drafts import drafting, replacing_file, sync_file
 from ..storage.litter import contents
 
-_EXPORTED = re.compile(r"(factor|ids|bias)_\d+\.(parquet|csv|npy)|model\.json")
+_EXPORTED = re.compile(r"(factor|ids|bias|freshness)_\d+\.(parquet|csv|npy)|model\.json")
 
 
 def export(
@@ -38,7 +38,8 @@ def export(
 
     As "parquet" or "csv", `factor_N` is a table of id, bias if there is one, and component_0 and on.
     As "npy", `factor_N` and `bias_N` are arrays whose rows `ids_N.csv` names. `model.json` holds the
-    offset and the range to which predictions are clipped.
+    offset and the range to which predictions are clipped. Under a half-life, items have a bias and a
+    freshness.
     """
     fitted, format = fitted_of(model), one_of("format", format, ("parquet", "csv", "npy"))
     if "://" in str(out):
@@ -57,6 +58,7 @@ def export(
             labels = (fitted.ids[mode].take(np.arange(span.start, span.stop)) for span in pieces)
             _write_table((pd.DataFrame({"id": each}) for each in labels), draft / f"ids_{mode}.csv")
             arrays = {"factor": factor} | ({"bias": fitted.biases[mode]} if fitted.biases else {})
+            arrays |= _recency_columns(fitted, mode, slice(None))
             for name, array in arrays.items():
                 with open(draft / f"{name}_{mode}.npy", "wb") as file:
                     _write_npy_header(file, array.shape, array.dtype)
@@ -96,8 +98,16 @@ def _factor_tables(fitted: Fitted, mode: int) -> Iterator[pd.DataFrame]:
         table = pd.DataFrame(factor[span]).add_prefix("component_")
         if fitted.biases:
             table.insert(0, "bias", fitted.biases[mode][span])
+        for place, (name, column) in enumerate(_recency_columns(fitted, mode, span).items()):
+            table.insert(place, name, column)
         table.insert(0, "id", fitted.ids[mode].take(np.arange(span.start, span.stop)))
         yield table
+
+
+def _recency_columns(fitted: Fitted, mode: int, span: slice) -> dict[str, np.ndarray]:
+    if not (fitted.recency and mode == 1):
+        return {}
+    return dict(zip(("bias", "freshness"), fitted.recency.of_items(span), strict=True))
 
 
 def _write_table(tables: Iterator[pd.DataFrame], path: Path) -> None:

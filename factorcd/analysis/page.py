@@ -36,6 +36,9 @@ bdi.negative { background: #fbe6d6 }
 mark { background: #dcebfa; font-weight: 600; padding: 0 4px }
 .share { white-space: nowrap; display: block; width: 130px }
 .share i { display: inline-block; height: 9px; margin-right: 6px; background: #2563a8 }
+.lists td { padding-block: 6px; max-width: 440px }
+.verdict { background: #eef4fb; border-left: 4px solid #2563a8; margin: 12px 0 8px; padding: 10px 14px;
+           font-size: 17px }
 .warnings { background: #fff6e5; border-left: 4px solid #d1600f; margin: 8px 0; padding: 8px 14px 8px 30px }
 """
 
@@ -62,11 +65,15 @@ def folded(title: str, content: str) -> str:
     return f"<details><summary>{title}</summary>{content}</details>"
 
 
-def table(heads: Iterable[Any], rows: Iterable[Sequence[str]]) -> str:
+def bar(share: float, largest: float) -> str:
+    return f'<span class="share"><i style="width:{70 * share / largest:.1f}px"></i>{100 * share:.3g}%</span>'
+
+
+def table(heads: Iterable[Any], rows: Iterable[Sequence[str]], kind: str = "") -> str:
     """`heads` are text; the cells of `rows` are HTML already."""
     head = "".join(f"<th>{shown(each)}</th>" for each in heads)
     body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>" for row in rows)
-    return f'<div class="wide"><table><tr>{head}</tr>{body}</table></div>'
+    return f'<div class="wide{kind and " "}{kind}"><table><tr>{head}</tr>{body}</table></div>'
 
 
 def figure(

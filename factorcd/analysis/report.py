@@ -9,9 +9,12 @@ import numpy as np
 
 from .. import __version__, diagnostics, plot
 from ..data.dataset import Dataset
+from ..data.ingestion import coded_like
 from ..data.moving import fetched
+from ..data.times import show_duration
 from ..errors import InputError
 from ..measures.components import is_smooth, top_rows
+from ..measures.metrics import ERRORS
 from ..models.estimator import Estimator, fitted_of
 from ..models.fitted import Fitted
 from ..models.loading import load
@@ -22,7 +25,7 @@ from ..storage.addresses import locate
 from ..storage.drafts import write_output
 from ..storage.location import Location
 from ..storage.stores import Path
-from . import page
+from . import page, showcase, verdict
 from .core import MOST_CORE
 from .selection import Selection
 
@@ -32,17 +35,6 @@ _LOW_CORE = (
     "Core consistency is under 50, so these components may describe the data without being its true parts. "
     "Before you interpret them, try a lower rank, or check their stability with consensus."
 )
-_METRICS = {
-    "rmse": "Held-out RMSE",
-    "mae": "Held-out MAE",
-    "deviance": "Held-out Poisson deviance",
-    "huber": "Held-out Huber loss",
-    "precision": "Precision@{k}",
-    "recall": "Recall@{k}",
-    "map": "MAP@{k}",
-    "ndcg": "NDCG@{k}",
-    "coverage": "Coverage@{k}",
-}
 
 
 def report(
@@ -56,6 +48,8 @@ def report(
     client: Any = None,
 ) -> None:
     """Write the model's data, settings, quality, warnings and figures to the HTML file `out`.
+
+    That of a recommender leads with the verdict against the baselines, and shows sample lists.
 
     Parameters
     ----------
@@ -73,21 +67,27 @@ def report(
     searched = _search(selection) if selection is not None else ""
     if data is not None:  # it is read once, for all passes
         with workspace(model.n_jobs, memory, client) as work:
+            data = coded_like(data, fitted.facts.chosen.coding)
             cells = model._formulation.read(data, work, dtype=fitted.facts.chosen.dtype)
             data = Dataset(fetched(cells, work))
     core = _core_consistency(model, data, compute)
-    said = diagnostics.problems(model) + list(selection.warnings if selection else ())
+    metrics, recommends = metrics or {}, model._formulation.has_users and len(fitted.ids) == 2
+    said = [*verdict.shortfalls(model, metrics).values(), *diagnostics.problems(model)]
+    said += list(selection.warnings if selection else ())
     if core < 50:
         said.append(_LOW_CORE)
     narrow = len(fitted.ids) % 3 == 0 and fitted.facts.rank <= 6
     modes = range(len(fitted.ids))
     factors = (page.figure("", plot.components, model, mode, narrow=narrow) for mode in modes)
+    about = page.section("Data and fit", fact_table(_facts(fitted, core)))
+    quality = page.section("Quality", *_quality(model, metrics))
+    if recommends:
+        lead = [showcase.verdict(model, metrics), bullets(said), quality]
+        lead += [*showcase.sections(model, compute), page.columns(about)]
+    else:
+        lead = [bullets(said) or "<p>The fit gave no warnings.</p>", page.columns(about, quality)]
     body = [
-        bullets(said) or "<p>The fit gave no warnings.</p>",
-        page.columns(
-            page.section("Data and fit", fact_table(_facts(fitted, core))),
-            page.section("Quality", *_quality(model, metrics or {})),
-        ),
+        *lead,
         page.section("Components", page.columns(*factors, narrow=narrow), *_top_ids(model)),
         searched,
         page.section("Convergence and residuals", page.columns(*_fit(model, data, compute))),
@@ -123,17 +123,26 @@ def _core_consistency(model: Estimator, data: Any, compute: dict[str, Any]) -> f
 
 
 def _quality(model: Estimator, metrics: Mapping[str, float]) -> Iterator[str]:
-    facts = model._fitted.facts
-    rows = [(f"Relative training error{_of_loss(model)}", facts.error, facts.baseline_error, "the mean")]
-    for name, label in _METRICS.items():
-        if name in metrics:
-            by_value = "biases alone" if model._fitted.entries else "the mean"
-            baseline = "popularity" if "{k}" in label else by_value
-            figures = float(metrics[name]), float(metrics.get(f"baseline_{name}", np.nan))
-            rows.append((label.format(k=metrics.get("k", "k")), *figures, baseline))
-    cells = ([shown(label), shown(ours), f"{shown(theirs)} ({name})"] for label, ours, theirs, name in rows)
-    yield page.table(("", "Model", "Baseline"), cells)
-    if len(rows) == 1:
+    facts, more = (
+        model._fitted.facts,
+        {"Recent popularity": "recent_{}", "The model's standard error": "{}_se"},
+    )
+    names = [name for name in verdict.LABELS if name in metrics]
+    more = {head: key for head, key in more.items() if any(key.format(name) in metrics for name in names)}
+
+    def figure(key: str) -> str:
+        return shown(float(metrics.get(key, np.nan)))
+
+    training = shown(facts.error), f"{shown(facts.baseline_error)} (the mean)"
+    rows = [[shown(f"Relative training error{_of_loss(model)}"), *training, *["–"] * len(more)]]
+    for name in names:
+        label = "Held-out " * (name in ERRORS) + verdict.label(name, metrics)
+        theirs = f"{figure(f'baseline_{name}')} ({verdict.rival_name(model, name, 'baseline')})"
+        rows.append(
+            [shown(label), figure(name), theirs, *(figure(key.format(name)) for key in more.values())]
+        )
+    yield page.table(("", "Model", "Baseline", *more), rows)
+    if not names:
         yield "<p>Training error flatters a model. Give metrics= or --test for held-out figures.</p>"
 
 
@@ -147,7 +156,7 @@ def _top_ids(model: Estimator) -> Iterator[str]:
     modes = range(len(fitted.ids))
     cells = zip(*(_leaders(fitted, mode) for mode in modes), strict=True)
     rows = [
-        [str(component), _bar(share, shares.max()), *leaders]
+        [str(component), page.bar(share, shares.max()), *leaders]
         for component, (share, leaders) in enumerate(zip(shares, cells, strict=True))
         if share >= 1e-8
     ]
@@ -174,10 +183,6 @@ def _leaders(fitted: Fitted, mode: int) -> Iterator[str]:
             for label, value in zip(labels, loadings, strict=True)
             if value
         )
-
-
-def _bar(share: float, largest: float) -> str:
-    return f'<span class="share"><i style="width:{70 * share / largest:.1f}px"></i>{100 * share:.3g}%</span>'
 
 
 def _search(selection: Selection) -> str:
@@ -231,6 +236,10 @@ def _settings(model: Estimator) -> Iterator[str]:
         for name, value in vars(chosen).items()
         if name in settings and settings[name] in ("auto", None)
     } | ({"l2": "learned from the data"} if chosen.learned and settings["l2"] == "auto" else {})
+    if settings.get("half_life") == "auto":
+        length = chosen.half_life
+        found = show_duration(length / chosen.second) if length and chosen.second else length or "none"
+        derived["half_life"] = f"{found} (chosen from the data)"
     given = {name: str(value) for name, value in settings.items() if name not in plain and name != "verbose"}
     yield page.columns(fact_table(given | derived))
     rest = {name: str(value) for name, value in plain.items() if name not in derived}

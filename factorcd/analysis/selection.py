@@ -15,6 +15,7 @@ from ..measures.components import says_degenerate
 from ..measures.matching import stability
 from ..models.estimator import Estimator
 from ..models.loading import MODELS
+from ..models.passing import hushed
 from ..models.progress import say
 from ..models.validation import Share, refuse_blind_hold_out
 from ..modes import Modes
@@ -29,7 +30,6 @@ from .trials import (
     Trial,
     check_template,
     fits_at_once,
-    hushed,
     may_degenerate,
     own_fit_is_degenerate,
     run_trials,

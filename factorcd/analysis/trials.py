@@ -1,31 +1,26 @@
 """One trial of a rank: a fit with some cells held out, and how it does on them."""
 
-import contextlib
-import logging
 import math
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
 from ..data.alignment import align
-from ..data.cells import Cells, Entries, LoadEntries, Sparse
+from ..data.cells import Cells, Sparse
 from ..data.ids import Ids
-from ..data.reshaping import new_cells
 from ..data.sizes import cells_size
-from ..data.splits import split_cells
-from ..errors import FactorCDWarning, InputError, log
+from ..data.splits import fold_of, split_cells
+from ..errors import InputError
 from ..measures.components import says_degenerate
 from ..measures.matching import sketch
 from ..measures.scorer import Scorer
 from ..models.estimator import Estimator
 from ..models.folding import fold_in
-from ..models.progress import say
+from ..models.passing import model_store
 from ..models.residuals import error_sums, explained
 from ..models.training import Training
 from ..models.validation import Share
@@ -35,8 +30,6 @@ from ..serving.quality import ndcg, ndcg_by_fold
 from ..solve.objective.huber import HuberLoss
 from ..solve.objective.losses import Loss
 from ..solve.objective.statistics import DataStatistics
-from ..storage.location import Location
-from ..storage.writer import Writer
 from .core import MOST_CORE, core_consistency
 
 _LEAST_HELD = 10  # cells
@@ -87,21 +80,6 @@ def fits_at_once(cells: Cells, rank: int, work: Workspace) -> bool:
     return small
 
 
-@contextlib.contextmanager
-def hushed() -> Iterator[None]:
-    """Most trials have the wrong rank on purpose, so their warnings and notes are no news."""
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return record.levelno > logging.INFO or record.funcName == say.__name__
-
-    log.addFilter(is_news)
-    try:
-        with warnings.catch_warnings(action="ignore", category=FactorCDWarning):
-            yield
-    finally:
-        log.removeFilter(is_news)
-
-
 def smooth_modes(estimator: Estimator, cells: Cells) -> list[int]:
     penalties = estimator._formulation.penalties(Modes.of(cells.ids))
     return [mode for mode, penalty in enumerate(penalties) if penalty.is_walk]
@@ -142,13 +120,6 @@ def own_fit_is_degenerate(study: Study, rank: int, resources: Resources) -> bool
     model = clone(estimator).set_params(rank=rank, random_state=seed, verbose=0)
     with model_store(resources.scratch_root, cells, rank) as writer, resources.open() as work:
         return says_degenerate(Training(model._formulation, cells, work, writer=writer).run().facts.warnings)
-
-
-def model_store(scratch: Location | None, cells: Cells, rank: int, name: str = "trial") -> Any:
-    """For factors, and any covariances of their rows, that may be too large for memory."""
-    if scratch and sum(cells.shape) * rank**2 > 2**20:
-        return Writer(scratch / name, "model", overwrite=True)
-    return contextlib.nullcontext()
 
 
 def hold_out(loss: Loss, cells: Cells, share: Share, seed: int, work: Workspace) -> HoldOut:
@@ -209,22 +180,8 @@ def fold_scores(model: Estimator, held: HoldOut, work: Workspace) -> list[float]
         return ndcg_by_fold(fitted.server, test, work.runner, _FOLDS, _MOST_JUDGED)
     scorer, loss = _scorer(model, held, work)[0], formulation.judging_loss(test, fitted.facts.chosen)
     count = 1 if held.borders else max(1, min(_FOLDS, test.nnz // _LEAST_HELD))
-    folds = [_fold(test, number, count) for number in range(count)] if count > 1 else [test]
+    folds = [fold_of(test, number, count) for number in range(count)] if count > 1 else [test]
     return [_errors(scorer, fold, loss, work)["r2"] for fold in folds]
-
-
-def _fold(test: Sparse, number: int, count: int) -> Sparse:
-    layout = test.layouts[0]
-    shards = tuple(partial(_every_nth, shard, number, count) for shard in layout.shards)
-    return replace(test, layouts=(replace(layout, shards=shards, sizes=-(-layout.sizes // count)),))
-
-
-def _every_nth(shard: LoadEntries, number: int, count: int) -> Entries:
-    entries = shard()
-    kept = np.flatnonzero((np.cumsum(new_cells(entries)) + entries.first) % count == number)
-    weights = None if entries.weights is None else entries.weights[kept]
-    others = entries.others.take(kept, axis=1)
-    return Entries(entries.first, kept.searchsorted(entries.starts), others, entries.values[kept], weights)
 
 
 def _scorer(model: Estimator, held: HoldOut, work: Workspace) -> tuple[Scorer, list[Any]]:

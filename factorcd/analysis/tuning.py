@@ -23,6 +23,7 @@ from ..errors import warn
 from ..measures.components import says_degenerate
 from ..models.estimator import Estimator
 from ..models.features import check_features, with_features
+from ..models.passing import hushed, model_store
 from ..models.progress import say
 from ..models.training import Training
 from ..models.validation import Share, refuse_blind_hold_out
@@ -36,7 +37,7 @@ from ..storage.stores import Path
 from ..storage.writer import Writer
 from .search import Search, defining_settings, listed_ranks
 from .spaces import Point, Space, space_of
-from .trials import HoldOut, Trial, check_template, fold_scores, hold_out, hushed, model_store, variant
+from .trials import HoldOut, Trial, check_template, fold_scores, hold_out, variant
 
 _FIRST_SWEEPS = 3  # of a warm trial, after which one that trails is dropped
 _ROUNDS = 2  # over the knobs
@@ -100,13 +101,16 @@ def tune(
     >>> tune(MF(3, random_state=0), X, ranks=range(1, 5)).settings["rank"]
     2
     """
-    share = checked_share(holdout, by, mode)
+    share = checked_share(estimator, holdout, by, mode)
     return search_settings(estimator, X, ranks, share, features, weights, memory, client, store)
 
 
-def checked_share(holdout: float = 0.1, by: str = "auto", mode: int | str | None = None) -> Share:
+def checked_share(
+    estimator: Estimator, holdout: float = 0.1, by: str = "auto", mode: int | str | None = None
+) -> Share:
     check_split(by, mode, ("auto", "entry", "time", *SHAPED))
-    return Share(checks.share("holdout", holdout), "entry" if by == "auto" else by, mode)
+    suited = "entry" if getattr(estimator, "half_life", None) is None else "time"
+    return Share(checks.share("holdout", holdout), suited if by == "auto" else by, mode)
 
 
 def search_settings(

@@ -30,6 +30,7 @@ COMMANDS = {
     "ingest": "read files once into a data set on disk",
     "split": "cut data into a training and a test set",
     "fit": "fit a model",
+    "update": "take new entries into a stored recommender",
     "select": "choose the rank, by held-out cells and several starts",
     "tune": "search the rank and the settings, and fit the best",
     "evaluate": "judge a model on held-out data, beside a baseline",

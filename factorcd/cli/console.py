@@ -12,6 +12,8 @@ from typing import Any
 
 from ..errors import FactorCDWarning, log, spelled_out
 
+_RIVALS = "baseline", "recent"
+
 
 class _Respelling(logging.Formatter):
     def __init__(self, respell: Callable[[str], str]) -> None:
@@ -71,8 +73,9 @@ def _plain(value: Any) -> Any:
 
 
 def _lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
-    """A line for each fact, with a metric's baseline beside it. Groups and tables are indented."""
-    names = [name for name in result if not name.startswith("baseline_") or name[9:] not in result]
+    """A line for each fact, with a metric's rivals and error beside it. Groups and tables are indented."""
+    beside = {f"{rival}_{name}" for name in result for rival in _RIVALS} | {f"{name}_se" for name in result}
+    names = [name for name in result if name not in beside]
     width = max(map(len, names), default=0)
     for name in names:
         value, label = result[name], name.replace("_", " ")
@@ -83,9 +86,13 @@ def _lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
             yield f"{indent}{label}"
             yield from (f"{indent}  {row}" for row in table.to_string(index=False, max_cols=12).splitlines())
         elif value is not None and not (isinstance(value, list | tuple) and not value):
-            beside = f"  (baseline {_text(result[key])})" if (key := f"baseline_{name}") in result else ""
+            rivals = [
+                f"{each} {_text(result[key])}" for each in _RIVALS if (key := f"{each}_{name}") in result
+            ]
             text = " × ".join(map(_text, value)) if name == "shape" else _text(value)
-            yield f"{indent}{label:<{width}}  {text}{beside}"
+            text += f"  ({', '.join(rivals)})" * bool(rivals)
+            text += f"  ± {result[key]:.2g}" if (key := f"{name}_se") in result else ""
+            yield f"{indent}{label:<{width}}  {text}"
 
 
 def _text(value: Any) -> str:

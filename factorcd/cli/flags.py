@@ -33,6 +33,21 @@ def add_stored_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="MODEL", help="the folder or URL of a model")
 
 
+def recommender(store: str) -> Any:
+    from ..models.loading import load
+
+    if not hasattr(model := load(store), "recommend"):
+        raise InputError(
+            f"{store} holds a model of kind {model._formulation.name}, which does not recommend. "
+            "Fit one with --model completion or --model implicit."
+        )
+    return model
+
+
+def add_include_seen(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--include-seen", action="store_true", help="also list items that the user has")
+
+
 def add_table_out(parser: argparse.ArgumentParser) -> None:
     text = "a .csv or .parquet file; by default, or with -, CSV on standard output"
     parser.add_argument("--out", type=lambda path: None if path == "-" else path, metavar="FILE", help=text)
@@ -47,6 +62,11 @@ def share(text: str) -> float:
 def add_split_mode(group: Any, flag: str) -> None:
     text = "for fibers and slices: the mode, by number or name; the last by default"
     group.add_argument(flag, type=_word, metavar="MODE", help=text)
+
+
+def add_split_time(group: Any) -> None:
+    text = "hold out the entries from this time on: a date, a number, or as in --at=-1d the last so long"
+    group.add_argument("--at", type=_word, metavar="TIME", help=text)
 
 
 def add_ranks(group: Any, required: bool) -> None:
@@ -81,12 +101,22 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
     return _given(args, [*(option.name for option in _READING), "duplicates"])
 
 
-def read_beside(args: argparse.Namespace, path: str | None, kind: str, compute: dict[str, Any]) -> Any:
-    """A further input, if one is given. The reading flags apply to it unless it is a data set."""
-    from ..jobs.steps import read
+def read_beside(args: argparse.Namespace, path: str | None, model: Any, compute: dict[str, Any]) -> Any:
+    """A further input, if one is given. The reading flags apply to it unless it is a data set.
+
+    `model` is a fitted one, or the name of a kind.
+    """
+    from ..jobs.steps import read, read_for
     from ..storage.stores import is_store
 
-    return None if path is None else read(path, kind, {} if is_store(path) else reading(args), **compute)
+    if path is None:
+        return None
+    given = {} if is_store(path) else reading(args)
+    return (
+        read(path, model, given, **compute)
+        if isinstance(model, str)
+        else read_for(model, path, given, **compute)
+    )
 
 
 def add_ingestion(parser: argparse.ArgumentParser) -> None:

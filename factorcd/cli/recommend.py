@@ -12,7 +12,13 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--user", action="append", metavar="ID", help="may be repeated; all users by default")
     parser.add_argument("--top", type=int, default=10, metavar="N", help="the length of each list (10)")
     parser.add_argument("--item", action="append", metavar="ID", help="a candidate; may be repeated")
-    parser.add_argument("--include-seen", action="store_true", help="also list items that the user has")
+    parser.add_argument(
+        "--exclude",
+        action="append",
+        metavar="ID|FILE",
+        help="an item to leave out, which may be repeated; or one table of items, or of users and items",
+    )
+    flags.add_include_seen(parser)
     parser.add_argument("--history", metavar="FILE", help="the entries of users whom the model has not met")
     parser.add_argument("--similar-to", action="append", metavar="ID", help="an item; may be repeated")
     parser.add_argument("--unknown", choices=("baseline", "skip", "error"), help="what an unknown id gets")
@@ -23,27 +29,26 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..checks import whole
-    from ..data.ingestion import ingest
-    from ..models.loading import load
+    from ..jobs.steps import read_for
+    from ..models.excluding import is_file
 
     whole("--top", args.top, 1)
-    if args.similar_to and (args.user or args.item or args.history or args.include_seen):
+    if args.similar_to and (args.user or args.item or args.exclude or args.history or args.include_seen):
         raise InputError(
-            "--similar-to lists items for items. Leave out --user, --item, --history and --include-seen."
+            "--similar-to lists items for items. "
+            "Leave out --user, --item, --exclude, --history and --include-seen."
         )
-    model = load(args.store)
-    if not hasattr(model, "recommend"):
-        raise InputError(
-            f"{args.store} holds a model of kind {model._formulation.name}, which does not recommend. "
-            "Fit one with --model completion or --model implicit."
-        )
+    model = flags.recommender(args.store)
+    files = [each for each in args.exclude or () if is_file(each, model._fitted.ids[1])]
+    if files and len(args.exclude) > 1:
+        raise InputError("--exclude takes either ids or one file. Put them all in one file.")
     with flags.compute(args) as compute:
         keywords = {"n": args.top, "out": args.out or (None if args.json else "-"), **compute}
         keywords |= {"unknown": args.unknown} if args.unknown else {}
         if args.similar_to:
             table = model.similar_items(args.similar_to, **keywords)
         else:
-            history = args.history and ingest(args.history, **flags.reading(args), **compute)
+            history = args.history and read_for(model, args.history, flags.reading(args), **compute)
             keywords |= {"items": args.item, "history": history, "exclude_seen": not args.include_seen}
-            table = model.recommend(args.user, **keywords)
+            table = model.recommend(args.user, exclude=files[0] if files else args.exclude, **keywords)
     return {"out": args.out} if table is None else {"recommendations": table}

@@ -16,6 +16,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--search", metavar="STORE", help="the --out of `factorcd select`, to show its result"
     )
+    flags.add_include_seen(parser)
     flags.add_reading(parser)
     flags.add_compute(parser)
 
@@ -29,8 +30,9 @@ def run(args: Namespace) -> dict[str, Any]:
     check_out(args.out)
     model, selection = load(args.store), open_selection(args.search) if args.search else None
     with flags.compute(args) as compute:
-        kind = model._formulation.name
-        data, test = (flags.read_beside(args, path or None, kind, compute) for path in (args.data, args.test))
-        metrics = evaluate(model, test, **compute) if test else None
+        data, test = (
+            flags.read_beside(args, path or None, model, compute) for path in (args.data, args.test)
+        )
+        metrics = evaluate(model, test, exclude_seen=not args.include_seen, **compute) if test else None
         report(model, args.out, data=data, metrics=metrics, selection=selection, **compute)
     return {"report": args.out}

@@ -14,6 +14,7 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--by", choices=SPLITS, default="entry", help="at random, in each user, the latest, or whole gaps"
     )
+    flags.add_split_time(parser)
     flags.add_split_mode(parser, "--mode")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same split (0)")
     flags.add_ingestion(parser)
@@ -27,7 +28,9 @@ def run(args: Namespace) -> dict[str, Any]:
         data = ingest(flags.source(args), dtype=args.dtype, **flags.reading(args), **compute)
         keywords = {"by": args.by, "random_state": args.seed, "out": args.out, "overwrite": args.overwrite}
         sides = zip(
-            ("train", "test"), split(data, args.test, mode=args.mode, **keywords, **compute), strict=True
+            ("train", "test"),
+            split(data, args.test, at=args.at, mode=args.mode, **keywords, **compute),
+            strict=True,
         )
         folder = args.out.rstrip("/")
         return {name: {"entries": side.nnz, "out": f"{folder}/{name}.zarr"} for name, side in sides}

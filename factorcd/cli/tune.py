@@ -31,7 +31,8 @@ def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.tuning import checked_share, search_settings
     from ..jobs.steps import read
 
-    model, share = build(args.model, flags.settings(args)), checked_share(args.holdout, args.by, args.mode)
+    model = build(args.model, flags.settings(args))
+    share = checked_share(model, args.holdout, args.by, args.mode)
     with flags.compute(args) as compute:
         data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
         keywords = {"store": args.out, "refits": bool(args.out), **compute}

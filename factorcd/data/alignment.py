@@ -68,6 +68,15 @@ def merge(old: Sparse, new: Sparse, work: Workspace, usual_weight: float = 1.0) 
 
     Where only one of the two has weights, the entries of the other get the usual one.
     """
+    blank = merged_form(old, new)
+    parts = [*old.layouts[0].parts(0), *_renumbered(new, blank, work)]
+    if old.weighted != new.weighted:
+        parts = [partial(_with_weights, part, usual_weight) for part in parts]
+    return sorted_again(parts, blank, work, old, new)
+
+
+def merged_form(old: Sparse, new: Sparse) -> Sparse:
+    """The ids and the facts of the two together, with the layouts of `old`."""
     blank = replace(
         old,
         ids=tuple(mine.union(theirs) for mine, theirs in zip(old.ids, new.ids, strict=True)),
@@ -75,14 +84,11 @@ def merge(old: Sparse, new: Sparse, work: Workspace, usual_weight: float = 1.0) 
         valued=old.valued or new.valued,
         weighted=old.weighted or new.weighted,
         timed=old.timed and new.timed,
-        dated=old.dated or new.dated,
+        dated=old.dated and new.dated,
     )
     for before, after in zip(old.ids, blank.ids, strict=True):
         warn_if_now_text(before, after)
-    parts = [*old.layouts[0].parts(0), *_renumbered(new, blank, work)]
-    if old.weighted != new.weighted:
-        parts = [partial(_with_weights, part, usual_weight) for part in parts]
-    return sorted_again(parts, blank, work, old, new)
+    return blank
 
 
 def warn_if_now_text(before: Ids, after: Ids) -> None:

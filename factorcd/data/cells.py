@@ -1,10 +1,10 @@
 """The two forms that data takes inside the package: sorted entries, and slabs of a dense array."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -104,6 +104,8 @@ class Sparse:
     weighted: bool = False
     timed: bool = False
     dated: bool = False  # the times were dates, and so are seconds since 1970
+    # Of a table: the `value`, `value_map` and `weight` of `ingest`, by which later tables are read too.
+    coding: Mapping[str, Any] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

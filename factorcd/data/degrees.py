@@ -36,10 +36,7 @@ def discounted(
     Repeats of a cell are summed. Entries that have no weight begin with the usual one.
     """
     work.set_aside(2 * cells.dtype.itemsize * cells.shape[1])
-    factors = [
-        (each.clip(1) ** -float(power)).astype(cells.dtype)
-        for each, power in zip(counts, powers, strict=True)
-    ]
+    factors = [discounts(each, power, cells.dtype) for each, power in zip(counts, powers, strict=True)]
     layouts = []
     for own, other, layout in zip(factors, factors[::-1], cells.layouts, strict=True):
         table = work.runner.share(np.asarray, other)
@@ -49,6 +46,10 @@ def discounted(
         )
         layouts.append(replace(layout, shards=shards))
     return replace(cells, layouts=tuple(layouts), weighted=True)
+
+
+def discounts(counts: np.ndarray, power: float, dtype: np.dtype) -> np.ndarray:
+    return (counts.clip(1) ** -float(power)).astype(dtype)
 
 
 def _count(shard: LoadEntries, has_repeats: bool) -> np.ndarray:

@@ -153,7 +153,8 @@ class Ids:
         own_text, unknown = not self.positional and is_text(self.keys), (places < 0).any()
         if unknown and (other := other_spelling(labels, wanted, kind, self.kind, own_text)) is not None:
             places = np.where(places < 0, self._search(other), places)
-        if is_text(wanted) and not isinstance(labels, Ids):  # a missing id is not the text "nan" or "None"
+        is_plain = isinstance(labels, Ids) or (type(labels) is list and set(map(type, labels)) == {str})
+        if is_text(wanted) and not is_plain:  # a missing id is not the text "nan" or "None"
             places[are_missing(labels)] = -1
         return places
 
@@ -190,12 +191,15 @@ class Ids:
         )
 
     def _search(self, wanted: Keys) -> np.ndarray:
+        if self.positional and not is_text(wanted) and wanted.dtype == np.int64:
+            return np.where(wanted.view(np.uint64) < len(self), wanted, -1)
         if self.positional:
             places, valid = conform(wanted, np.dtype(np.int64))
             return np.where(valid & (places >= 0) & (places < len(self)), places, -1)
         keys, order = self._index
         wanted, valid = (as_text(wanted), True) if is_text(keys) else conform(wanted, keys.dtype)
-        places = np.where(valid, np.maximum(search(keys, wanted), -1), -1)
+        places = np.maximum(search(keys, wanted), -1)
+        places = places if valid is True else np.where(valid, places, -1)
         return places if order is None else order[places]
 
     def union(self, other: Ids) -> Ids:

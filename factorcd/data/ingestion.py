@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from ..checks import flag, one_of
 from ..errors import InputError, log, warn
 from ..readers.opening import open_source
-from ..readers.options import ReadOptions, pointing_to_ingest
+from ..readers.options import LaterOptions, ReadOptions, pointing_to_ingest
 from ..readers.sources import Source, SparseSource, TableSource, show_left_out, warn_of_left_out
 from ..runtime.workspace import Workspace, workspace
 from ..storage.stores import Path, is_store
@@ -42,6 +43,8 @@ def ingest(
     ids: Any = None,
     value: str | int | None = None,
     time: str | int | None = None,
+    weight: str | int | None = None,
+    value_map: Any = None,
     layout: str | None = None,
     duplicates: str = "auto",
     dtype: Any = None,
@@ -57,6 +60,8 @@ def ingest(
     source : a path, URL or glob; a table; a dense or sparse array; a `Dataset` or its store
     store : a folder or URL to keep the data set in. The same call again is harmless.
     ids, value, time : the columns of a long table, by name or position; found if not given
+    weight : a column of weights, which is never guessed
+    value_map : a number for each word of the value column, such as {"view": 1, "buy": 5}
     layout : "long" (the default) for a row per cell, "wide" for a table that is the matrix itself
     duplicates : what a repeated cell holds: the "sum", "mean", "first", "last", "min" or "max" of its
         entries. "error" refuses repeats, and "auto" leaves them for the estimator to resolve.
@@ -73,6 +78,7 @@ def ingest(
     """
     for name in options:
         one_of("An option of ingest", name, _OPTION_NAMES)
+    options |= {"weight": weight, "value_map": value_map}
     reading = ReadOptions(ids=ids, value=value, time=time, layout=layout, **options)
     rule, dtype = one_of("duplicates", duplicates, DUPLICATES), _precision(dtype)
     overwrite = flag("overwrite", overwrite)
@@ -115,6 +121,14 @@ def as_cells(
     return data._cells
 
 
+def coded_like(X: Any, coding: Mapping[str, Any] | None, **options: Any) -> Any:
+    """New data for a model, with any columns of words and weights to be read as in its training data."""
+    if not coding or isinstance(X, Dataset | Source) or (isinstance(X, str | os.PathLike) and is_store(X)):
+        return X
+    with pointing_to_ingest("long"):
+        return open_source(X, LaterOptions(**options, coding=coding), "long")
+
+
 class _Wanted(NamedTuple):
     dtype: np.dtype | None
     from_file: bool
@@ -147,7 +161,13 @@ def _open(source: Any, options: ReadOptions, layout: str, work: Workspace | None
     if isinstance(source, str | os.PathLike) and is_store(source):
         source = open_dataset(source)
     if not isinstance(source, Dataset):
-        return open_source(source, options, layout, work)
+        opened = open_source(source, options, layout, work)
+        if (options.weight is not None or options.value_map) and not isinstance(opened, TableSource):
+            raise InputError(
+                "weight and value_map are for the columns of a long table, and this is an array. "
+                "Leave them out; fit takes an array of weights."
+            )
+        return opened
     if given := [name for name in _OPTION_NAMES if getattr(options, name) is not None]:
         raise InputError(
             f"The source is a data set that was read already, so {' and '.join(given)} cannot apply. "
@@ -235,6 +255,6 @@ def _weighted(cells: Cells, wanted: _Wanted, work: Workspace) -> Sparse:
 
 
 def _sorted(parts: list[Part], largest: int, blank: Sparse, wanted: _Wanted, work: Workspace) -> Sparse:
-    blank = replace(blank, weighted=wanted.weights is not None)
+    blank = replace(blank, weighted=blank.weighted or wanted.weights is not None)
     reserve_sorting(blank, largest, work)
     return sort(*screen(parts, blank, work, wanted.keep_missing and not blank.from_dense), work, largest)

@@ -3,6 +3,7 @@
 Keys come with a `kind`, which says how to turn them back into the labels that the user gave.
 """
 
+import contextlib
 import datetime
 import decimal
 import re
@@ -104,6 +105,11 @@ def _from_pandas_type(labels: pa.ExtensionArray) -> tuple[Keys, str]:
 
 def _from_objects(labels: list[Any]) -> tuple[Keys, str]:
     types = set(map(type, labels))
+    with contextlib.suppress(OverflowError):  # the usual lists, quickly
+        if types == {int}:
+            return np.array(labels, np.int64), PLAIN
+        if types == {str}:
+            return pa.array(labels, TEXT), PLAIN
     if all(issubclass(each, int | np.integer) and each not in (bool, np.timedelta64) for each in types):
         whole = list(map(int, labels))
         for dtype in (np.int64, np.uint64):

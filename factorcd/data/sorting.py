@@ -29,7 +29,7 @@ _SORTING_BYTES = 32  # bytes for each entry that sorting needs beside the entrie
 
 def cut_rows(counts: np.ndarray) -> np.ndarray:
     """Where shards begin and end, so that their entries + 16 × rows are about equal."""
-    target = _shard_cost(len(counts), int(counts.sum()))
+    target = _target_cost(len(counts), int(counts.sum()))
     cuts = [0]
     while cuts[-1] < len(counts):
         costs = np.cumsum(counts[cuts[-1] : cuts[-1] + target // _ROW_COST + 1] + np.int64(_ROW_COST))
@@ -38,13 +38,17 @@ def cut_rows(counts: np.ndarray) -> np.ndarray:
     return np.array(cuts, np.int64)
 
 
+def shard_cost(rows: int, entries: int) -> int:
+    return entries + _ROW_COST * rows
+
+
 def most_shard_rows(rows: int, entries: int) -> int:
     """The most rows that `cut_rows` gives to one shard of such a mode."""
-    return min(rows, _shard_cost(rows, entries) // _ROW_COST + 1)
+    return min(rows, _target_cost(rows, entries) // _ROW_COST + 1)
 
 
-def _shard_cost(rows: int, entries: int) -> int:
-    return min(max(-(-(entries + _ROW_COST * rows) // _SHARDS), _LEAST_COST), SHARD_COST)
+def _target_cost(rows: int, entries: int) -> int:
+    return min(max(-(-shard_cost(rows, entries) // _SHARDS), _LEAST_COST), SHARD_COST)
 
 
 def sort(parts: Sequence[Part], blank: Sparse, work: Workspace, largest: int = SHARD_COST) -> Sparse:

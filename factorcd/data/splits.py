@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from .ingestion import as_cells
 from .moving import fetched
 from .reshaping import chosen_cells, new_cells, observed_entries, part_size
 from .sorting import reserve_sorting, sort
-from .times import Timeline
+from .times import Timeline, checked_moment
 
 Choice = Callable[[Entries], np.ndarray]  # which of the entries of a shard of mode 0 are held out
 _CACHED_LOTS = 1 << 15  # few enough to be mixed in the cache
@@ -38,6 +39,7 @@ def split(
     test: float = 0.2,
     *,
     by: str = "entry",
+    at: Any = None,
     mode: int | str | None = None,
     random_state: Any = None,
     memory: str | float | None = None,
@@ -55,6 +57,9 @@ def split(
         each row of the first mode, and leaves every row at least one. "time" holds out the latest entries.
         "fiber" holds out, with that probability, all the cells that differ only in `mode`, such as a
         station's whole day. "slice" holds out that share of the rows of `mode`, with all their cells.
+    at : for a split by time, which it implies: the entries from this time on are held out, whatever `test`.
+        A date (in UTC unless it has a zone), a number in the time column's units, or a duration before
+        the latest entry, such as "-1d"
     mode : for fibers and slices, by number or name; the last by default
     random_state : the same seed gives the same split of the same data
     memory, client : as in `ingest`
@@ -68,6 +73,7 @@ def split(
     (800, 200)
     """
     test, seed = checks.share("test", test), draw_seed(random_state)
+    by = split_by(by, at)
     check_split(by, mode)
     with contextlib.ExitStack() as stack:
         paths = [] if out is None else [locate(out) / f"{side}.zarr" for side in _SIDES]
@@ -76,21 +82,30 @@ def split(
         ]
         work = stack.enter_context(workspace(None, memory, client, writers[0].scratch if writers else None))
         cells = as_cells(data, work, layout="long")
-        sides = split_cells(cells, test, by, seed, work, mode)
+        sides = split_cells(cells, test, by, seed, work, mode, at)
         along = f" of mode {split_mode(cells, mode)}" if by in SHAPED else ""
-        how = f"side of a split by {by}{along} with test={test:g}" + (
-            "" if by == "time" else f" and seed {seed}"
-        )
+        size = f"test={test:g}" if at is None else f"at={at if isinstance(at, Real) else str(at)!r}"
+        how = f"side of a split by {by}{along} with {size}" + ("" if by == "time" else f" and seed {seed}")
         both = [Dataset(cells, f"the {side} {how}") for cells, side in zip(sides, _SIDES, strict=True)]
         if not (sides[0].nnz and sides[1].nnz):
             raise InputError(
-                f"A split by {by} with test={test:g} leaves {sides[0].nnz:,} entries to train on and "
-                f"{sides[1].nnz:,} to test on. Give more data, another share or another by=."
+                f"A split by {by} with {size} leaves {sides[0].nnz:,} entries to train on and "
+                f"{sides[1].nnz:,} to test on. "
+                + ("Give more data, another share or another by=." if at is None else "Give another time.")
             )
         if writers:
             both = [save_dataset(side, writer, work) for side, writer in zip(both, writers, strict=True)]
         train, held_out = (replace(side, _cells=fetched(side._cells, work)) for side in both)
         return train, held_out
+
+
+def split_by(by: str, at: Any) -> str:
+    if at is None:
+        return by
+    checked_moment("at", at)
+    if by not in ("entry", "time"):
+        raise InputError(f'at is the time at which to split, and by is {by!r}. Give by="time".')
+    return "time"
 
 
 def check_split(by: object, mode: object, choices: Sequence[str] = SPLITS, prefix: str = "") -> None:
@@ -107,7 +122,13 @@ def split_mode(cells: Cells, mode: int | str | None) -> int:
 
 
 def split_cells(
-    cells: Cells, share: float, by: str, seed: int, work: Workspace, mode: int | str | None = None
+    cells: Cells,
+    share: float,
+    by: str,
+    seed: int,
+    work: Workspace,
+    mode: int | str | None = None,
+    at: Any = None,
 ) -> tuple[Cells, Sparse]:
     """The training side, which is dense if the data is, and the test side. Either may be empty."""
     if by == "time" and not (isinstance(cells, Sparse) and cells.timed):
@@ -124,16 +145,40 @@ def split_cells(
             limit = _slice_limit(cells.shape[along], share, keys[[along, -1]])
     if isinstance(cells, Dense):
         return _split_dense(cells, share, limit if by != "user" else None, keys, work)
+    if by == "time":
+        return split_at(cells, _first_test_time(cells, share, at, work), work)
+    held = partial(_held_by_user, share, keys) if by == "user" else partial(_held_by_lot, limit, keys)
+    return _sides(cells, held, work)
+
+
+def split_at(cells: Sparse, time: float, work: Workspace) -> tuple[Sparse, Sparse]:
+    """The entries before that time or with none, and the others."""
+    return _sides(cells, partial(_held_by_time, time), work)
+
+
+def _sides(cells: Sparse, held: Choice, work: Workspace) -> tuple[Sparse, Sparse]:
     largest = int(cells.layouts[0].sizes.max())
     reserve_sorting(cells, largest, work)
-    held: Choice = partial(_held_by_user, share, keys) if by == "user" else partial(_held_by_lot, limit, keys)
-    if by == "time":
-        held = partial(_held_by_time, _first_test_time(cells, share, work))
     train, test = (
         sort([partial(_side, shard, held, side) for shard in cells.layouts[0].shards], cells, work, largest)
         for side in (False, True)
     )
     return train, test
+
+
+def fold_of(test: Sparse, number: int, count: int) -> Sparse:
+    """Every so manyth cell, for mode 0 alone."""
+    layout = test.layouts[0]
+    shards = tuple(partial(_every_nth, shard, number, count) for shard in layout.shards)
+    return replace(test, layouts=(replace(layout, shards=shards, sizes=-(-layout.sizes // count)),))
+
+
+def _every_nth(shard: LoadEntries, number: int, count: int) -> Entries:
+    entries = shard()
+    kept = np.flatnonzero((np.cumsum(new_cells(entries)) + entries.first) % count == number)
+    weights = None if entries.weights is None else entries.weights[kept]
+    others = entries.others.take(kept, axis=1)
+    return Entries(entries.first, kept.searchsorted(entries.starts), others, entries.values[kept], weights)
 
 
 def _side(shard: LoadEntries, held: Choice, side: bool) -> Loose:
@@ -185,12 +230,14 @@ def _held_by_time(first: float, entries: Entries) -> np.ndarray:
     return entries.times >= first
 
 
-def _first_test_time(cells: Sparse, share: float, work: Workspace) -> float:
-    """The time from which on lies the nearest thing to `share`; from a sample of each shard's ranks."""
+def _first_test_time(cells: Sparse, share: float, at: Any, work: Workspace) -> float:
+    """That of `at`, or else the time from which on lies the nearest thing to `share`."""
     timeline = Timeline.of(cells, work)
     times, counts = np.unique(timeline.sample, return_counts=True)
     if timeline.unknown:
         warn(f"{timeline.unknown:,} entries have no time, and stay on the training side.")
+    if at is not None and len(times):
+        return timeline.moment("at", at)
     if len(times) < 2:
         return np.inf
     earlier = np.cumsum(counts)

@@ -15,7 +15,7 @@ from .ids import Ids
 from .keys import is_text, text_buffers
 
 _DENSE_FACTS = ("lead", "total", "squares", "missing", "negative", "thinnest", "extent")
-_SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed", "dated")
+_SPARSE_FACTS = ("repeats", "left_out", "valued", "from_dense", "weighted", "timed", "dated", "coding")
 
 
 def stored_form(

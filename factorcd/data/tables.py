@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -68,6 +69,7 @@ class _Run(NamedTuple):
     columns: list[_Coded]
     values: ScratchArray | None
     times: ScratchArray | None
+    weights: ScratchArray | None
 
 
 class Table(NamedTuple):
@@ -101,7 +103,8 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
 
     reserve(0)
     room, for_scratch = work.room, work.scratch_room()
-    scratch, overflow = work.scratch(source.rows * (8 * modes + dtype.itemsize + 8)), work.overflow()
+    row_bytes = 8 * modes + dtype.itemsize * (1 + source.weighted) + 8
+    scratch, overflow = work.scratch(source.rows * row_bytes), work.overflow()
     # Keys in memory count towards the scratch's share of the room. If it is in files, so are they all.
     for_keys = max(0, min(_KEYS_SHARE * room, for_scratch - scratch.claim)) if scratch.claim else 0
     reserve(for_keys)
@@ -134,10 +137,11 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
         scratch.discard(array for column in columns for array in column.keys)
     valued, timed = runs[0].values is not None, all(run.times is not None for run in runs)
     parts: list[Part] = [
-        partial(_decode, [column.codes for column in run.columns], places, run.values, run.times, dtype)
+        partial(_decode, [column.codes for column in run.columns], places, run[1:], dtype)
         for run, *places in zip(runs, *maps, strict=True)
     ]
     blank = Sparse(tuple(ids), dtype, (), left_out=left_out["without a value"], valued=valued, timed=timed)
+    blank = replace(blank, weighted=source.weighted, dated=source.dated, coding=source.coding)
     sizes = [run.columns[0].codes.shape[0] for run in runs]
     fullest = max(sum(run.columns[mode].fullest for run in runs) for mode in range(modes))
     largest, id_bytes = min(sum(sizes), max(SHARD_COST, fullest)), sum(each.nbytes for each in ids)
@@ -148,7 +152,7 @@ def read_table(source: TableSource, dtype: np.dtype, work: Workspace) -> Table:
 def _release(runs: list[_Run], maps: list[list[ScratchArray]], scratch: Scratch) -> None:
     for run, *places in zip(runs, *maps, strict=True):
         codes = [column.codes for column in run.columns]
-        scratch.discard(filter(None, [*codes, *places, run.values, run.times]))
+        scratch.discard(filter(None, [*codes, *places, *run[1:]]))
     scratch.claim = 0
 
 
@@ -168,18 +172,20 @@ def _read_part(
             if filled + share > 1:
                 runs.append(_run(waiting, dtype, scratch))
                 waiting, filled = [], 0.0
-            values, times = (None if column is None else column[span] for column in batch[1:3])
-            waiting.append(Batch(tuple(column[span] for column in batch.ids), values, times, {}))
+            numbers = batch.values, batch.times, batch.weights
+            values, times, weights = (None if column is None else column[span] for column in numbers)
+            waiting.append(Batch(tuple(column[span] for column in batch.ids), values, times, {}, weights))
             filled += share
     return [*runs, _run(waiting, dtype, scratch)] if waiting else runs, left_out
 
 
 def _run(batches: Sequence[Batch], dtype: np.dtype, scratch: _PartScratch) -> _Run:
-    ids, values, times, _ = zip(*batches, strict=True)
+    ids, values, times, _, weights = zip(*batches, strict=True)
     return _Run(
         [_code(column, scratch) for column in zip(*ids, strict=True)],
         None if values[0] is None else scratch.put(cast(np.concatenate(values), dtype)),
         None if times[0] is None else scratch.put(np.concatenate(times)),
+        None if weights[0] is None else scratch.put(cast(np.concatenate(weights), dtype)),
     )
 
 
@@ -256,10 +262,10 @@ def _positions(column: _Coded, ids: Ids, scratch: Scratch) -> ScratchArray:
 def _decode(
     codes: Sequence[ScratchArray],
     places: Sequence[ScratchArray],
-    values: ScratchArray | None,
-    times: ScratchArray | None,
+    columns: Sequence[ScratchArray | None],
     dtype: np.dtype,
 ) -> Loose:
+    values, times, weights = columns
     coords = tuple(_look_up(positions(), column()) for column, positions in zip(codes, places, strict=True))
     numbers = values() if values else np.ones(len(coords[0]), dtype)
-    return Loose(coords, numbers, None, times() if times else None)
+    return Loose(coords, numbers, weights() if weights else None, times() if times else None)

@@ -1,11 +1,13 @@
 """The entries' times: durations, how the times are spread, and counts that fade with age."""
 
+import contextlib
 import datetime
 import math
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,7 @@ _SPELLINGS = "w|weeks?", "d|days?", "h|hrs?|hours?", "mins?|minutes?", "s|secs?|
 _PART = r"(\d+\.?\d*|\.\d+) *([a-z]+) *"
 _EPOCH = 3e8, 4.2e9  # seconds from 1979 to 2103
 _SAMPLED = 1 << 20
+_OLDEST = 400  # half-lives, beyond which age makes no difference
 _SHORTEST = 2**-12  # of the data's span: the shortest half-life that is ever chosen
 
 
@@ -52,6 +55,22 @@ def show_duration(seconds: float) -> str:
     """As `duration` reads it."""
     unit = next((name for name, size in _UNITS.items() if name != "w" and seconds >= size), "s")
     return np.format_float_positional(seconds / _UNITS[unit], 3, fractional=False, trim="-") + unit
+
+
+def checked_moment(name: str, value: Any) -> float | datetime.datetime | Duration:
+    if isinstance(value, str) and value.startswith("-"):
+        return duration(f"After its minus sign, {name}", value[1:])
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
+    if isinstance(value, np.datetime64):
+        value = str(value.astype("datetime64[us]"))
+    with contextlib.suppress(ValueError):
+        if isinstance(value, str | datetime.date):
+            return datetime.datetime.fromisoformat(str(value).strip())
+    raise InputError(
+        f'{name} is {value!r}. Give a date such as "2025-03-01" or "2025-03-01T18:00", a number in the units '
+        'of the time column, or a duration before the latest entry, such as "-1d".'
+    )
 
 
 def _seconds(unit: str) -> float:
@@ -102,6 +121,23 @@ class Timeline(NamedTuple):
             )
         return given.length * self.second
 
+    def moment(self, name: str, given: Any) -> float:
+        """In the times' units: from a number, a date, or a duration before the latest entry such as "-1d"."""
+        if isinstance(found := checked_moment(name, given), Duration):
+            return float(np.nextafter(self.now - self.length(name, found), np.inf))
+        if not isinstance(found, datetime.datetime):
+            return found
+        if self.second is None:
+            raise InputError(
+                f"{name} is a date, but the times are plain numbers, such as {self.quantile(0.5):.15g}. "
+                "Give a number in their units, or make them dates."
+            )
+        return found.replace(tzinfo=found.tzinfo or datetime.UTC).timestamp() * self.second
+
+    def shown(self, length: float) -> str | float:
+        """A duration in the times' units, as a user would give it."""
+        return show_duration(length / self.second) if self.second else length
+
     def half_lives(self) -> list[float]:
         """Those worth a trial, from the longest down by halves. They are days, where the times have such."""
         if not (span := self.now - self.quantile(0.01)) > 0:
@@ -140,5 +176,11 @@ def _decayed(
     kept = entries.values > 0 if positive else slice(None)
     items, times = entries.others[0][kept].astype(np.intp), entries.times[kept]
     ages = np.where(np.isfinite(times), (now - times).clip(0), np.inf)
-    weights = (None if each == math.inf else np.exp2(ages / -each) for each in half_lives)
-    return np.array([np.bincount(items, each, size) for each in weights], float)
+    counts, weights = np.empty((len(half_lives), size)), None
+    for row, (last, half_life) in enumerate(pairwise([math.inf, *half_lives])):
+        if weights is not None and last == 2 * half_life:  # squares are quicker, unless they are subnormal
+            np.square(weights.clip(2.0**-_OLDEST, out=weights), out=weights)
+        elif half_life < math.inf:
+            weights = np.exp2(ages.clip(max=2 * _OLDEST * half_life) / -half_life)
+        counts[row] = np.bincount(items, weights if half_life < math.inf else None, size)
+    return counts

@@ -88,7 +88,9 @@ def weigh_parts(
 
 
 def _weighted(part: Part, weights: Loader) -> Loose:
-    return part()._replace(weights=weights())
+    """Weights that the entries have from a column stay, as a factor."""
+    loose = part()
+    return loose._replace(weights=weights() if loose.weights is None else weights() * loose.weights)
 
 
 def _numbers(weights: Any) -> np.ndarray:

@@ -77,6 +77,11 @@ class Ledger:
         self.outcomes[name] = "ran"
         return Done(folder, json.loads(text)["result"])
 
+    def published(self) -> Any:
+        """The result of the step that made the current outputs, if there are any."""
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            return json.loads((self.current / _DONE).read_text())["result"]
+
     def publish(self, folder: Path) -> None:
         draft = self.current.with_name(".current")
         draft.unlink(missing_ok=True)

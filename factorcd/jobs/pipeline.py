@@ -4,20 +4,24 @@ import json
 import logging
 import os
 import secrets
+import shutil
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..analysis.comparison import Difference, compare, unknown_to, without
 from ..analysis.evaluation import evaluate
 from ..analysis.export import export, export_filled
 from ..analysis.forecast import judging_need
 from ..analysis.report import report
 from ..analysis.tuning import checked_share, search_settings
-from ..data.cells import Dense
+from ..data.cells import Dense, Sparse
 from ..data.dataset import Dataset, open_dataset
+from ..data.moving import fetched
 from ..data.splits import split
-from ..errors import FactorCDError, InputError, log
+from ..errors import InputError, log, warn
+from ..measures.metrics import RANKINGS
 from ..models.loading import MODELS, load
 from ..runners.connection import connect
 from ..runtime.forecast import leading_to
@@ -25,14 +29,11 @@ from ..runtime.workspace import workspace
 from ..storage.stores import is_store, open_store
 from . import settings
 from .ledger import Done, Ledger, open_ledger
-from .spec import ERRORS, RANKINGS, Job, input_files
+from .requirements import Rejected, concerning, having, refuse_misses, refuse_worse
+from .spec import Job, input_files
 from .steps import describe_data, describe_model, hold_out_and_refit, read
 
-
-class Rejected(FactorCDError):
-    """A model that misses what its job requires."""
-
-    status = 3  # of the command, so that a scheduler can tell this from a mistake
+_LEAST_NEW = 30  # entries on which to compare two models
 
 
 def run_job(job: Job) -> dict[str, Any]:
@@ -49,6 +50,8 @@ class _Run:
     def __init__(self, job: Job, ledger: Ledger, compute: dict[str, Any]) -> None:
         self.job, self.ledger, self.compute = job, ledger, compute
         self.settings = job.settings  # and then what tuning finds
+        self.judged: dict[str, Any] = {}  # the metrics, and what they were measured on
+        self.comparison: dict[str, Difference] = {}
 
     def run(self) -> dict[str, Any]:
         job, step = self.job, self.ledger.step
@@ -65,8 +68,16 @@ class _Run:
             summary["settings"] = {
                 name: value for name, value in self.settings.items() if job.settings.get(name) != value
             }
-        write = partial(self._export, fitted, data, metrics)
-        self.ledger.publish(step("export", [fitted.folder.name, job.output, metrics], write).folder)
+        if self.comparison:
+            summary["beside_current"] = {name: each._asdict() for name, each in self.comparison.items()}
+        write, excluded = partial(self._export, fitted, data, metrics), job.output.get("exclude")
+        inputs = [
+            fitted.folder.name,
+            job.output,
+            metrics,
+            *([_stamps(excluded)] if isinstance(excluded, str) else []),
+        ]
+        self.ledger.publish(step("export", inputs, write).folder)
         self.ledger.prune()
         return {"steps": self.ledger.outcomes, **summary, "out": str(self.ledger.current)}
 
@@ -91,6 +102,10 @@ class _Run:
             raise InputError(
                 "output.filled needs a dense array as input. For a table, use `factorcd predict`."
             )
+        if having(job.require, "recent") and not (isinstance(data._cells, Sparse) and data._cells.timed):
+            raise InputError(
+                "[require] names recent popularity, and the data has no times. Name their column with time=."
+            )
         for name in {*job.output, *job.require} & {"recommendations", "similar_items", *RANKINGS}:
             if len(data.shape) != 2:
                 raise InputError(
@@ -101,7 +116,7 @@ class _Run:
         job, step = self.job, self.ledger.step
         assert job.split
         test, by, seed = (job.split[name] for name in ("test", "by", "seed"))
-        along = {"mode": job.split["mode"]} if "mode" in job.split else {}
+        along = {name: job.split[name] for name in ("mode", "at") if name in job.split}
 
         def cut(folder: Path) -> None:
             split(data, test, by=by, random_state=seed, out=folder, **along, **self.compute)
@@ -111,7 +126,7 @@ class _Run:
         self._tune(sides.name, both[0])
         model, fit_trial = settings.build(job.kind, job.settings), partial(self._fit, "fit", sides.name)
         refit = partial(self._fit, "refit", digest) if job.split["refit"] else None
-        return hold_out_and_refit(model, data, both, fit_trial, self._judge, refit)
+        return hold_out_and_refit(model, data, both, fit_trial, partial(self._judge, data, sides.name), refit)
 
     def _tune(self, digest: str, data: Dataset) -> None:
         """On the training side, so that the cells which judge the model have no say in its settings."""
@@ -119,7 +134,7 @@ class _Run:
         if job.tune is None:
             return
         how = dict(job.tune)
-        ranks, share = how.pop("ranks", None), checked_share(**how)
+        ranks, share = how.pop("ranks", None), checked_share(settings.build(job.kind, job.settings), **how)
 
         def search(folder: Path) -> dict[str, Any]:
             model = settings.build(job.kind, {"verbose": log.isEnabledFor(logging.INFO), **job.settings})
@@ -134,27 +149,71 @@ class _Run:
     def _feature_stamps(self) -> list[object]:
         return [[mode, _stamps(path)] for mode, path in self.job.features.items()]
 
-    def _judge(self, trial: Done, test: Dataset) -> dict[str, float]:
-        def judge(folder: Path) -> dict[str, float]:
-            return evaluate(load(trial.folder / "model.zarr"), test, **self.job.evaluate, **self.compute)
-
-        metrics = self.ledger.step("evaluate", [trial.folder.name, self.job.evaluate], judge).result
-        if misses := _misses(self.job.require, metrics):
+    def _judge(self, data: Dataset, sides: str, trial: Done, test: Dataset) -> dict[str, float]:
+        job, model = self.job, load(trial.folder / "model.zarr")
+        inputs = [trial.folder.name, job.evaluate]
+        metrics = self.ledger.step(
+            "evaluate", inputs, lambda _: evaluate(model, test, **job.evaluate, **self.compute)
+        ).result
+        self.judged = json.loads(json.dumps({"on": [sides, job.evaluate], "metrics": metrics}))
+        try:
+            refuse_misses(model, job.require, metrics)
+            if names := having(job.require, "current"):
+                self.comparison = self._beside_current(names, data, sides, trial, test)
+                refuse_worse(model, self.comparison, metrics)
+        except Rejected:
             self.ledger.prune()
-            raise Rejected(
-                f"{' '.join(misses)} The outputs were not replaced. Mend the data, the model or [require]."
-            )
+            raise
+        own = "ndcg" if model._formulation.loss_type.is_ranking else "rmse"
+        for message in concerning([own, *job.require], model, metrics):
+            warn(message)
         return metrics
+
+    def _beside_current(
+        self, names: list[str], data: Dataset, sides: str, trial: Done, test: Dataset
+    ) -> dict[str, Difference]:
+        """A current model that has seen some of the test entries is met by a fit that has seen them too."""
+        last, current, how = self.ledger.published(), self._current(), self.job.evaluate
+        if last and last["on"] == self.judged["on"]:  # the trial that it passed by stands in for it
+            new, old = self.judged["metrics"], last["metrics"]
+            return {name: Difference(new[name], old[name], new[f"{name}_se"]) for name in names}
+        if not (
+            current and current._formulation.name == self.job.kind and len(current.ids_) == len(data.shape)
+        ):
+            log.info("There is no current model of this kind to compare with.")
+            return {}
+        assert isinstance(test._cells, Sparse)
+        with workspace(current.n_jobs, **self.compute) as work:
+            known = current._fitted.entries
+            fresh = unknown_to(known, test._cells, work)
+            if fresh.nnz < _LEAST_NEW:
+                warn(f"Only {fresh.nnz} test entries are new to the current model: too few to compare on.")
+                return {}
+            if fresh.nnz < test.nnz:
+                assert isinstance(data._cells, Sparse)
+                rest = Dataset(fetched(without(data._cells, fresh, work), work))
+                trial = self._fit("contest", f"{sides} {self.ledger.current.resolve().name}", rest)
+            return compare(load(trial.folder / "model.zarr"), current, fresh, names, work, **how)
+
+    def _current(self) -> Any:
+        path = (self.ledger.current / "model.zarr").resolve()
+        return load(path) if is_store(path) else None
 
     def _fit(self, name: str, digest: str, data: Dataset) -> Done:
         job, init = self.job, self.job.settings.get("init")
         start = _stamps(str(init)) if settings.is_path(init) else None
 
         def fit(folder: Path) -> dict[str, Any]:
-            chosen = {"verbose": log.isEnabledFor(logging.INFO), **self.settings, **self._warm_start(data)}
-            model = settings.build(job.kind, chosen)
-            model.fit(data, features=job.features, store=folder / "model.zarr", **self.compute)
-            return describe_model(model)
+            chosen = {"verbose": log.isEnabledFor(logging.INFO), **self.settings}
+            model, last, store = (
+                settings.build(job.kind, chosen),
+                self._warm_start(data),
+                folder / "model.zarr",
+            )
+            if last and job.warm_start == "touched" and _has_settings(last, model):
+                return describe_model(self._updated(last, data, store))
+            model.set_params(init=last or model.init)
+            return describe_model(model.fit(data, features=job.features, store=store, **self.compute))
 
         # A warm start's model is no input here, or each run would undo the skipping of the next.
         inputs = [
@@ -167,27 +226,39 @@ class _Run:
         ]
         return self.ledger.step(name, inputs, fit)
 
-    def _warm_start(self, data: Dataset) -> dict[str, str]:
-        job, path = self.job, (self.ledger.current / "model.zarr").resolve()
-        if not (job.warm_start and is_store(path)):
-            return {}
-        last = describe_model(load(path))
+    def _updated(self, model: Any, data: Dataset, store: Path) -> Any:
+        """With the entries that it lacks. An update has nothing to resume."""
+        assert isinstance(data._cells, Sparse)
+        shutil.rmtree(store, ignore_errors=True)
+        with workspace(model.n_jobs, **self.compute) as work:
+            new = Dataset(fetched(unknown_to(model._fitted.entries, data._cells, work), work))
+        return model.partial_fit(new, rows="touched", store=store, **self.compute)
+
+    def _warm_start(self, data: Dataset) -> Any:
+        job = self.job
+        if not (job.warm_start and (model := self._current())):
+            return None
+        last = describe_model(model)
         wanted = job.kind, self.settings["rank"], len(data.shape)
         if (last["model"], last["rank"], len(last["shape"])) != wanted:
             log.info("The last model is of another kind, rank or order, so this fit starts afresh.")
-            return {}
+            return None
         log.info("Starting from the last model.")
-        return {"init": str(path)}
+        return model
 
-    def _export(self, fitted: Done, data: Dataset, metrics: Mapping[str, float], folder: Path) -> None:
+    def _export(self, fitted: Done, data: Dataset, metrics: Mapping[str, float], folder: Path) -> Any:
         wanted, model = self.job.output, load(fitted.folder / "model.zarr")
         model.save(folder / "model.zarr", overwrite=True)
         if "factors" in wanted:
             export(model, folder / "factors", format=wanted["factors"], memory=self.compute["memory"])
-        for name, method in (("recommendations", "recommend"), ("similar_items", "similar_items")):
+        rules = {name: wanted[name] for name in ("exclude", "exclude_seen") if name in wanted}
+        for name, method, more in (
+            ("recommendations", "recommend", rules),
+            ("similar_items", "similar_items", {}),
+        ):
             if name in wanted:
                 out = folder / f"{name}.{wanted[name]}"
-                getattr(model, method)(n=wanted.get("top", 10), out=out, **self.compute)
+                getattr(model, method)(n=wanted.get("top", 10), out=out, **more, **self.compute)
         if wanted.get("filled") and isinstance(data._cells, Dense):
             with workspace(model.n_jobs, **self.compute) as work:
                 export_filled(model._fitted, data._cells, folder / "filled.npy", work)
@@ -195,6 +266,16 @@ class _Run:
             lacking = None if model._fitted.entries else data
             report(model, folder / "report.html", data=lacking, metrics=metrics, **self.compute)
         (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+        return self.judged or None
+
+
+def _has_settings(last: Any, wanted: Any) -> bool:
+    modes = last._fitted.modes
+    old, new = (settings.shaping(each._formulation.stored_parameters(modes)) for each in (last, wanted))
+    if old | {"init": None} == new | {"init": None}:
+        return True
+    log.info("The settings have changed, so all rows are fitted.")
+    return False
 
 
 def _stamps(source: str) -> object:
@@ -203,13 +284,3 @@ def _stamps(source: str) -> object:
         return secrets.token_hex(8)
     stats = {file.address: os.stat(file.address) for file in input_files(source)}
     return [(path, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats.items()]
-
-
-def _misses(require: Mapping[str, float | str], metrics: Mapping[str, float]) -> list[str]:
-    misses = []
-    for name, bar in require.items():
-        found, limit = metrics[name], metrics[f"baseline_{name}"] if isinstance(bar, str) else bar
-        if not (found <= limit if name in ERRORS else found >= limit):
-            side = ("at most" if name in ERRORS else "at least") + " the baseline's" * isinstance(bar, str)
-            misses.append(f"{name} is {found:.4g}, and the job requires {side} {limit:.4g}.")
-    return misses

@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+_GOODS = "lamp", "teapot", "scarf", "backpack", "notebook", "rug", "bicycle", "jigsaw"
+_COLOURS = "Red", "Blue", "Green", "Grey", "Yellow", "Striped"
+
 
 def ratings(users: int = 1500, items: int = 600, seed: int = 0) -> pd.DataFrame:
     """Half-star ratings from biases and six tastes, on the items that each user was drawn to."""
@@ -15,14 +18,29 @@ def ratings(users: int = 1500, items: int = 600, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame({"user": rows + 1, "item": columns + 1, "rating": halves})
 
 
-def clicks(users: int = 1500, items: int = 600, days: int = 7, seed: int = 0) -> list[pd.DataFrame]:
-    """A table of (user, item, time) events for each day."""
+def shop(users: int = 1500, days: int = 14, seed: int = 0) -> tuple[list[pd.DataFrame], pd.DataFrame]:
+    """A table of events for each day, and one of the items. New items come daily, and fade within days."""
     rng = np.random.default_rng(seed)
-    rows, columns = _encounters(rng, users, items)[1]
-    seconds = rng.integers(days * 86_400, size=len(rows))
-    times = np.datetime64("2025-01-01T00:00:00") + seconds
-    events = pd.DataFrame({"user": rows + 1, "item": columns + 1, "time": times})
-    return [day.sort_values("time") for _, day in events.groupby(seconds // 86_400)]
+    tastes, activity = 0.02 + rng.dirichlet(np.full(len(_GOODS), 0.15), users), rng.lognormal(0, 0.8, users)
+    born = np.sort(rng.uniform(-3, days, 25 * (days + 3)))
+    kinds, appeal = rng.integers(len(_GOODS), size=len(born)), rng.lognormal(0, 0.7, len(born))
+    hours = []
+    for hour in range(24 * days):
+        shoppers, ages = rng.choice(users, users // 12, p=activity / activity.sum()), hour / 24 - born
+        odds = tastes[shoppers][:, kinds] * appeal * (ages >= 0) * (0.5 ** (ages.clip(0) / 2) + 0.005)
+        items = np.argmax(odds / rng.standard_exponential(odds.shape), axis=1)
+        times = (
+            np.datetime64("2025-01-01T00:00:00") + 3600 * hour + np.sort(rng.integers(3600, size=len(items)))
+        )
+        events = rng.choice(["view", "cart", "buy"], len(items), p=[0.85, 0.1, 0.05])
+        hours.append(pd.DataFrame({"user": shoppers + 1, "item": items + 1, "event": events, "time": times}))
+    goods = np.array(_GOODS)[kinds]
+    titles = [f"{rng.choice(_COLOURS)} {good} no. {number}" for number, good in enumerate(goods, 1)]
+    first_days = np.floor(born).clip(0).astype(int) + 1
+    catalog = pd.DataFrame(
+        {"item": np.arange(len(born)) + 1, "title": titles, "category": goods, "day": first_days}
+    )
+    return [pd.concat(hours[24 * day : 24 * day + 24], ignore_index=True) for day in range(days)], catalog
 
 
 def traffic(stations: int = 40, days: int = 28, hours: int = 24, seed: int = 0) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Reading a job file. All of it is checked before any work, and none of it is ever run as code."""
 
+import datetime
 import difflib
 import os
 import tomllib
@@ -12,9 +13,9 @@ from ..analysis.search import listed_ranks
 from ..analysis.trials import check_template
 from ..analysis.tuning import checked_share
 from ..checks import one_of, share, whole
-from ..data.splits import check_split
+from ..data.splits import check_split, split_by
 from ..errors import InputError
-from ..measures.metrics import RANKING
+from ..measures.metrics import ERRORS, RANKINGS
 from ..models.features import check_features
 from ..models.loading import MODELS
 from ..parameters import PARAMETERS, SPLITS
@@ -23,9 +24,9 @@ from ..runners.machine import parse_memory
 from ..storage.addresses import locate
 from ..storage.location import Location
 from . import settings
+from .requirements import check_bars
 from .settings import DUPLICATES, FACTOR_FORMATS, KINDS
 
-ERRORS, RANKINGS = ("rmse", "mae", "deviance", "huber"), (*RANKING, "coverage")
 _TABLE_FORMATS = ("parquet", "csv")
 _NOUNS = {
     int: "a whole number",
@@ -33,7 +34,9 @@ _NOUNS = {
     str: "text in quotes",
     bool: "true or false",
     list: "a list",
-    dict: "a table of modes",
+    dict: "a table in braces",
+    datetime.date: "a date",
+    datetime.datetime: "a date and time",
 }
 
 # For each key, the types that it may have, or the words that it may be.
@@ -42,23 +45,33 @@ SCHEMA: dict[str, dict[str, tuple[Any, ...]]] = {
         "path": (str,),
         "duplicates": DUPLICATES,
         **{option.name: (str, int, bool, list) for option in fields(ReadOptions)},
+        "value_map": (dict, str),
     },
-    "split": {"test": (float,), "by": SPLITS, "mode": (str, int), "seed": (int,), "refit": (bool,)},
+    "split": {
+        "test": (float,),
+        "by": SPLITS,
+        "at": (str, float, datetime.date, datetime.datetime),
+        "mode": (str, int),
+        "seed": (int,),
+        "refit": (bool,),
+    },
     "model": {
         "kind": KINDS,
-        "warm_start": (bool,),
+        "warm_start": (bool, str),
         "features": (dict,),
         **{name: each["types"] for name, each in PARAMETERS.items()},
     },
     "tune": {"ranks": (list,), "holdout": (float,), "by": (str,), "mode": (str, int)},
-    "evaluate": {"k": (int,), "threshold": (float,)},
-    "require": dict.fromkeys(ERRORS + RANKINGS, (float, str)),
+    "evaluate": {"k": (int,), "threshold": (float,), "exclude_seen": (bool,)},
+    "require": dict.fromkeys(ERRORS + RANKINGS, (float, str, list)),
     "output": {
         "path": (str,),
         "factors": FACTOR_FORMATS,
         "recommendations": _TABLE_FORMATS,
         "similar_items": _TABLE_FORMATS,
         "top": (int,),
+        "exclude": (str, list),
+        "exclude_seen": (bool,),
         "filled": (bool,),
         "report": (bool,),
     },
@@ -77,11 +90,11 @@ class Job:
     split: dict[str, Any] | None
     kind: str
     settings: dict[str, Any]
-    warm_start: bool
+    warm_start: bool | str
     features: dict[str, str]
     tune: dict[str, Any] | None
     evaluate: dict[str, Any]
-    require: dict[str, float | str]
+    require: dict[str, list[float | str]]
     folder: Path
     output: dict[str, Any]
     compute: dict[str, Any]
@@ -152,17 +165,23 @@ def _job(tables: Mapping[str, Any], home: Path) -> Job:
     features = model.pop("features", {})
     if not all(isinstance(path, str) for path in features.values()):
         raise InputError(f'model.features is {features!r}. Give a path for each mode: {{item = "tags.csv"}}.')
+    if isinstance(output.get("exclude"), str):
+        output["exclude"] = placed(output["exclude"])
+    split = _SPLIT_DEFAULTS | tables["split"] if "split" in tables else None
     return Job(
         source=placed(reading.pop("path")),
         reading=reading,
-        split=_SPLIT_DEFAULTS | tables["split"] if "split" in tables else None,
+        split=split and split | {"by": split_by(str(split["by"]), split.get("at"))},
         kind=model.pop("kind"),
         warm_start=model.pop("warm_start", False),
         features={mode: placed(path) for mode, path in features.items()},
         tune=tables.get("tune"),
         settings={"random_state": 0, **model},
         evaluate=tables.get("evaluate", {}),
-        require=tables.get("require", {}),
+        require={
+            name: bars if isinstance(bars, list) else [bars]
+            for name, bars in tables.get("require", {}).items()
+        },
         folder=Path(placed(output.pop("path"))),
         output=output,
         compute=tables.get("compute", {}),
@@ -181,10 +200,12 @@ def _check_values(job: Job) -> None:
             raise InputError(
                 f"model.features.{mode} names no file: {path}. A relative path starts at the job file."
             )
+    if isinstance(path := job.output.get("exclude", []), str) and not input_files(path):
+        raise InputError(f"output.exclude names no file: {path}. Give a table's path, or a list of items.")
     if job.tune is not None:
         check_template(model)
         listed_ranks(job.tune.get("ranks", [1]))
-        checked_share(**{name: value for name, value in job.tune.items() if name != "ranks"})
+        checked_share(model, **{name: value for name, value in job.tune.items() if name != "ranks"})
     share("split.test", (job.split or _SPLIT_DEFAULTS)["test"])
     if job.split:
         check_split(job.split["by"], job.split.get("mode"))
@@ -193,13 +214,7 @@ def _check_values(job: Job) -> None:
     whole("output.top", job.output.get("top", 1), 1)
     whole("compute.workers", job.compute.get("workers", 1), 1)
     parse_memory(job.compute.get("memory", "1GB"))
-    loss = formulation.loss_type
-    errors = () if loss.is_ranking else tuple(dict.fromkeys(("rmse", "mae", loss.metric)))
-    metrics = errors + RANKINGS if formulation.has_users else errors
-    for name, bar in job.require.items():
-        one_of(f"For a model of kind {job.kind!r}, a key of [require]", name, metrics)
-        if isinstance(bar, str) and bar != "baseline":
-            raise InputError(f'require.{name} is {bar!r}. Give a number, or "baseline".')
+    check_bars(job.require, formulation)
 
 
 def _check_together(job: Job, tables: Mapping[str, Any]) -> None:
@@ -209,3 +224,17 @@ def _check_together(job: Job, tables: Mapping[str, Any]) -> None:
     for name in job.output.keys() & {"recommendations", "similar_items"}:
         if not MODELS[job.kind]._Formulation.has_users:
             raise InputError(f"output.{name} needs a model of kind 'completion' or 'implicit'. Leave it out.")
+    for name in job.output.keys() & {"exclude", "exclude_seen"}:
+        if "recommendations" not in job.output:
+            raise InputError(f"output.{name} is for the users' lists. Add output.recommendations.")
+    if isinstance(job.warm_start, str):
+        if job.warm_start != "touched" or not MODELS[job.kind]._Formulation.has_users:
+            raise InputError(
+                f"model.warm_start is {job.warm_start!r}. "
+                'Give true or false; or for a recommender, "touched".'
+            )
+        if job.features or job.tune is not None:
+            raise InputError(
+                'model.warm_start = "touched" keeps the features and the settings of the last model. '
+                "Leave out model.features and [tune], or give true."
+            )

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
-from ..data.ingestion import ingest
+from ..data.ingestion import coded_like, ingest
+from ..data.times import show_duration
 from ..errors import warn
 from ..models.estimator import Estimator
 from ..models.loading import MODELS
@@ -23,6 +24,15 @@ def read(path: str | list[str], kind: str, reading: Mapping[str, Any], **keyword
         return ingest(path, **reading, **keywords)
     names = {option.name for option in fields(ReadOptions)} & reading.keys()
     source = open_source(path, ReadOptions(**{name: reading[name] for name in names}), "wide")
+    return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
+
+
+def read_for(model: Estimator, path: str | list[str], reading: Mapping[str, Any], **keywords: Any) -> Dataset:
+    """More data for a fitted model, with words and weights as in its training data, or as in `reading`."""
+    names = {option.name for option in fields(ReadOptions)} & reading.keys()
+    source = coded_like(path, model._fitted.facts.chosen.coding, **{name: reading[name] for name in names})
+    if source is path:
+        return read(path, model._formulation.name, reading, **keywords)
     return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
 
 
@@ -71,5 +81,10 @@ def describe_model(model: Any) -> dict[str, Any]:
         "converged": bool(model.converged_),
         "training_error": float(fitted.facts.error),
         **({"threshold": model.threshold_} if hasattr(model, "threshold_") else {}),
+        **({"half_life": _shown(half_life)} if (half_life := getattr(model, "half_life_", None)) else {}),
         "seconds": float(history["seconds"].sum()),
     }
+
+
+def _shown(half_life: Any) -> str | float:
+    return half_life if isinstance(half_life, float) else show_duration(half_life.total_seconds())

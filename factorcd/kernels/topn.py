@@ -88,6 +88,32 @@ def _dot(users: Any, user: int, factor: Any, row: int) -> float:
 
 
 @helper
+def _offer(users: Any, user: int, catalog: Any, row: int, scores: Any, items: Any) -> None:
+    """A positive score is scaled by the item's freshness. The screen scales every score, and so errs high."""
+    factor, bias, freshness, first = catalog[:4]
+    n, score = scores.shape[1], _dot(users, user, factor, row) + at(bias, row)
+    if score > 0 and len(freshness):
+        score *= at(freshness, row)
+    if _is_worse(at(scores, user * n), at(items, user * n), score, first + row):
+        _sift(scores, items, user * n, n, score, first + row)
+
+
+@helper
+def _gauge(users: Any, longest: float, boldest: float, probes: Any, gauges: Any) -> None:
+    """`probes` get the users, scaled so that screened scores lie within ±1; `gauges` (norm, scale)."""
+    rank = users.shape[1]
+    for user in range(len(users)):
+        norm = np.sqrt(_dot(users, user, users, user))
+        span = norm * longest + boldest
+        scale = 1 / span if span > 0 else 1.0
+        for k in range(rank):
+            put(probes, user * (rank + 1) + k, at(users, user * rank + k) * (scale * longest))
+        put(probes, user * (rank + 1) + rank, scale * boldest)
+        put(gauges, 2 * user, norm)
+        put(gauges, 2 * user + 1, scale)
+
+
+@helper
 def _mark(marks: Any, starts: Any, seen: Any, first: int, low: int, high: int, bit: int) -> None:
     """Set each user's bit on the items that the user has seen; with `bit` 0, wipe those marks."""
     for user in range(low, high):
@@ -100,24 +126,24 @@ def _mark(marks: Any, starts: Any, seen: Any, first: int, low: int, high: int, b
 @kernel
 def offer_items(
     users: np.ndarray,
-    probes: np.ndarray,
-    gauges: np.ndarray,
     starts: np.ndarray,
     seen: np.ndarray,
     catalog: Any,
     scores: np.ndarray,
     items: np.ndarray,
     marks: np.ndarray,
+    probes: np.ndarray,
+    gauges: np.ndarray,
     active: np.ndarray,
     tile: np.ndarray,
 ) -> None:
     """Offer every unseen item of a `Catalog` to the heaps (scores, items), a row for each user.
 
-    `probes` are the users scaled so that screened scores lie within ±1, and `gauges` holds each
-    user's (norm, scale). `marks` is zero for each item, and is left so.
+    `marks` is zero for each item, and is left so. The arrays after it are to work in.
     """
     n, step = scores.shape[1], lanes(tile)
-    factor, bias, first, order, panels, reach = catalog
+    first, order, panels, reach, boldest = catalog[3:]
+    _gauge(users, at(reach, 0), boldest, probes, gauges)
     slack = (probes.shape[1] + 4) * 2.0**-23  # more than the screen's rounding error
     for low in range(0, len(users), GROUP):
         count = min(GROUP, len(users) - low)
@@ -149,10 +175,35 @@ def offer_items(
                     row = at(order, panel * PANEL + _lowest_bit(hits))
                     hits &= hits - 1
                     if not at(marks, row) >> (user - low) & 1:
-                        score = _dot(users, user, factor, row) + at(bias, row)
-                        if _is_worse(at(scores, user * n), at(items, user * n), score, first + row):
-                            _sift(scores, items, user * n, n, score, first + row)
+                        _offer(users, user, catalog, row, scores, items)
         _mark(marks, starts, seen, first, low, high, 0)
+
+
+@kernel
+def offer_candidates(
+    users: np.ndarray,
+    starts: np.ndarray,
+    seen: np.ndarray,
+    catalog: Any,
+    scores: np.ndarray,
+    items: np.ndarray,
+    marks: np.ndarray,
+    candidates: np.ndarray,
+) -> None:
+    """The same for those of the `candidates` that the catalog has, with no screen. Each is offered once."""
+    first = catalog[3]
+    for user in range(len(users)):
+        _mark(marks, starts, seen, first, user, user + 1, 1)
+        for place in range(len(candidates)):
+            row = at(candidates, place) - first
+            if 0 <= row < marks.size and not at(marks, row):
+                put(marks, row, 1)
+                _offer(users, user, catalog, row, scores, items)
+        for place in range(len(candidates)):
+            row = at(candidates, place) - first
+            if 0 <= row < marks.size:
+                put(marks, row, 0)
+        _mark(marks, starts, seen, first, user, user + 1, 0)
 
 
 @kernel

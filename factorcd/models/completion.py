@@ -10,6 +10,7 @@ import numpy as np
 from ..checks import flag, is_auto
 from ..data.cells import Cells, Sparse
 from ..data.degrees import degrees
+from ..data.ingestion import coded_like
 from ..errors import InputError, log
 from ..modes import Modes
 from ..parameters import CompletionParameters, documented
@@ -134,6 +135,7 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
         """R² on the entries of X whose ids are known; with loss="huber", the like share of that loss."""
         fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
+            X = X if y is not None else coded_like(X, fitted.facts.chosen.coding)
             cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
             fitted, cells = match(formulation, fitted, cells, work)
             loss = formulation.judging_loss(cells, fitted.facts.chosen)

@@ -40,6 +40,7 @@ def explain(
     history = _history(fitted.entries, row, work)
     if not history.nnz:
         whole = fitted.scorer.scores([np.array([row]), np.array([column])])
+        whole = fitted.recency.applied(whole, np.array([column])) if fitted.recency else whole
         return pd.DataFrame({"item": [None], "contribution": whole.astype(float)})
     _, _, problem, state = solve_rows(formulation, fitted, history, 0, work)
     target, rows = state.model[1].lazy().loader(column, column + 1)()[0], problem.row_problem(state, 0)
@@ -47,6 +48,10 @@ def explain(
     [(items, contributions, pull, score)], _ = problem.data.map(job, 0, state.model, {})
     if fitted.user_means and fitted.user_means.of_items is not None:
         contributions += fitted.user_means.of_items[items] @ pull / np.sqrt(len(items))
+    if fitted.recency:  # popularity goes to the remainder
+        bias, freshness = fitted.recency.of_items(np.array([column]))
+        scale = freshness[0] if score + bias[0] > 0 else 1.0
+        contributions, score = scale * contributions, scale * (score + bias[0])
     order = np.argsort(-contributions, kind="stable")[:n]
     remainder = score + problem.loss.offset - contributions[order].sum()
     labels = np.append(fitted.ids[1].take(items[order]).astype(object), [None])  # type: ignore[arg-type,list-item]

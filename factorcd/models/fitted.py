@@ -15,6 +15,7 @@ from ..measures.scorer import AT_ONCE, Rows, Scorer
 from ..modes import Modes
 from ..runtime.workspace import Workspace
 from ..serving.lists import Server
+from ..serving.recency import Recency
 from ..solve.objective.columns import Columns
 from ..solve.objective.priors import Hyperparameters
 from ..solve.rows.posterior import unpacked
@@ -46,6 +47,10 @@ class Chosen:
     centred: bool = False  # whether the biases of mode 1 are the columns' means
     restore: list[Any] | None = None  # of a centred model with a penalty: as in `Learned`
     discount: list[float] | None = None  # of implicit feedback: see `discounted`
+    half_life: float | None = None  # see `Recency`, for this and the next
+    popularity: float = 0.0
+    second: float | None = None  # under a half-life: see `Timeline`
+    coding: dict[str, Any] | None = None  # see `Sparse`
     pattern: bool = False  # whether it is among the features
     # With the pattern: the least count of a user, and then the prior mean's slope in the count's logarithm.
     activity: list[float] | None = None
@@ -117,11 +122,14 @@ class Fitted:
     learned: Learned | None = None
     clip: tuple[float, float] | None = None
     entries: Sparse | None = None  # of a recommender: the shards of mode 0, with any repeats
-    cold_items: np.ndarray | None = None  # of a recommender that was saved without them: see `Server`
+    cold_items: np.ndarray | None = (
+        None  # of a recommender that was saved without them, or updated: see `Server`
+    )
     item_degrees: Rows | None = None  # under a discount
     features: tuple[Blocks, ...] = ()  # of each mode as they were given, if any has some
     inferred: tuple[np.ndarray, ...] = ()  # for each mode, the rows that have features and no entry
     user_means: UserMeans | None = None
+    recency: Recency | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)} | {"facts": self.facts.stored()}
@@ -143,7 +151,8 @@ class Fitted:
         """It lasts as long as the model, and so does what it prepares."""
         positive_only = bool(self.facts.chosen.confidence)
         inferred = self.inferred[1] if self.inferred else None
-        return Server(self.ids, self.scorer, self.entries, positive_only, self.cold_items, inferred)
+        rest = positive_only, self.cold_items, inferred, self.recency
+        return Server(self.ids, self.scorer, self.entries, *rest)
 
     def without_entries(self, work: Workspace) -> "Fitted":
         """With a record of the items that had none, which the factors do not always show."""

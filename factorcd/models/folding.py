@@ -9,6 +9,7 @@ from ..data.cells import Cells
 from ..orders import Order
 from ..runtime.workspace import Workspace
 from ..solve.factorization import Factorization
+from ..solve.factors import stacked
 from ..solve.loop.descent import Schedule
 from ..solve.loop.stopping import Stopping
 from ..solve.restarts import best_of_starts
@@ -33,19 +34,36 @@ class Folding(NamedTuple):
     state: State  # in which the new rows are solved
 
 
+class NewRows(NamedTuple):
+    """As a `Fitted` holds them."""
+
+    factor: np.ndarray
+    bias: np.ndarray | None
+    covariances: np.ndarray | None
+    cold: np.ndarray
+
+
 def fold_in(
     formulation: Formulation[Any], fitted: Fitted, cells: Cells, mode: int, work: Workspace
 ) -> tuple[Fitted, Cells]:
     """The model with the rows of `cells` in place of its own in `mode`; and the cells, on its ids."""
-    fitted, cells, problem, state = solve_rows(formulation, fitted, cells, mode, work)
-    factor = state.model[mode]
+    folding = solve_rows(formulation, fitted, cells, mode, work)
+    (fitted, cells), (rows, bias, _, cold) = folding[:2], new_rows(folding, mode, work, False)
+    if fitted.facts.chosen.centred:
+        bias = fitted.biases[1] if mode else np.zeros(len(rows), rows.dtype)
+    return fitted.with_mode(mode, cells.ids[mode], rows, bias, cold), cells
+
+
+def new_rows(folding: Folding, mode: int, work: Workspace, with_covariances: bool = True) -> NewRows:
+    fitted, _, problem, state = folding
+    factor, covariances = state.model[mode], None
+    if fitted.learned and with_covariances:
+        covariances = stacked(factor.cuts, factor.covariances).gather(work.runner)
     if fitted.restore is not None:
         factor = factor.in_basis((np.linalg.inv if fitted.learned else np.linalg.pinv)(fitted.restore[mode]))
     components, own_bias = split_columns(problem.prior.columns, mode, factor, fitted.facts.chosen.dtype)
     rows, bias = components.gather(work.runner), None if own_bias is None else own_bias.gather(work.runner)
-    if fitted.facts.chosen.centred:
-        bias = fitted.biases[1] if mode else np.zeros(len(rows), rows.dtype)
-    return fitted.with_mode(mode, cells.ids[mode], rows, bias, cold_rows(problem, mode)), cells
+    return NewRows(rows, bias, covariances, cold_rows(problem, mode))
 
 
 def solve_rows(

@@ -1,5 +1,6 @@
 """How a model's parameters and data become a loss, a prior and a method."""
 
+import datetime
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -12,6 +13,7 @@ from .. import checks
 from ..data.cells import Cells, Dense, Sparse
 from ..data.precision import working_dtype
 from ..data.reshaping import converted, without_zeros
+from ..data.times import duration
 from ..errors import InputError, log, warn
 from ..modes import Modes, listed
 from ..orders import Importance, parse_order
@@ -241,6 +243,10 @@ class Formulation(Generic[P]):
             found = self.loss(cells, Chosen(**robust)).statistics(cells, work.runner)
         return robust, found
 
+    def tried(self, chosen: Chosen, cells: Cells, trial: Any, work: Workspace) -> Chosen:
+        """With the choices that take a trial: `with trial(cells) as fitted` is a short fit to some cells."""
+        return chosen
+
     def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
         """What was chosen for a fit, as it applies to later data. `old` are the fit's entries, if at hand."""
         return chosen
@@ -320,6 +326,8 @@ class Formulation(Generic[P]):
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return np.format_float_positional(duration("half_life", value).length, trim="-") + "s"
     if isinstance(value, Importance):
         return {"gamma": float(value.gamma)}
     if isinstance(value, np.random.Generator | np.random.RandomState):

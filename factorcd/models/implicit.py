@@ -2,25 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..checks import is_auto, nonnegative, one_of
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells, Sparse
 from ..data.degrees import degrees, discounted, typical_density
+from ..data.ingestion import coded_like
 from ..errors import InputError, log
 from ..modes import Modes, listed
 from ..parameters import ImplicitParameters, documented
 from ..runtime.workspace import Workspace, workspace
 from ..serving.quality import ndcg
+from ..serving.recency import Recency
 from ..solve.objective.losses import ConfidenceLoss, Loss
 from ..solve.objective.statistics import DataStatistics
 from .fitted import Chosen, Fitted
 from .formulation import MOST_RANK
+from .freshness import given_half_life, with_half_life
 from .matching import match
 from .predicting import predict
 from .recommender import Recommender, UsersAndItems
@@ -52,6 +56,7 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         if not is_auto(self.parameters.alpha):
             nonnegative("alpha", self.parameters.alpha)
         self._given_discount()
+        given_half_life(self.parameters.half_life)
         super().check(modes)
 
     def _given_discount(self) -> list[float] | None:
@@ -138,6 +143,18 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         )
         return chosen.changed(discount=discount) if any(discount) else chosen
 
+    def tried(self, chosen: Chosen, cells: Cells, trial: Any, work: Workspace) -> Chosen:
+        assert isinstance(cells, Sparse)
+        given = self.parameters.half_life
+        return chosen if given is None else with_half_life(chosen, given, cells, trial, work)
+
+    def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
+        assert isinstance(cells, Sparse)
+        fitted, chosen = super().complete(fitted, cells, found, work), fitted.facts.chosen
+        if chosen.half_life is None:
+            return fitted
+        return replace(fitted, recency=Recency.of(cells, chosen.half_life, chosen.popularity, work))
+
     def weighed(
         self, cells: Cells, chosen: Chosen, item_degrees: Any, work: Workspace
     ) -> tuple[Cells, np.ndarray | None]:
@@ -181,6 +198,8 @@ class ImplicitMF(Recommender, ImplicitParameters):
     `alpha` gets no discount unasked. If the first two both are "auto", the logarithm takes r in units of the
     smallest positive count, so that the counts' scale does not matter.
 
+    `half_life` leaves the factors as they are, and makes scores favour the items that are in demand now.
+
     Examples
     --------
     >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
@@ -199,7 +218,8 @@ class ImplicitMF(Recommender, ImplicitParameters):
     def predict(self, *ids: Any, unknown: str = "baseline") -> np.ndarray:
         """Preferences, roughly from 0 to 1, at cells given as one id array for each mode, or as a table.
 
-        A cell with an unknown id gets 0, or with `unknown` "nan" or "error", that.
+        A cell with an unknown id gets 0, or with `unknown` "nan" or "error", that. Under a half-life these
+        are the scores of `recommend`, and an unknown user's go by recent popularity.
         """
         return predict(self._fitted, ids, unknown)
 
@@ -207,7 +227,9 @@ class ImplicitMF(Recommender, ImplicitParameters):
         """NDCG@10 on the held-out entries X, with training entries left out of the lists."""
         fitted, formulation = self._fitted, Clicks(self)
         with workspace(self.n_jobs) as work:
-            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
+            cells = formulation.read(
+                coded_like(X, fitted.facts.chosen.coding), work, dtype=fitted.facts.chosen.dtype, y=y
+            )
             test = formulation.arranged(match(formulation, fitted, cells, work)[1], work)
             return ndcg(fitted.server, test, work.runner, warns=True)
 
@@ -223,6 +245,14 @@ class ImplicitMF(Recommender, ImplicitParameters):
     def discount_(self) -> tuple[float, float]:
         users, items = self._fitted.facts.chosen.discount or (0.0, 0.0)
         return users, items
+
+    @property
+    def half_life_(self) -> pd.Timedelta | float | None:
+        """That in use, if any: a number, where the times are plain numbers."""
+        chosen = self._fitted.facts.chosen
+        if chosen.half_life is None or chosen.second is None:
+            return chosen.half_life
+        return pd.Timedelta(round(chosen.half_life / chosen.second * 1e6), "us")
 
     @property
     def l2_(self) -> Any:

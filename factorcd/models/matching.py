@@ -106,10 +106,12 @@ def match(
     if unknown and not aligned.nnz and not (formulation.has_users and but is not None):
         raise InputError("No cell of X has ids that the model has met. Check its labels, and their order.")
     if unknown:
-        warn(
-            f"{unknown:,} of {entries.nnz:,} entries have an id that the model has not met, and are left out."
-        )
+        warn_of_unknown(unknown, entries.nnz)
     return fitted, aligned
+
+
+def warn_of_unknown(unknown: int, entries: int) -> None:
+    warn(f"{unknown:,} of {entries:,} entries have an id that the model has not met, and are left out.")
 
 
 def _without_lacking(fitted: Fitted, given: Ids, mode: int) -> Fitted:

@@ -52,6 +52,8 @@ def predict(fitted: Fitted, ids: Sequence[Any], unknown: str, return_std: bool =
         interpolated(fitted.scorer.scores, found, gaps),
         *([deviations(fitted, found, gaps)] if return_std else []),
     ]
+    if fitted.recency:
+        results[0] = fitted.recency.applied(results[0], positions[1])
     for each in results if unknown == "nan" else ():
         each[strange] = np.nan
     return tuple(results) if return_std else results[0]

@@ -1,37 +1,32 @@
 """What `Completion` and `ImplicitMF` have in common: they keep their entries, take more, and list items."""
 
-import contextlib
-import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ..checks import flag, one_of, whole
-from ..data.alignment import merge
 from ..data.cells import Cells, Dense, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
-from ..data.sizes import cells_size
-from ..data.sorting import complete
-from ..errors import InputError, log, warn
+from ..errors import InputError, warn
+from ..parameters import ROWS
 from ..readers.failures import EmptyError
-from ..runtime.forecast import DataSize, Need, leading_to, sorting_need
 from ..runtime.workspace import Resources, Workspace, workspace
-from ..serving.lists import Out, Request, Server
+from ..serving.lists import Exclusions, Filter, Out, Request, Server
 from ..solve.objective.statistics import DataStatistics
 from ..solve.rows.problem import column_sums
 from ..storage.arrays import LazyArray
+from ..storage.stores import Path
 from .estimator import Estimator
+from .excluding import read_exclusions
 from .explaining import explain
-from .features import check_features, with_features
 from .fitted import Fitted
 from .formulation import Formulation, P
-from .matching import relabelled
-from .training import Training
-
-_UPDATE_SWEEPS = 4
+from .sessions import Sessions
+from .updating import update
 
 
 class UsersAndItems(Formulation[P]):
@@ -65,6 +60,7 @@ class Recommender(Estimator):
         *,
         exclude_seen: bool = True,
         items: Any = None,
+        exclude: Any = None,
         history: Any = None,
         unknown: str = "baseline",
         memory: str | float | None = None,
@@ -81,6 +77,8 @@ class Recommender(Estimator):
         users : one id or several, in the order wanted; by default all, or all of `history`
         exclude_seen : leave out the items that a user has an entry for
         items : candidates: the only items that may be listed
+        exclude : what must not be listed: item ids, for everyone; or (user, item) pairs, as a table or a
+            dict of each user's items. Either may be in a file. Unknown ids are passed over
         history : a table of entries, from which its users are folded in; the model does not change
         unknown : for a user never met: "baseline" lists what suits the average user, "skip" lists
             nothing, and both count such users in a warning; "error" refuses them
@@ -89,6 +87,13 @@ class Recommender(Estimator):
         """
         server, n, guests = self._server("recommend"), whole("n", n, 1), None
         unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))
+        excluded = (
+            Exclusions() if exclude is None else read_exclusions(self._formulation, self._fitted, exclude)
+        )
+        wanted = Filter(items, excluded, flag("exclude_seen", exclude_seen))
+        is_request = out is None and memory is None and client is None
+        if is_request and (table := self._one_list(users, history, wanted, n, unknown)) is not None:
+            return table
         request = Request(n, unknown, out, Resources(self.n_jobs, memory, client))
         if history is not None:
             try:
@@ -97,7 +102,7 @@ class Recommender(Estimator):
                 guests = replace(folded, entries=entries).server
             except EmptyError:
                 users = [] if users is None else users
-        return server.recommend(users, items, guests, flag("exclude_seen", exclude_seen), request)
+        return server.recommend(users, guests, wanted, request)
 
     def similar_items(
         self,
@@ -152,49 +157,46 @@ class Recommender(Estimator):
         *,
         weights: Any = None,
         features: Any = None,
+        rows: str = "all",
+        store: Path | None = None,
         memory: Any = None,
         client: Any = None,
     ) -> Self:
-        """Take in new entries, users, items and features, by a few sweeps from the present factors.
+        """Take in new entries, users, items and features. What was chosen from the first data stays.
 
-        `features` are as in `fit`, for the ids that are new or have changed. X may then be None.
-        What was chosen from the first data stays. A store that the model came from is not changed: `save` it.
+        Parameters
+        ----------
+        X, y, weights, memory, client : as in `fit`
+        features : as in `fit`, for the ids that are new or have changed. X may then be None
+        rows : "all" makes a few sweeps from the present factors. "touched" solves only the new items and
+            the users with new entries, whose rows then equal their fold-in
+        store : where to commit the updated model: a new path, or one that holds this model.
+            Without it no store changes, not even the one that the model came from
         """
+        touched_only = one_of("rows", rows, ROWS) == "touched"
         if not self.__sklearn_is_fitted__():
-            return self.fit(X, y, weights=weights, features=features, memory=memory, client=client)
-        fitted, formulation, warm = self._fitted, self._formulation, copy.copy(self)
-        check_features(formulation, features)
-        if fitted.entries is None:
-            raise InputError(
-                "This model was saved without its entries, which partial_fit builds on. "
-                "Save it with entries=True, or fit on all the data with init= this model."
+            return self.fit(
+                X, y, weights=weights, features=features, memory=memory, client=client, store=store
             )
-        warm.set_params(init=self, n_init=1, max_iter=_UPDATE_SWEEPS, tol=0.0)
-        known = cells_size(fitted.entries)
-
-        def need(new: DataSize) -> Need:
-            return formulation.need(known.beside(new)).at_least(sorting_need(known.beside(new)))
-
-        with workspace(self.n_jobs, memory, client) as work, leading_to(need):
-            new = None
-            with contextlib.suppress(EmptyError):
-                if X is not None or not features:
-                    new = formulation.read(X, work, weights, fitted.entries.dtype, y)
-                    new = relabelled(formulation, fitted.ids, new, work)
-            if not (new or features):
-                log.info("X has no entries, so the model stays as it is.")
-                return self
-            if isinstance(new, Sparse):
-                merged = merge(fitted.entries, new, work, fitted.facts.chosen.weight)
-            else:
-                work.expect(known)
-                merged = complete(fitted.entries, work)
-            cells, blocks = with_features(formulation, merged, features, work, fitted)
-            updated = Training(warm._formulation, cells, work, earlier=fitted, features=blocks).run()
-        more = ({**row, "sweep": row["sweep"] + len(fitted.history)} for row in updated.history)
-        facts = replace(updated.facts, converged=fitted.facts.converged)
-        self._result = replace(updated, history=(*fitted.history, *more), facts=facts)
+        resources = Resources(self.n_jobs, memory, client)
+        self._result = update(self, X, y, weights, features, touched_only, store, resources)
         return self
+
+    def _one_list(
+        self, users: Any, history: Any, wanted: Filter, n: int, unknown: str
+    ) -> pd.DataFrame | None:
+        """The list, if the call is for one user and needs no tasks."""
+        fitted, guest = self._fitted, None
+        user = users[0] if type(users) is list and len(users) == 1 else users
+        if history is not None and fitted.server.resident(False):
+            penalties = repr((self.l2, self.l1, self.group, self.bounds, self.l2_scale))
+            sessions = fitted.server.kept(penalties, partial(Sessions.of, self._formulation, fitted))
+            is_plain = users is None or type(user) in (int, str)
+            if folded := sessions and is_plain and sessions.folded(history, user, wanted.exclude_seen):
+                user, guest = folded
+        if (history is not None and guest is None) or not isinstance(user, int | str | np.integer):
+            return None
+        return fitted.server.recommend_to_one(user, guest, wanted, n, unknown)
 
     def _server(self, method: str) -> Server:
         fitted = self._fitted

@@ -14,7 +14,7 @@ from ..data.reshaping import slab_parts
 from ..measures.components import gram, runs
 from ..measures.scorer import AT_ONCE, Scorer
 from ..runtime.workspace import Workspace
-from ..solve.objective.losses import Loss
+from ..solve.objective.losses import Loss, spans
 from ..solve.passes.contraction import khatri_rao
 from ..storage.arrays import Loader, StoredArray
 
@@ -39,8 +39,7 @@ def error_sums(
     scorer = scorer.as_product() if background else scorer  # whose Gram matrices then give the absent cells
     reserve_pass(scorer, cells, 64 * size, work, 0 if loss.is_quadratic else _OWN_LOSS_BYTES)
     sums, common = np.zeros((4, size)), work.runner.share(tuple, (scorer, positions))
-    is_product = not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))  # but for the offset
-    if isinstance(cells, Dense) and is_product and not positions:
+    if isinstance(cells, Dense) and _is_product(scorer) and not positions:
         results = work.runner.map(_slab_sums, ((common, *each, loss, mode) for each in cells.placed()))
     else:
         tasks = ((common, each, loss, background, mode) for each in parts(cells, loss))
@@ -59,6 +58,62 @@ def error_sums(
     if loss.is_quadratic:  # for which tasks give the first three sums alone
         sums[3] = sums[0] / 2
     return sums.clip(0)[:, 0] if mode is None else sums.clip(0)
+
+
+def _is_product(scorer: Scorer) -> bool:
+    """But for the offset."""
+    return not (scorer.biases or scorer.clip or any(map(len, scorer.cold)))
+
+
+def mean_errors(
+    scorer: Scorer, cells: Cells, loss: Loss, work: Workspace, positions: Sequence[np.ndarray] | None = None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Over the entries alone: the weighted means of e², |e| and ℓ; their standard errors; and Σ w."""
+    reserve_pass(scorer, cells, 64, work, 0 if loss.is_quadratic else _OWN_LOSS_BYTES)
+    common = work.runner.share(tuple, (scorer, positions))
+    if isinstance(cells, Dense) and _is_product(scorer) and not positions:
+        results = work.runner.map(_slab_moments, ((common, *each, loss) for each in cells.placed()))
+    else:
+        results = work.runner.map(_part_moments, ((common, each, loss) for each in parts(cells, loss)))
+    (weight, squared_weight, count), *rest = sum(results, np.zeros((4, 3)))
+    totals, crossed, squares = np.transpose(rest)
+    means = totals / (weight or 1)
+    scatter = (squares - 2 * means * crossed + means**2 * squared_weight).clip(0)
+    return means, np.sqrt(scatter * count / max(count - 1, 1)) / (weight or 1), float(weight)
+
+
+def _slab_moments(common: tuple[Scorer, None], load: Loader, lead: int, low: int, loss: Loss) -> np.ndarray:
+    values, seen = slab_values(common[0], slab := load(), lead, low)[0], ~np.isnan(slab)
+    return _moments(slab[seen], values[seen] + common[0].offset, None, loss)
+
+
+def _part_moments(common: tuple[Scorer, Any], part: Part, loss: Loss) -> np.ndarray:
+    cells, scores = _scored(common, part)
+    return _moments(cells.values, scores, cells.weights, loss)
+
+
+def _moments(targets: np.ndarray, values: np.ndarray, weights: np.ndarray | None, loss: Loss) -> np.ndarray:
+    """Σ w, Σ w² and the count; then Σ w x, Σ w² x and Σ w² x² for each of e², |e| and ℓ."""
+    sums = np.zeros((4, 3))
+    for span in spans(len(targets)):
+        given, own = (
+            targets[span].astype(float),
+            np.ones(len(values[span])) if weights is None else weights[span],
+        )
+        errors = np.abs(given - values[span])
+        sums[0] += own.sum(), own @ own, len(own)
+        for row, each in enumerate((errors**2, errors, loss.of_cells(given, values[span])), 1):
+            weighted = own * each
+            sums[row] += weighted.sum(), own @ weighted, weighted @ weighted
+    return sums
+
+
+def _scored(common: tuple[Scorer, Any], part: Part) -> tuple[Loose, np.ndarray]:
+    (scorer, positions), cells = common, part()
+    if isinstance(scorer.factors[1], StoredArray) and scorer.factors[1].nbytes > _SORTED_FROM:
+        cells = cells.select(np.argsort(cells.coords[1]))  # so that each of its chunks is read once
+    coords = list(map(np.take, positions, cells.coords)) if positions else cells.coords
+    return cells, scorer.scores(coords).astype(float)
 
 
 def _row_totals(factors: Sequence[Any], mode: int) -> np.ndarray:
@@ -131,11 +186,7 @@ def _slab_sums(
 def _part_sums(
     common: tuple[Scorer, Any], part: Part, loss: Loss, background: float, mode: int | None
 ) -> tuple[int, Any]:
-    (scorer, positions), cells = common, part()
-    if isinstance(scorer.factors[1], StoredArray) and scorer.factors[1].nbytes > _SORTED_FROM:
-        cells = cells.select(np.argsort(cells.coords[1]))  # so that each of its chunks is read once
-    coords = list(map(np.take, positions, cells.coords)) if positions else cells.coords
-    scores = scorer.scores(coords).astype(float)
+    cells, scores = _scored(common, part)
     errors = np.abs(cells.values - scores)
     weights = np.ones(len(scores)) if cells.weights is None else cells.weights
     terms = [weights * errors**2 - background * scores**2, weights * errors, weights - background]

@@ -11,6 +11,7 @@ from ..data.features import read_blocks, stored_blocks
 from ..data.ids import Ids
 from ..data.stored import from_stored, stored_form
 from ..runners.base import Runner
+from ..serving.recency import Recency
 from ..solve.objective.priors import Hyperparameters
 from ..storage.stores import Snapshot
 from ..storage.writer import Writer
@@ -55,6 +56,9 @@ def commit_model(
     arrays |= {f"cold/inferred_{mode}": rows for mode, rows in enumerate(fitted.inferred) if len(rows)}
     optional = zip(_OPTIONAL, (fitted.item_degrees, *(fitted.user_means or (None, None))), strict=True)
     arrays |= {name: array for name, array in optional if array is not None}
+    if recency := fitted.recency:
+        meta["recency"] = {"now": recency.now, "users": recency.users}
+        arrays |= {"recency/counts": recency.counts, "recency/decayed": recency.decayed}
     dims = {name: dims[name] for name in dims.keys() & arrays}
     return writer.commit(meta, arrays, runner, dims=dims, final=True)
 
@@ -85,10 +89,15 @@ def read_model(snapshot: Snapshot) -> Fitted:
     factors, biases, facts = by_mode("factor"), by_mode("bias"), Facts.from_stored(meta["facts"])
     items = np.asarray(arrays["cold/items"]) if "cold/items" in arrays else None
     degrees, *of_users = map(arrays.get, _OPTIONAL)
+    recency = None
+    if facts.chosen.half_life:
+        counts: dict[str, Any] = {name: arrays[f"recency/{name}"] for name in ("counts", "decayed")}
+        recency = Recency(facts.chosen.half_life, facts.chosen.popularity, **meta["recency"], **counts)
     return Fitted(
         *(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries, items),
         item_degrees=degrees,
         features=read_blocks(meta.get("features", ()), arrays),
         inferred=inferred,
         user_means=None if all(each is None for each in of_users) else UserMeans(*of_users),
+        recency=recency,
     )

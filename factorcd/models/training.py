@@ -1,14 +1,16 @@
 """The steps of `fit`, the same for every model: check, choose, descend, finish, keep."""
 
 import contextlib
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import checks
-from ..data.cells import Cells
+from ..data.cells import Cells, Sparse
 from ..data.features import Blocks, digest
 from ..data.moving import fetched
 from ..data.stored import fingerprint
@@ -34,10 +36,12 @@ from .finishing import finish, model_warnings, own_entries
 from .fitted import Chosen, Fitted
 from .formulation import Formulation
 from .initial import Init, as_start, read_init
+from .passing import hushed, model_store
 from .per_mode import usual_gaps
 from .progress import Watch
 from .runaway import describe_runaway
 
+_TRIAL_SWEEPS = 5
 _SMALL = 2**25  # bytes: with less room than this, the budget itself is what a refusal should name
 _FLOAT32_FLOOR = 3e-4  # a relative error below which Gram matrices lose the weaker components
 
@@ -132,6 +136,9 @@ class Training:
             test = test and subtracted(test, uncentred.means, plain, work)  # type: ignore[assignment]
         if chosen is None:
             chosen = formulation.choose(cells, found, work).changed(dtype=self.cells.dtype.name)
+            if isinstance(cells, Sparse) and cells.coding:
+                chosen = chosen.changed(coding=cells.coding)
+            chosen = formulation.tried(chosen, cells, partial(self._trial, seed), work)
             if any(gap is not None for gap in gaps):
                 chosen = chosen.changed(gaps=gaps)
             if chosen.learned and fixed and isinstance(init, Init):
@@ -146,7 +153,9 @@ class Training:
         loss = formulation.loss(cells, chosen)
         if not loss.reads_as_given:
             found = loss.statistics(cells, work.runner)
-        self._check_room(prior)
+        if self.writer is None:
+            row_bytes = (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
+            check_room(sum(cells.shape) * row_bytes, self.could_store, work)
         _warn_of_escape(prior)
         method = formulation.method(chosen)
         data = open_pass(cells, loss, prior, method, work, means)
@@ -155,14 +164,22 @@ class Training:
         problem.regressors = side.regressors(data, seed)
         return _Setup(problem, chosen, side, uncentred, item_degrees)
 
-    def _check_room(self, prior: Prior) -> None:
-        size = sum(self.cells.shape) * (prior.columns.width + prior.covariance_size) * prior.dtype.itemsize
-        if self.writer is None and size > self.work.own_room / 2 > _SMALL:
-            store = "store= to keep them in Zarr, or " * self.could_store
-            raise InputError(
-                f"The factors take {format_memory(size)}, too much to return within the memory budget. "
-                f'Give {store}memory="{format_memory(self.work.enough(2 * size))}".'
-            )
+    @contextlib.contextmanager
+    def _trial(self, seed: int, cells: Cells) -> Iterator[Fitted]:
+        """With no half-life; and not from a given model, which may have seen the entries that judge it."""
+        given: Any = copy.copy(self.formulation.parameters)
+        given.max_iter, given.tol, given.n_init = min(given.max_iter, _TRIAL_SWEEPS), 0.0, 1
+        given.half_life, given.random_state, given.verbose = None, seed, 0
+        if not (isinstance(given.init, str) or self.formulation.fixed_modes(self.modes)):
+            given.init = "auto"
+        formulation, root = replace(self.formulation, parameters=given), self.work.root
+        with model_store(root, cells, given.rank, "half-life") as writer, self.work.nested() as work:
+            with hushed():
+                fit = Training(
+                    formulation, cells, work, None, writer, None, None, self.could_store, self.features
+                )
+                fitted = fit.run()
+            yield fitted
 
     def _with_warnings(
         self, fitted: Fitted, problem: Factorization, end: Progress[State], stopped: bool
@@ -197,6 +214,16 @@ class Training:
         entries = entries and fetched(entries, self.work)
         fitted = fitted.with_arrays(lambda each: each.gather(runner) if isinstance(each, LazyArray) else each)
         return replace(fitted, entries=entries)
+
+
+def check_room(size: int, could_store: bool, work: Workspace) -> None:
+    """For factors of so many bytes that are to be returned in memory."""
+    if size > work.own_room / 2 > _SMALL:
+        store = "store= to keep them in Zarr, or " * could_store
+        raise InputError(
+            f"The factors take {format_memory(size)}, too much to return within the memory budget. "
+            f'Give {store}memory="{format_memory(work.enough(2 * size))}".'
+        )
 
 
 def _with_fixed_as_given(fitted: Fitted, init: Init | str, fixed: tuple[int, ...]) -> Fitted:

@@ -80,3 +80,12 @@ def names_pair(names: list[str] | tuple[str, ...]) -> bool:
 
 def _role(word: str) -> str | None:
     return _ROLES.get(word) or (_ROLES.get(word[:-1]) if word.endswith("s") and len(word) > 3 else None)
+
+
+def is_title(name: str) -> bool:
+    """Whether a column of features is named like one that holds what people call an item."""
+    return bool(
+        re.search(
+            r"(?i)(?:title|headline)s?$|^(?:item|product|movie|film|article|track|song|book)?.?name$", name
+        )
+    )

@@ -3,11 +3,12 @@
 # ruff: noqa: RUF009
 
 import codecs
+import math
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ..errors import InputError
@@ -31,6 +32,10 @@ class ReadOptions:
     ids: tuple[Column, ...] | None = _option("id columns, one per mode, by name or position from 0: a,b")
     value: Column | None = _option("the value column, or 'none' to count each row as 1")
     time: Column | None = _option("the time column, or 'none'")
+    weight: Column | None = _option("a column of weights, which is never guessed")
+    value_map: tuple[tuple[str, float], ...] | None = _option(
+        "a number for each word of the value column: view=1,buy=5"
+    )
     layout: str | None = _option("long has a row per cell; wide is the matrix itself", "long", "wide")
     row_labels: Column | None = _option("the column that labels a wide table's rows, or 'none'")
     skip_columns: tuple[Column, ...] | None = _option("columns to leave out, or 'none': a,b")
@@ -68,15 +73,42 @@ class ReadOptions:
                 "ids, value and time name the columns of a long table, but layout is 'wide'. "
                 "Leave them out; row_labels names a wide table's column of labels."
             )
+        if self.layout == "wide" and (self.weight is not None or self.value_map):
+            raise InputError(
+                "weight and value_map are for the columns of a long table, but layout is 'wide'. "
+                "Leave them out."
+            )
+        if self.value_map and self.value == "none":
+            raise InputError("value_map gives numbers to a value column, and value is 'none'. Leave one out.")
+
+    def for_columns(self, names: Collection[str]) -> "ReadOptions":
+        """As they apply to a long table with these columns."""
+        return self
 
     @property
     def stated_layout(self) -> str | None:
         """The layout that the user asked for, outright or by naming columns."""
         if self.layout:
             return self.layout
-        if self.ids or self.value is not None:
+        if self.ids or self.value is not None or self.weight is not None or self.value_map:
             return "long"
         return None if self.row_labels is None else "wide"
+
+
+@dataclass(frozen=True)
+class LaterOptions(ReadOptions):
+    """For a table that follows a model's training data. `coding` is that of its `Sparse`."""
+
+    coding: Mapping[str, Any] = field(default_factory=dict)
+
+    def for_columns(self, names: Collection[str]) -> ReadOptions:
+        """Columns that are named like those of the words and the weights are read as those were."""
+        usual, folded = dict[str, Any](), {name.casefold() for name in names}
+        if self.value is None and not self.value_map and self.coding.get("value", "\0").casefold() in folded:
+            usual |= {"value": self.coding["value"], "value_map": dict(self.coding["value_map"])}
+        if self.weight is None and self.coding.get("weight", "\0").casefold() in folded:
+            usual["weight"] = self.coding["weight"]
+        return replace(self, **usual)
 
 
 def spell(option: str, value: object) -> str:
@@ -126,6 +158,16 @@ def _ids(given: object) -> tuple[Column, ...]:
     return columns
 
 
+def _value_map(given: Any) -> tuple[tuple[str, float], ...]:
+    if isinstance(given, str):
+        given = [part.rpartition("=")[::2] for part in given.split(",")]
+    pairs = given.items() if hasattr(given, "items") else given
+    found = [(str(word).strip(), float(number)) for word, number in pairs]
+    if not found or len(dict(found)) < len(found) or not all(w and math.isfinite(n) for w, n in found):
+        raise ValueError
+    return tuple(found)
+
+
 def _separator(given: str) -> str:
     sep = SEPARATORS.get(_text(given), given).replace("\\t", "\t")
     if set(sep) & set('\r\n"\0'):
@@ -158,6 +200,8 @@ _PARSERS: dict[str, Any] = {
     "ids": _ids,
     "value": _column,
     "time": _column,
+    "weight": _column,
+    "value_map": _value_map,
     "row_labels": _column,
     "skip_columns": lambda given: () if given in ("none", False) else tuple(map(_column, _several(given))),
     "sep": _separator,

@@ -1,5 +1,6 @@
 """Which columns of a long table are its ids, its value and its time: by name, else by what they hold."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ..errors import InputError, warn
@@ -10,6 +11,7 @@ from .numerals import read_number
 from .options import Column, ReadOptions, spell
 from .signs import ENOUGH, are_whole, codes, counts_rows, determined_by, distinct_share, tells_apart
 from .tables import Table
+from .words import holds_words
 
 _MOST_GUESSED_MODES = 8
 _EPOCH = (3e8, 4.2e9)  # seconds from 1979 to 2103
@@ -24,19 +26,31 @@ class Roles:
     ids: tuple[int, ...]
     value: int | None
     time: int | None
+    weight: int | None = None
+
+    @property
+    def columns(self) -> tuple[int | None, ...]:
+        return *self.ids, self.value, self.time, self.weight
 
 
 def find_roles(table: Table, options: ReadOptions) -> Roles:
     ids = [table.find(column, "ids") for column in options.ids or ()]
     value, time = _stated(table, options.value, "value"), _stated(table, options.time, "time")
+    if (weight := _stated(table, options.weight, "weight")) is not None and weight in (*ids, value, time):
+        raise InputError(
+            f"weight names a column of {table.name} that has another role. Give each a column of its own."
+        )
     if len(set(ids)) < len(ids) or value in ids or (value is not None and value == time):
         raise InputError(
             f"ids and value name one column of {table.name} twice. Give each a column of its own."
         )
     if len(ids) > limits.MODES:
         raise InputError(f"ids names {len(ids)} columns, and the limit is {limits.MODES} modes.")
-    taken = {*ids, value, time, *(table.find(each, "skip_columns") for each in options.skip_columns or ())}
+    taken = {*ids, value, time, weight}
+    taken |= {table.find(each, "skip_columns") for each in options.skip_columns or ()}
     free = _Free(table, [column for column in range(table.width) if column not in taken])
+    if value is None and options.value_map:
+        value = free.take_words(dict(options.value_map))
     ids = ids or free.take_pair()
     free.holds_ids = not ids
     if not ids and table.width > limits.MODES + 2:
@@ -56,7 +70,7 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         ids = free.take_ids(options.stated_layout != "long", not wants_value, value)
     if wants_value and value is not None:
         _doubt_value(table, value, ids)
-    return Roles(tuple(ids), value, time)
+    return Roles(tuple(ids), value, time, weight)
 
 
 def _stated(table: Table, column: Column | None, option: str) -> int | None:
@@ -88,6 +102,25 @@ class _Free:
     def take_value(self, found: list[int]) -> int | None:
         value = self.only(found, "value")
         return None if value is None else self.take(value)
+
+    def take_words(self, words: Mapping[str, float]) -> int:
+        """The column that holds the words of a `value_map`. One of the user or the item never does."""
+        table = self.table
+        plain = [at for at in self.columns if self.role(at) not in ("user", "item")]
+        found = [at for at in plain if table.kind(at) != "other" and holds_words(table.sample[at], words)]
+        if not found:
+            raise InputError(
+                f"No column of {table.name} holds the words of value_map. Its columns are {table.listed()}. "
+                "Check their spelling, or name the column with value=."
+            )
+        named = [at for at in found if self.role(at) in ("rating", "value")]
+        if len(named or found) > 1:
+            raise InputError(
+                f"Several columns of {table.name} hold words of value_map: "
+                f"{listing(map(table.label, found))}. "
+                f"Choose one, as in {spell('value', table.option(found[-1]))}."
+            )
+        return self.take((named or found)[0])
 
     def take_pair(self) -> list[int]:
         """The user and the item, if both are named, and any tag or context."""

@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     values: np.ndarray | None  # no NaN, but infinities are left in
     times: np.ndarray | None  # float64: numbers as written, dates as seconds since 1970; NaN if empty
     left_out: Mapping[str, int]  # rows, by reason
+    weights: np.ndarray | None = None  # no NaN
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ class TableSource:
     rows: int  # a rough count
     reading: str
     id_letters: float = 0  # the bytes of text in a row's ids, going by the first rows
+    dated: bool = False  # see `Sparse`, for both
+    coding: Mapping[str, Any] | None = None
+    weighted: bool = False
 
     def describe(self, shape: Sequence[int] = (), left_out: Mapping[str, int] | None = None) -> str:
         """How the table was read. The shape and the rows left out are known to whoever read the parts."""

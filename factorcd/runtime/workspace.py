@@ -53,7 +53,7 @@ class Workspace:
     runner: Runner
 
     def __init__(self, resources: Resources, limit: int | None, cleanup: contextlib.ExitStack) -> None:
-        n_jobs, _, client, self._root = resources
+        n_jobs, _, client, self.root = self._resources = resources
         self._cleanup = cleanup
         self._in_memory: list[Scratch] = []
         self._expected, self._reserved = Need(), 0
@@ -86,6 +86,10 @@ class Workspace:
     def processes(self) -> int:
         """That run tasks."""
         return len(self._roster.threads) if self._roster else 1
+
+    def nested(self) -> contextlib.AbstractContextManager["Workspace"]:
+        """For passing work, whose scratch is then freed. It has the room that is left now."""
+        return self._resources.open()
 
     def expect(self, size: DataSize) -> None:
         """Declare the size of the data as soon as it is known, for the forecast of the stages to come."""
@@ -147,7 +151,7 @@ class Workspace:
         if nbytes is not None and nbytes <= _scratch_room(self.own_room, needed):
             self._in_memory.append(Scratch(claim=int(nbytes)))
             return self._in_memory[-1]
-        if lasting and self._root is None:
+        if lasting and self.root is None:
             _check_free_space(self._temporary, nbytes)
             return lasting_files()
         folder = self._local_folder()
@@ -168,7 +172,7 @@ class Workspace:
             )
 
     def _local_folder(self) -> Location:
-        folder = self._in_store if self._root and not self._root.remote else self._temporary
+        folder = self._in_store if self.root and not self.root.remote else self._temporary
         assert folder is not None
         return folder
 
@@ -187,9 +191,9 @@ class Workspace:
 
     @functools.cached_property
     def _in_store(self) -> Location | None:
-        if self._root is None:
+        if self.root is None:
             return None
-        folder = self._root / secrets.token_hex(8)
+        folder = self.root / secrets.token_hex(8)
         (folder / "probe").write(b"for workers to look for")
         self._cleanup.callback(_remove_quietly, folder)
         return folder

@@ -19,8 +19,11 @@ from ..errors import InputError, warn
 from ..measures.scorer import Scorer
 from ..runtime.workspace import Resources, Workspace
 from .cold import find_warm_items
-from .ranker import ItemRuns, Ranked, Ranker
-from .users import Seen, UserPages, all_entries, preferred_entries
+from .ranker import Barred, ItemRuns, Ranked, Ranker
+from .recency import Recency
+from .requests import Resident
+from .tables import list_table
+from .users import Seen, UserPages, Users, all_entries, preferred_entries
 
 Askers = Ids | np.ndarray  # the labels of those who are served
 Out = str | os.PathLike[str] | None
@@ -34,6 +37,34 @@ class Request(NamedTuple):
     resources: Resources
 
 
+class Exclusions(NamedTuple):
+    """What a call leaves out: items for everyone, or pairs of a user and an item."""
+
+    items: np.ndarray | None = None  # by position
+    pairs: Callable[[Workspace], Sparse | None] | None = (
+        None  # with users of their own, and the model's items
+    )
+    columns: tuple[Any, Any] | None = None  # the labels of those pairs, if they are in memory
+
+    def for_user(self, label: np.ndarray, items: Ids) -> np.ndarray | None:
+        if self.columns is None:
+            return self.items
+        positions = items.positions(self.columns[1])[Ids(label).positions(self.columns[0]) == 0]
+        return positions[positions >= 0]
+
+    def barred(self, askers: Askers, work: Workspace) -> Barred | None:
+        if not (self.pairs and len(askers) and (pairs := self.pairs(work))):
+            return None
+        work.set_aside(12 * len(askers))
+        return Barred(pairs.layouts[0], pairs.ids[0].positions(askers).astype(np.int32))
+
+
+class Filter(NamedTuple):
+    candidates: Any  # as the user gave them
+    excluded: Exclusions
+    exclude_seen: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Server:
     """A model of users and items, as lists are made from it. `Recommender` explains the arguments."""
@@ -44,7 +75,8 @@ class Server:
     positive_only: bool  # whether a stored zero is no preference, and so does not count as seen
     cold_items: np.ndarray | None = None  # the positions of those with no entry, if they are on record
     inferred_items: np.ndarray | None = None  # of those that have features in the place of entries
-    _kept: dict[str, Any] = field(default_factory=dict)
+    recency: Recency | None = None
+    _kept: dict[Any, Any] = field(default_factory=dict)
     _found: dict[str, np.ndarray] = field(default_factory=dict)  # small enough to keep under any budget
 
     @property
@@ -52,9 +84,13 @@ class Server:
         return preferred_entries if self.positive_only else all_entries
 
     def user_pages(self, exclude_seen: bool = True) -> UserPages:
-        return UserPages.of(self.scorer, self.entries, self._seen if exclude_seen else None)
+        scorer = self.scorer._replace(average=None) if self.recency else self.scorer
+        return UserPages.of(scorer, self.entries, self._seen if exclude_seen else None)
 
     def item_runs(self, candidates: np.ndarray | None = None) -> ItemRuns:
+        if self.recency:
+            bias, freshness = self.recency.of_items()
+            return ItemRuns.of(self.scorer.factors[1], bias, candidates, freshness=freshness)
         biases = self.scorer.biases
         return ItemRuns.of(self.scorer.factors[1], biases[1] if biases else None, candidates)
 
@@ -69,14 +105,54 @@ class Server:
 
     def read_ids(self) -> None:
         """Stored ids are read at their first use, which must come before a workspace measures its room."""
-        for ids in self.ids:
+        for ids in () if self._kept else self.ids:
             ids.take([0])
 
+    def resident(self, exclude_seen: bool) -> Resident | None:
+        """The model as it stays in memory for requests, if there is room to spare."""
+        if (name := f"resident {exclude_seen}") not in self._kept:
+            with Resources(1).open() as work:
+                if not self._has_room(work):
+                    return None
+            pages = self.kept(f"users {exclude_seen}", lambda: self.user_pages(exclude_seen).kept())
+            runs = self.kept("items", lambda: self.item_runs().kept())
+            self._kept[name] = Resident(pages, pages.cuts.tolist(), runs.runs, runs.size)
+        return self._kept[name]
+
+    def kept(self, name: Any, make: Callable[[], Any]) -> Any:
+        return self._kept[name] if name in self._kept else self._kept.setdefault(name, make())
+
+    def recommend_to_one(
+        self, user: Any, guest: Users | None, wanted: Filter, n: int, unknown: str
+    ) -> pd.DataFrame | None:
+        """What `recommend` gives one user, who may have been folded in. None if that takes tasks."""
+        excluded, exclude_seen = wanted.excluded, wanted.exclude_seen and guest is None
+        if (excluded.pairs and not excluded.columns) or (exclude_seen and self.entries is None):
+            return None
+        if not (resident := self.resident(exclude_seen)):
+            return None
+        items = self.ids[1]
+        candidates = None if wanted.candidates is None else _candidates(items, wanted.candidates, unknown)
+        if guest is None:
+            positions, label = _look_up("users", [user], unknown, self.ids[0])
+            guest = resident.user(int(positions[0]) if len(positions) else -1)
+        else:
+            label = np.array([user], object if isinstance(user, str) else np.int64)
+        best, scores = resident.best_items(guest, n, candidates, excluded.for_user(label, items))
+        count = len(best) * len(label)  # a user who is skipped has no label
+        columns = label.repeat(count), items.take(best[:count]), scores[:count], np.arange(1, count + 1)
+        return list_table(("user", "item"), *columns)
+
     def recommend(
-        self, users: Any, items: Any, guests: "Server | None", exclude_seen: bool, request: Request
+        self, users: Any, guests: "Server | None", wanted: Filter, request: Request
     ) -> pd.DataFrame | None:
         """`guests` is the same model with other users, who are served in place of its own or before them."""
-        candidates = None if items is None else _candidates(self.ids[1], items, request.unknown)
+        (items, excluded, exclude_seen), candidates = wanted, None
+        if items is not None:
+            candidates = np.unique(_candidates(self.ids[1], items, request.unknown))
+        if excluded.items is not None and len(excluded.items):
+            allowed = np.arange(len(self.ids[1])) if candidates is None else candidates
+            candidates = allowed[~np.isin(allowed, excluded.items)]
         askers: Askers = (guests or self).ids[0]
         positions, members, size = None, guests is None, len(self.ids[0])
         if users is not None:
@@ -94,7 +170,7 @@ class Server:
             if guests:
                 pages = pages.followed_by(guests.user_pages(exclude_seen))
             runs = prepared("items", self.item_runs) if candidates is None else self.item_runs(candidates)
-            ranker = Ranker(work, pages, runs, request.n)
+            ranker = Ranker(work, pages, runs, request.n, excluded.barred(askers, work))
             labels = _Labels(("user", "item"), askers, self.ids[1])
             return _deliver(ranker, positions, size if guests else 0, labels, request.out, work)
 
@@ -120,12 +196,13 @@ class Server:
 
     def _prepared(self, work: Workspace, request: Request, name: str, make: Callable[[], Any]) -> Any:
         """What `make` gives. It is kept for later calls where this process serves and has room to spare."""
-        rank, entries = self.scorer.factors[0].shape[1], self.entries.nnz if self.entries else 0
-        nbytes = sum(map(len, self.ids)) * (12 * rank + 32) + 4 * entries
-        too_large = not self._kept and nbytes > work.room / 4
-        if request.resources.memory is not None or work.runner.remote or too_large:
+        if request.resources.memory is not None or work.runner.remote or not self._has_room(work):
             return make()
-        return self._kept[name] if name in self._kept else self._kept.setdefault(name, make().kept())
+        return self.kept(name, lambda: make().kept())
+
+    def _has_room(self, work: Workspace) -> bool:
+        rank, entries = self.scorer.factors[0].shape[1], self.entries.nnz if self.entries else 0
+        return bool(self._kept) or sum(map(len, self.ids)) * (12 * rank + 32) + 4 * entries <= work.room / 4
 
 
 def _directions(factor: Any, warm: np.ndarray) -> ItemRuns:
@@ -142,6 +219,8 @@ def _look_up(
         places = guests.positions(labels)
         positions = np.where(places < 0, positions, len(own) + places)
     known = positions >= 0
+    if guests is None and known.all():
+        return positions, own.take(positions)
     if not known.all():
         first = Ids(labels).take(np.flatnonzero(~known)[:1]).tolist()[0]
         cause = f"The model has not met {np.sum(~known):,} of {len(known):,} {what}, such as {first!r}."
@@ -167,12 +246,13 @@ def _flat(what: str, labels: Any) -> Any:
 
 def _candidates(ids: Ids, labels: Any, unknown: str) -> np.ndarray:
     labels = _flat("candidate items", labels)
-    positions = _look_up("candidate items", labels, "error" if unknown == "error" else "skip", ids)[0]
+    if (positions := ids.positions(labels)).min(initial=0) < 0:
+        positions = _look_up("candidate items", labels, "error" if unknown == "error" else "skip", ids)[0]
     if len(labels) and not len(positions):
         raise InputError(
             "items holds no item that the model has met. Give some of its own, or leave out items= for all."
         )
-    return np.unique(positions)
+    return positions
 
 
 class _Labels(NamedTuple):
@@ -188,8 +268,7 @@ class _Labels(NamedTuple):
             filled &= self.answered[places, None]
         rows, ranks = np.nonzero(filled)
         ids = self.askers.take(places)[rows], self.items.take(items[filled])
-        columns = {**dict(zip(self.names, ids, strict=True)), "score": scores[filled], "rank": ranks + 1}
-        return pd.DataFrame(columns, copy=False)
+        return list_table(self.names, *ids, scores[filled], ranks + 1)
 
     def tracked(self, lists: Iterator[tuple[np.ndarray, Any]]) -> Iterator[tuple[np.ndarray, Any]]:
         if len(self.askers) <= _MANY:

@@ -11,7 +11,7 @@ from ..data.reshaping import resolve_repeats
 from ..errors import warn
 from ..kernels.jit import frozen
 from ..kernels.sorting import count_common
-from ..measures.metrics import RANKING, ranking_means, ranking_sums
+from ..measures.metrics import SUMS, ranking_means, ranking_sums
 from ..runners.base import Held, Runner
 from .lists import Server
 from .ranker import PICKS, Runs, best_items
@@ -30,7 +30,7 @@ class Link(NamedTuple):
 
 class Quality(NamedTuple):
     sums: np.ndarray  # `ranking_sums` of the model's lists, and of the popular ones
-    coverage: np.ndarray  # the share of the items that each of the two lists
+    coverage: np.ndarray  # the share of the items that each of those lists
     counts: dict[str, int]
 
 
@@ -42,10 +42,10 @@ class Judge(NamedTuple):
     repeat_rule: str  # for repeated test cells
     links: Sequence[Link]
     items: int  # in the model
-    popular: Runs = ()  # the items by popularity, if those lists are to be judged too
+    popular: Sequence[Runs] = ()  # the items by some kinds of popularity, whose lists are judged too
     needs_history: bool = False  # whether to pass over the users who have seen nothing
     warns: bool = False  # of test pairs that training has too
-    folds: int = 0  # if any: the groups of users whose sums take the place of the two rankings'
+    folds: int = 0  # if any: the groups of users whose sums take the place of the rankings'
     stride: int = 1  # one user in so many is judged
 
     def quality(self, pages: UserPages, runs: Held | Runs, test: Sparse, runner: Runner) -> Quality:
@@ -60,8 +60,8 @@ class Judge(NamedTuple):
                 for batch in pages.batches(positions, step) if len(rows) else ():
                     yield judge, shard, rows[batch], pages.select(positions[batch]), runs
 
-        sides = self.folds or 2
-        sums, listed = np.zeros((sides, len(RANKING) + 1)), np.zeros((sides, self.items), bool)
+        sides = self.folds or 1 + len(self.popular)
+        sums, listed = np.zeros((sides, SUMS)), np.zeros((sides, self.items), bool)
         counts = Counter[str]()
         for more_counts, rankings in runner.map(_judge_batch, tasks()):
             counts.update(more_counts)
@@ -71,7 +71,8 @@ class Judge(NamedTuple):
         if seen := counts.pop("seen", 0):
             warn(
                 f"{seen:,} of the {counts['cells']:,} relevant test pairs are in the training data too. "
-                "Lists leave out what a user has seen, so they are misses. Remove them from the test data."
+                "Lists leave out what a user has seen, so they are misses. Remove them from the test data, "
+                "or evaluate with exclude_seen=False if items are bought again."
             )
         return Quality(sums, listed.mean(axis=1), dict(counts))
 
@@ -110,8 +111,9 @@ def _judge_batch(judge: Judge, shard: LoadEntries, rows: np.ndarray, load: Any, 
 
     users, n = users.take(judged), min(judge.k, judge.items)
     lists = [best_items(users, runs, n)[0]]
-    if judge.popular:
-        lists.append(best_items(users._replace(rows=np.zeros((len(judged), 1))), judge.popular, n)[0])
+    lists += [
+        best_items(users._replace(rows=np.zeros((len(judged), 1))), each, n)[0] for each in judge.popular
+    ]
     counts = {"cold_users": int(cold_users.sum()), "cells": len(items), "cold_cells": int(cold_cells.sum())}
     if judge.warns:
         counts["seen"] = count_common(*map(frozen, (*users.seen, *wanted)))

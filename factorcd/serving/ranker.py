@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.cells import Layout, LoadEntries
+from ..data.rows import take_rows
 from ..measures.ranking import Catalog, Picks, directions
 from ..runners.base import Held
 from ..runtime.workspace import Workspace
@@ -31,14 +33,19 @@ class ItemRuns(NamedTuple):
 
     @classmethod
     def of(
-        cls, factor: Any, bias: Any = None, candidates: np.ndarray | None = None, cosine: bool = False
+        cls,
+        factor: Any,
+        bias: Any = None,
+        candidates: np.ndarray | None = None,
+        cosine: bool = False,
+        freshness: np.ndarray | None = None,
     ) -> "ItemRuns":
         size, runs = len(factor if candidates is None else candidates), []
         for span in spans(factor, 0, size):
             index = span if candidates is None else candidates[span]
-            biases = None if bias is None else rows_of(bias, index)
-            runs.append(partial(_load_run, rows_of(factor, index), biases, span.start, cosine))
-        return cls(runs, size, size * ((4 + factor.dtype.itemsize) * factor.shape[1] + 24), candidates)
+            biases, scales = (None if each is None else rows_of(each, index) for each in (bias, freshness))
+            runs.append(partial(_load_run, rows_of(factor, index), biases, scales, span.start, cosine))
+        return cls(runs, size, size * ((4 + factor.dtype.itemsize) * factor.shape[1] + 32), candidates)
 
     def kept(self) -> "ItemRuns":
         return self._replace(runs=_load_runs(self.runs), nbytes=0)
@@ -51,15 +58,30 @@ class ItemRuns(NamedTuple):
         return work.runner.share(_load_runs, self.runs) if fits else self.runs
 
 
+class Barred(NamedTuple):
+    """Items that single users must not get, beside those that they have seen."""
+
+    layout: Layout  # of the pairs, with their own users and the model's items
+    rows: np.ndarray  # for each user who is served, by place: the row there, or −1
+
+    def task_bytes(self, users: int) -> int:
+        sizes = self.layout.sizes
+        most = users * float((sizes / np.diff(self.layout.cuts)).max())
+        return 32 * int(sizes.max()) + 64 * int(min(sizes.sum(), most))
+
+
 class Ranker:
     """Lists of `n` items for any of the users in some pages. Each result comes with its users' places."""
 
-    def __init__(self, work: Workspace, pages: UserPages, item_runs: ItemRuns, n: int) -> None:
+    def __init__(
+        self, work: Workspace, pages: UserPages, item_runs: ItemRuns, n: int, barred: Barred | None = None
+    ) -> None:
         self._runner, self._pages, self._candidates = work.runner, pages, item_runs.candidates
         self._n = max(1, min(n, item_runs.size))
         self._step = max(1, PICKS // self._n)
         picks = self._n * min(self._step, int(pages.cuts[-1]))
-        self._runs = item_runs.share(work, pages.task_bytes + _PICK_BYTES * picks)
+        self._barred, more = barred, barred.task_bytes(picks // self._n) if barred else 0
+        self._runs = item_runs.share(work, pages.task_bytes + _PICK_BYTES * picks + more)
 
     def everyone(self, first: int = 0, sink: Held | None = None) -> Iterator[tuple[np.ndarray, Any]]:
         """For the users from position `first` on, with their positions counted from there.
@@ -77,7 +99,7 @@ class Ranker:
             for low, high in pairwise(cuts)
             for batch in self._pages.batches(np.arange(low, high), self._step)
         ]
-        tasks = self._tasks(np.arange(*batch) for batch in batches)
+        tasks = (self._task(np.arange(*batch), np.arange(*batch) - first) for batch in batches)
         if sink:
             places = (range(low - first, high - first) for low, high in batches)
             lists = self._runner.map(_rank_into, ((sink, *pair) for pair in zip(places, tasks, strict=True)))
@@ -90,13 +112,23 @@ class Ranker:
         for low in range(0, len(positions), self._step):
             order = np.argsort(positions[low : low + self._step], kind="stable")
             run, back = positions[low + order], np.argsort(order)
-            tasks = self._tasks(run[batch] for batch in self._pages.batches(run, _BATCH))
+            tasks = (self._task(run[each], low + order[each]) for each in self._pages.batches(run, _BATCH))
             lists = self._runner.map(_rank_batch, tasks)
             items, scores = (np.concatenate(parts)[back] for parts in zip(*lists, strict=True))
             yield np.arange(low, low + len(run)), (items, scores)
 
-    def _tasks(self, batches: Iterator[np.ndarray]) -> Iterator[tuple[Any, ...]]:
-        return ((self._pages.select(batch), self._runs, self._n, self._candidates) for batch in batches)
+    def _task(self, positions: np.ndarray, places: np.ndarray) -> tuple[Any, ...]:
+        load = self._pages.select(positions)
+        if self._barred and (rows := self._barred.rows[places]).max() >= 0:
+            load = partial(_with_barred, load, take_rows(self._barred.layout, rows))
+        return load, self._runs, self._n, self._candidates
+
+
+def _with_barred(load: Callable[[], Users], barred: LoadEntries) -> Users:
+    users, pairs = load(), barred()
+    starts, seen = users.seen
+    seen = np.insert(seen, starts[1:].repeat(np.diff(pairs.starts)), pairs.others[0])
+    return users._replace(seen=(starts + pairs.starts, seen))
 
 
 def best_items(users: Users, runs: Runs, n: int) -> Ranked:
@@ -123,8 +155,11 @@ def _rank_into(sink: Callable[[np.ndarray, Ranked], None], places: range, task: 
     sink(np.array(places), _rank_batch(load, runs.get() if isinstance(runs, Held) else runs, *rest))
 
 
-def _load_run(rows: Loader, bias: Loader | None, first: int, cosine: bool) -> Catalog:
-    return Catalog.of(directions(rows()) if cosine else rows(), bias() if bias else None, first)
+def _load_run(
+    rows: Loader, bias: Loader | None, freshness: Loader | None, first: int, cosine: bool
+) -> Catalog:
+    factor = directions(rows()) if cosine else rows()
+    return Catalog.of(factor, bias() if bias else None, first, freshness() if freshness else None)
 
 
 def _load_runs(runs: Runs) -> list[Catalog]:

@@ -15,7 +15,8 @@ def test_repeats_count_once_and_short_lists_are_judged_at_k():
     top = np.array([[1, -1], [-1, -1], [0, 1]])
     sums = ranking_sums(top, (np.array([0, 4, 5, 5]), np.array([1, 1, 7, 8, 0])), k=4)
     ideal = 1 + 1 / np.log2(3) + 1 / 2
-    np.testing.assert_allclose(sums, [1 / 4, 1 / 3, 1 / 3, 1 / ideal, 2])
+    own = np.array([1 / 4, 1 / 3, 1 / 3, 1 / ideal])
+    np.testing.assert_allclose(sums, [*own, *own**2, 2])
 
 
 @pytest.mark.parametrize("k", [1, 5, 30])

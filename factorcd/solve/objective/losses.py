@@ -212,7 +212,7 @@ class ConfidenceLoss(Loss):
 
     def read(self, entries: Entries, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         values, weights = self._values_and_weights(entries, dtype)
-        extra = self._strengths(values) * (dtype.type(self.alpha) * weights)
+        extra = self.strengths(values) * (dtype.type(self.alpha) * weights)
         return _squeezed(values > 0).astype(dtype), np.add(extra, 1, out=extra)
 
     def total_strength(self, cells: Sparse, runner: Runner) -> float:
@@ -223,10 +223,11 @@ class ConfidenceLoss(Loss):
     def _shard_strength(self, shard: LoadEntries, repeats: bool, dtype: np.dtype) -> float:
         entries = self.entries(shard, repeats)
         values, weights = self._values_and_weights(entries, dtype)
-        weighted = self._strengths(values) * weights
+        weighted = self.strengths(values) * weights
         return float(weighted.sum(dtype=float)) * len(entries.values) / max(len(weighted), 1)
 
-    def _strengths(self, values: np.ndarray) -> np.ndarray:
+    def strengths(self, values: np.ndarray) -> np.ndarray:
+        """f(r)."""
         if self.confidence == "binary":
             return (values > 0).astype(values.dtype)
         if self.confidence == "linear":

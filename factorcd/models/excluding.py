@@ -1,0 +1,186 @@
+"""A call's `exclude`, in any of its forms, as items for everyone or as pairs of a user and an item."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..data.alignment import align
+from ..data.cells import Sparse
+from ..data.dataset import Dataset
+from ..data.ids import Ids
+from ..data.ingestion import as_cells
+from ..errors import InputError
+from ..readers.failures import EmptyError
+from ..readers.names import meaning
+from ..readers.opening import open_source, open_tables
+from ..readers.options import ReadOptions
+from ..readers.tables import Table, plain
+from ..runtime.workspace import Workspace
+from ..serving.lists import Exclusions
+from ..storage.stores import is_store
+from .fitted import Fitted
+from .formulation import Formulation
+from .matching import relabelled
+from .predicting import id_names
+
+_LINES = ReadOptions(sep="\x1f", header=False, skip_rows=0, comment="none")
+_FILE = re.compile(r"(?i).*\.(csv|tsv|txt|jsonl?|parquet|arrow|xlsx|zarr|gz)/?")
+
+
+def read_exclusions(formulation: Formulation[Any], fitted: Fitted, given: Any) -> Exclusions:
+    items, pairs = fitted.ids[1], partial(_pairs, formulation, fitted.ids)
+    if isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype != bool:
+        return _for_all(items, given)
+    if sp.issparse(given) or isinstance(given, Dataset):
+        return Exclusions(pairs=partial(pairs, given if isinstance(given, Dataset) else given != 0, ()))
+    if is_file(given, items):
+        return (
+            Exclusions(pairs=partial(pairs, given, ()))
+            if is_store(given)
+            else _from_file(fitted, given, pairs)
+        )
+    if hasattr(given, "npartitions") and hasattr(given, "columns"):
+        places = _id_places(fitted, list(given.columns))
+        if len(places) == 2:
+            return Exclusions(pairs=partial(pairs, given, places))
+        given = given.iloc[:, places].compute()
+    *users, labels = _columns(fitted, given)
+    if not (users and len(labels)):
+        return _for_all(items, labels)
+    if len(users[0]) != len(labels):
+        raise InputError("The columns of exclude differ in length. Give a row for each user and item.")
+    table = {"user": users[0], "item": labels}
+    return Exclusions(pairs=partial(pairs, table, (0, 1)), columns=(users[0], labels))
+
+
+def _for_all(items: Ids, labels: Any) -> Exclusions:
+    if getattr(getattr(labels, "dtype", None), "kind", "") == "b" and len(labels) == len(items) > 2:
+        raise InputError("exclude is a mask. Give the ids of the items, as in model.ids_[1][mask].")
+    positions = items.positions(labels)
+    return Exclusions(positions[positions >= 0])
+
+
+def is_file(given: Any, items: Ids) -> bool:
+    """Text is an id, unless the model has no such item and it is, or looks like, the name of a file."""
+    if not isinstance(given, str):
+        return isinstance(given, os.PathLike)
+    return items.positions([given])[0] < 0 and (os.path.exists(given) or bool(_FILE.fullmatch(given)))
+
+
+def _columns(fitted: Fitted, given: Any) -> Sequence[Any]:
+    """The items, after the users if there are any."""
+    if isinstance(given, Mapping) and not _names_columns(fitted, list(given)):
+        lists = [_listed(each) for each in given.values()]
+        users = [user for user, each in zip(given, lists, strict=True) for _ in each]
+        return users, list(chain.from_iterable(lists))
+    if isinstance(given, Mapping) or hasattr(given, "columns"):
+        names = list(getattr(given, "column_names", None) or getattr(given, "columns", given))
+        return [given[names[place]] for place in _id_places(fitted, names)] if names else [[]]
+    if getattr(given, "ndim", 1) == 2:
+        return [given[:, place] for place in _id_places(fitted, [""] * given.shape[1])]
+    labels = given if hasattr(given, "__array__") and np.ndim(given) else _listed(given)
+    first = next(iter(labels), None)
+    if isinstance(first, list | tuple) and fitted.ids[1].positions([first])[0] < 0:
+        if not all(isinstance(each, list | tuple) and len(each) == 2 for each in labels):
+            raise InputError("exclude holds lists that are not pairs. Give item ids, or (user, item) pairs.")
+        return list(map(list, zip(*labels, strict=True)))
+    return [labels]
+
+
+def _listed(labels: Any) -> list[Any]:
+    is_one = (
+        isinstance(labels, str | bytes) or not isinstance(labels, Iterable) or not getattr(labels, "ndim", 1)
+    )
+    return [labels] if is_one else labels if isinstance(labels, list) else list(labels)
+
+
+def _names_columns(fitted: Fitted, keys: list[Any]) -> bool:
+    """Whether a dict is a table, rather than a list of items for each user."""
+    return len(keys) <= 32 and any(_is_mode(fitted, 1, key) for key in keys if isinstance(key, str))
+
+
+def _is_mode(fitted: Fitted, mode: int, name: str) -> bool:
+    own = fitted.ids[mode].name
+    return name.casefold() == (own and own.casefold()) or meaning(name)[0] == ("user", "item")[mode]
+
+
+def _id_places(fitted: Fitted, names: Sequence[Any]) -> list[int]:
+    """Those of a table's users and items, or of its items alone."""
+    if found := id_names(fitted, names):
+        return list(map(names.index, found))
+    users, items = ([at for at, name in enumerate(names) if _is_mode(fitted, n, str(name))] for n in (0, 1))
+    if len(items) == 1 and (len(users) == 1 or not (users or len(names) == 2)):
+        return users + items
+    if len(names) == 1 and not users:
+        return [0]
+    if len(names) == 2 and not (users or items):
+        return [0, 1]
+    raise InputError(
+        f"exclude has the columns {list(names)}. Give one column of items, to leave them out for everyone, "
+        'or two that are named "user" and "item".'
+    )
+
+
+def _from_file(fitted: Fitted, path: Any, pairs: Any) -> Exclusions:
+    try:
+        tables = _open(path, fitted.ids[1])
+        if tables is None:
+            raise InputError(f"{path} holds an array. Give exclude a table of items, or of users and items.")
+        places = _id_places(fitted, tables[0].columns or [""] * tables[0].width)
+        if len(places) == 2:
+            return Exclusions(pairs=partial(pairs, path, places))
+        found = [_for_all(fitted.ids[1], labels).items for labels in _items(tables, places)]
+    except EmptyError:  # nothing is sold out
+        return Exclusions()
+    return Exclusions(np.concatenate([np.zeros(0, int), *found]))  # type: ignore[list-item]
+
+
+def _open(path: Any, items: Ids) -> list[Table] | None:
+    """Text may have an id on each line, with spaces or commas in it. A header is then one more unknown id."""
+    lines = None
+    with contextlib.suppress(InputError):
+        lines = open_tables(path, _LINES)
+        if (
+            lines
+            and lines[0].width == 1
+            and items.positions(lines[0].sample[0].drop_null()).max(initial=-1) >= 0
+        ):
+            return lines
+    try:
+        return open_tables(path, ReadOptions())
+    except InputError as error:
+        if "only one column" not in str(error):
+            raise
+    return lines or open_tables(path, _LINES)
+
+
+def _items(tables: Sequence[Table], places: list[int]) -> Iterable[Any]:
+    for table in tables:
+        if table.width == 1:  # what a sheet has for a header may be an id
+            yield list(table.columns)
+        for part in table.parts:
+            yield from (
+                plain(rows.columns[0]).drop_null() for rows in part(table.matching(tables[0], places))
+            )
+
+
+def _pairs(
+    formulation: Formulation[Any], ids: Sequence[Ids], source: Any, places: Sequence[int], work: Workspace
+) -> Sparse | None:
+    """With their own users, and the model's items. A table has those in the columns at `places`."""
+    try:
+        if places:
+            source = open_source(source, ReadOptions(tuple(places), "none", "none"), "long", work)
+        cells = formulation.arranged(as_cells(source, work, layout="long"), work)
+    except EmptyError:
+        return None
+    cells = cells if places else relabelled(formulation, ids, cells, work)
+    assert isinstance(cells, Sparse)
+    return align(cells, [None, ids[1]], work)[0]

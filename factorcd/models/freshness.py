@@ -1,0 +1,132 @@
+"""The choice of a half-life, and of how much popularity to mix in: by a short trial on the latest entries."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..checks import is_auto
+from ..data.cells import Sparse
+from ..data.degrees import degrees
+from ..data.splits import split_at
+from ..data.times import DAY, Duration, Timeline, decayed_counts, duration
+from ..errors import InputError, log
+from ..runtime.workspace import Workspace
+from ..serving.quality import ndcg_by_fold
+from ..serving.recency import Recency, most_promising
+from .fitted import Chosen, Fitted
+
+Trial = Callable[[Sparse], AbstractContextManager[Fitted]]
+
+_POPULARITIES = 0.25, 1.0, 4.0, 16.0, 64.0, 256.0
+_UNTRIED = 1.0  # the popularity where there are too few entries to choose one
+_ENOUGH, _LEAST = 1000, 30  # entries to judge by
+_FOLDS, _MOST_JUDGED = 8, 10_000  # the latter of users
+_CLEAR = 3  # standard errors by which decayed counts must foretell the latest entries better than whole ones
+
+
+def given_half_life(value: object) -> Duration | None:
+    return None if value is None or is_auto(value) else duration("half_life", value, ', or "auto"')
+
+
+def with_half_life(chosen: Chosen, given: object, cells: Sparse, trial: Trial, work: Workspace) -> Chosen:
+    if not cells.timed or not len((timeline := Timeline.of(cells, work)).sample):
+        raise InputError(
+            "half_life needs the entries' times, and the data has none. "
+            "Name their column with time= in ingest, or leave half_life out."
+        )
+    fixed = given_half_life(given)
+    half_lives = [timeline.length("half_life", fixed)] if fixed else timeline.half_lives()
+    found = (half_lives[0], _UNTRIED) if fixed else None
+    if half_lives and (first := _first_judged(timeline)) is not None:
+        with work.nested() as inner:
+            sides = split_at(cells, first, inner)
+            found = _search(*sides, first, half_lives, not fixed, trial, inner)
+    if found is None:
+        log.info("Chose no half-life: the latest entries show no gain from one.")
+        return chosen
+    if not fixed:
+        log.info("Chose half_life=%r.", timeline.shown(found[0]))
+    return chosen.changed(half_life=found[0], popularity=found[1], second=timeline.second)
+
+
+def refuse_other_times(chosen: Chosen, new: Sparse, work: Workspace) -> None:
+    """New entries of a model with a half-life need times, in the units of the first ones."""
+    if chosen.half_life is None:
+        return
+    if not new.timed:
+        raise InputError(
+            "This model has a half-life, so new entries need their times, and X has none. "
+            "Name their column with time= in ingest."
+        )
+    timeline = Timeline.of(new, work)
+    if len(timeline.sample) and chosen.second and timeline.second != chosen.second:
+        raise InputError(
+            f"The times of X, such as {timeline.quantile(0.5):.15g}, are in other units than those that the "
+            "model was fitted to. Give them in the same form."
+        )
+
+
+def _first_judged(timeline: Timeline) -> float | None:
+    """The time from which on entries are held out: about a day's, as a nightly model must foretell."""
+    times, step = timeline.sample, timeline.step
+    count = len(times) // 50
+    if timeline.second:
+        count = len(times) - int(times.searchsorted(timeline.now - DAY * timeline.second, "right"))
+    count = min(max(count, _ENOUGH // step, 1), max(len(times) // 10, 1))
+    earlier = int(times.searchsorted(times[-count]))
+    is_enough = min(earlier, len(times) - earlier) * step >= _LEAST
+    return float(times[earlier]) if is_enough else None
+
+
+def _search(
+    train: Sparse,
+    test: Sparse,
+    now: float,
+    half_lives: Sequence[float],
+    may_decline: bool,
+    trial: Trial,
+    work: Workspace,
+) -> tuple[float, float] | None:
+    """The half-life and the popularity with the best lists, one after the other."""
+    counts, *decayed = decayed_counts(train, (math.inf, *half_lives), now, work)
+    later = degrees(test, 1, work)
+    if may_decline and not any(_foretells(each, counts, later) for each in decayed):
+        return None
+    with trial(train) as fitted:
+
+        @cache
+        def score(place: int | None, popularity: float) -> float:
+            recency = None
+            if place is not None:
+                recency = Recency(half_lives[place], popularity, now, train.shape[0], counts, decayed[place])
+            server = replace(fitted, recency=recency).server
+            return float(np.mean(ndcg_by_fold(server, test, work.runner, _FOLDS, _MOST_JUDGED)))
+
+        place = int(most_promising(decayed, later)[0])
+        popularity = max(_POPULARITIES, key=lambda each: score(place, each))
+        for step in (-1, 1):
+            while 0 <= place + step < len(half_lives) and score(place + step, popularity) > score(
+                place, popularity
+            ):
+                place += step
+        popularity = max(_POPULARITIES, key=lambda each: score(place, each))
+        if may_decline and score(None, 0.0) > score(place, popularity):
+            return None
+        return half_lives[place], popularity
+
+
+def _foretells(decayed: np.ndarray, counts: np.ndarray, later: np.ndarray) -> bool:
+    """Whether items drift: by the likelihood of the later entries, among the items that had earlier ones."""
+    known = counts > 0
+    if not (later[known].any() and decayed.any()):
+        return False
+    ratios = decayed[known] / decayed.sum() / (counts[known] / counts.sum())
+    gains, weights = np.log(0.5 + 0.5 * ratios), later[known]
+    mean = np.average(gains, weights=weights)
+    return bool(
+        mean > _CLEAR * math.sqrt(np.average((gains - mean) ** 2, weights=weights) / weights.sum()) > 0
+    )

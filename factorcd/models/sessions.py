@@ -1,0 +1,159 @@
+"""The fold-in of one short history of clicks, in microseconds.
+
+It is the row problem of `folding.py` in closed form. With A = G + l2 I, the entries' rows Z, and their extra
+confidences C, Woodbury's identity gives the row A⁻¹Zᵀt, where (I + C ZA⁻¹Zᵀ) t = 1 + C. Whatever is not
+plainly such a case is left to `fold_in`, which also has the words for any mistake.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg.lapack import dgesv
+
+from ..data.alignment import mode_order
+from ..data.cells import Entries
+from ..data.degrees import discounts
+from ..data.reshaping import resolve_repeats
+from ..measures.components import gram
+from ..readers.names import meaning
+from ..serving.requests import one_user
+from ..serving.users import Users
+from ..solve.objective.statistics import DataStatistics
+from .fitted import Fitted
+from .formulation import Formulation
+from .matching import warn_of_unknown
+
+_LONGEST = 256  # entries
+
+
+class _Columns(NamedTuple):
+    user: Any
+    item: Any
+    value: Any = None
+    words: Any = None  # in the place of a value
+    weight: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sessions:
+    formulation: Formulation[Any]
+    fitted: Fitted
+    items: np.ndarray
+    item_discounts: np.ndarray | None
+    spectrum: np.ndarray  # of G
+    axes: np.ndarray
+    l2: float
+    by_count: bool
+    coding: tuple[str, ...]  # the names of any columns of words and of weights
+
+    @classmethod
+    def of(cls, formulation: Formulation[Any], fitted: Fitted) -> "Sessions | None":
+        chosen = fitted.facts.chosen
+        penalty = formulation.penalties(fitted.modes, chosen.l2)[0]
+        if not (chosen.confidence and penalty.is_quadratic and penalty.l2) or fitted.user_means:
+            return None
+        items = np.asarray(fitted.factors[1])
+        spectrum, axes = np.linalg.eigh(gram(items))
+        scales = None
+        if chosen.discount:
+            scales = discounts(np.asarray(fitted.item_degrees), chosen.discount[1], np.dtype(float))
+        coding = tuple((chosen.coding or {}).get(role, "").casefold() for role in ("value", "weight"))
+        by_count = formulation.parameters.l2_scale == "count"
+        return cls(formulation, fitted, items, scales, spectrum.clip(0), axes, penalty.l2, by_count, coding)
+
+    def folded(self, history: Any, user: Any, exclude_seen: bool) -> tuple[Any, Users] | None:
+        """The user's label and row, if `history` is a short table of one user with plainly named columns.
+
+        Any `user` who is asked for must be that one.
+        """
+        if not (found := self._read(history)) or (user is not None and user != found[0]):
+            return None
+        label, entries, unknown = found
+        if unknown:
+            warn_of_unknown(unknown, unknown + len(entries.values))
+        if len(set(entries.others[0].tolist())) < len(entries.values):
+            entries = resolve_repeats(entries, "sum")
+        items, extra = entries.others[0], self._extra_confidences(entries)
+        rows = self.items.take(items, axis=0) @ self.axes
+        scaled = rows / (self.spectrum + self.l2 * (len(items) if self.by_count else 1))
+        system = extra[:, None] * (scaled @ rows.T)
+        system.flat[:: len(items) + 1] += 1
+        row = self.axes @ (dgesv(system, 1 + extra)[2] @ scaled)
+        return label, one_user(row.astype(self.items.dtype), 0.0, items if exclude_seen else items[:0])
+
+    def _extra_confidences(self, entries: Entries) -> np.ndarray:
+        count, values = len(entries.values), entries.values.tolist()
+        found = DataStatistics(count, low=min(values), high=max(values))
+        chosen = self.formulation.revise(self.fitted.facts.chosen, found, None, None)  # type: ignore[arg-type]
+        weights = chosen.weight if entries.weights is None else entries.weights
+        if chosen.discount and self.item_discounts is not None:
+            weights = weights * count ** -chosen.discount[0] * self.item_discounts.take(entries.others[0])
+        loss: Any = self.formulation.loss(None, chosen)  # type: ignore[arg-type]
+        return loss.strengths(entries.values) * (loss.alpha * weights)
+
+    def _read(self, history: Any) -> tuple[Any, Entries, int] | None:
+        """The user, the entries of known items, and the number of the others."""
+        if type(history) is pd.DataFrame and history.index.names == [None] and len(history) <= _LONGEST:
+            names, column = tuple(history.columns.tolist()), lambda name: history[name].tolist()
+        elif type(history) is dict and all(type(each) in (list, np.ndarray) for each in history.values()):
+            names, column = tuple(history), lambda name: _as_list(history[name])
+        else:
+            return None
+        ids = self.fitted.ids
+        if not (roles := _roles(names, (ids[0].name, ids[1].name), self.coding)):
+            return None
+        users, labels = column(roles.user), column(roles.item)
+        if not (0 < len(users) == len(labels) <= _LONGEST and _are_ids(users) and _are_ids(labels)):
+            return None
+        values: list[Any] = [1.0] * len(users)
+        weights = None if roles.weight is None else column(roles.weight)
+        if roles.words is not None:
+            words = (self.fitted.facts.chosen.coding or {})["value_map"]
+            values = [words.get(word) if type(word) is str else None for word in column(roles.words)]
+        elif roles.value is not None:
+            values = column(roles.value)
+        are_fit = (_are_positive(each, len(users)) for each in (values, weights) if each is not None)
+        if len(set(users)) > 1 or not all(are_fit):
+            return None
+        places = ids[1].positions(labels)
+        order = places.argsort(kind="stable")[places.tolist().count(-1) :]
+        if not len(order):
+            return None
+        numbers = (None if each is None else np.array(each, float)[order] for each in (values, weights))
+        entries = Entries(0, np.array([0, len(order)]), places[order].astype(np.int32)[None], *numbers)  # type: ignore[arg-type]
+        return users[0], entries, len(places) - len(order)
+
+
+def _as_list(cells: Any) -> list[Any]:
+    return cells if type(cells) is list else cells.tolist() if cells.dtype.kind in "iufUO" else []
+
+
+def _are_ids(cells: list[Any]) -> bool:
+    kinds = set(map(type, cells))
+    return kinds <= {int, np.int64, np.int32} or (kinds == {str} and all(cells))
+
+
+def _are_positive(cells: list[Any], count: int) -> bool:
+    return len(cells) == count and all(type(each) in (int, float) and 1e-15 < each < 1e15 for each in cells)
+
+
+@functools.lru_cache(maxsize=64)
+def _roles(names: tuple[Any, ...], modes: tuple[str | None, ...], coding: tuple[str, ...]) -> _Columns | None:
+    """Only where the names alone tell a reader what each column is."""
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        return None
+    if len(names) == 2 and set(names) == set(modes):
+        return _Columns(*modes)
+    found: dict[str, list[str]] = {}
+    for name in names:
+        role = dict(zip(coding, ("words", "weight"), strict=True)).get(name.casefold()) or meaning(name)[0]
+        found.setdefault("value" if role == "rating" else str(role), []).append(name)
+    roles = {role: each[0] for role, each in found.items() if len(each) == 1 and role != "time"}
+    if len(roles) + len(found.get("time", ())[:1]) < len(names) or not {"user", "item"} <= set(roles):
+        return None
+    if set(roles) - set(_Columns._fields) or mode_order(modes, [roles["user"], roles["item"]]) != [0, 1]:
+        return None
+    return None if roles["user"].lower().startswith(("row", "doc")) else _Columns(**roles)
