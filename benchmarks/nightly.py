@@ -42,22 +42,23 @@ def _recent_popularity(past, day, hours):
 
 def _next_day(report, name, log, target):
     first, last = log["time"].min(), log["time"].max()
-    ours, theirs = {each: [] for each in (None, "1d", "auto")}, {hours: [] for hours in HOURS}
+    ours = {each: [] for each in ((64, None), (64, "1d"), (64, "auto"), (16, "auto"))}
+    theirs = {hours: [] for hours in HOURS}
     for start in pd.date_range(first + (last - first) / 2, last - DAY, 10):
         past, day = log[log["time"] < start], log[log["time"].between(start, start + DAY, "left")]
-        for half_life, found in ours.items():
+        for (rank, half_life), found in ours.items():
             found.append(
-                fcd.evaluate(fcd.ImplicitMF(half_life=half_life, random_state=0).fit(past), day)["ndcg"]
+                fcd.evaluate(fcd.ImplicitMF(rank, half_life=half_life, random_state=0).fit(past), day)["ndcg"]
             )
         for hours, found in theirs.items():
             found.append(_recent_popularity(past, day, hours))
-    (plain, daily, auto), hours = (
+    (plain, daily, auto, lower), hours = (
         map(np.mean, ours.values()),
         max(HOURS, key=lambda each: np.mean(theirs[each])),
     )
     best = np.mean(theirs[hours])
     said = (
-        f"auto {auto:.4f}, 1d {daily:.4f}, none {plain:.4f}; "
+        f"auto {auto:.4f} (rank 16: {lower:.4f}), 1d {daily:.4f}, none {plain:.4f}; "
         f"popularity at its best ({hours:g}h) {best:.4f}, at 1d {np.mean(theirs[24]):.4f}"
     )
     report.figure(f"Next-day NDCG@10, {name}", said, f"{target * best:.4f}", auto >= target * best)
@@ -74,27 +75,27 @@ def _without_drift(report):
         report.figure(f"No drift, {name}", f"auto {auto:.4f}, none {plain:.4f}", "99%", auto > 0.99 * plain)
 
 
-def _updates(report, name, matrix):
+def _updates(report, matrix):
     """The events are a random 50,000 of the log's, so busy users have their share. Some are of new items."""
     cells, rng = matrix.tocoo(), np.random.default_rng(0)
     log = pd.DataFrame({"user": cells.row, "item": cells.col, "time": 1.7e9 + 3e6 * rng.random(cells.nnz)})
     is_new = log["time"] >= np.partition(log["time"], -50_000)[-50_000]
-    data, new = fcd.ingest(log[~is_new]), log[is_new].copy()
+    data, new = fcd.ingest(log[~is_new]), log[is_new].astype({"item": int})
     new.iloc[:1000, 1] = matrix.shape[1] + np.arange(1000) % 100
     model = fcd.ImplicitMF(64, max_iter=4, tol=0, random_state=0)
     fit, _ = timed(lambda: model.fit(data), 2)
     for events, target in ((new, 10), (new[-1:], None)):
         seconds, _ = timed(lambda each=events: copy.copy(model).partial_fit(each, rows="touched"), 3)
-        work = (
-            f"{len(events):,} events of {events['user'].nunique():,} users into {data.nnz / 1e6:.0f}M, {name}"
-        )
+        size = f"{len(events):,} events" if target else "One event"
+        work = f"{size} into {data.nnz / 1e6:.0f}M, of {data.shape[0]:,} users"
         report.add(work, "A fit of 4 sweeps", fit, seconds, target=target)
 
 
 def run(report):
     with warnings.catch_warnings(action="ignore", category=fcd.FactorCDWarning):
-        _updates(report, "long tail", workloads.long_tail(1_400_000))
-        _updates(report, "busy users", workloads.clicks(115_000))
+        _updates(report, workloads.long_tail(1_400_000))
+        _updates(report, workloads.long_tail(400_000, 150_000, 45))
+        _updates(report, workloads.clicks(115_000))
         for log in _logs():
             _next_day(report, *log)
         _without_drift(report)

@@ -29,7 +29,7 @@ def verdict(model: Any, metrics: Mapping[str, float]) -> str:
     lines = []
     for name in dict.fromkeys(each.metric for each in found):
         own = [each for each in found if each.metric == name]
-        against = " and ".join(f"{each.words} {each.rival} ({each.theirs:.3g})" for each in own)
+        against = " and ".join(each.words for each in own)
         error = f" ± {metrics[key]:.2g}" if (key := f"{name}_se") in metrics else ""
         lines.append(f"With {label(name, metrics)} of {own[0].ours:.3g}{error}, the model {against}.")
     cold = ""
@@ -57,7 +57,7 @@ def sections(model: Any, compute: dict[str, Any]) -> Iterator[str]:
         lists = np.concatenate([items for _, (items, _) in ranker.named(users)])
         chosen = _spaced(np.argsort(-user_counts[users], kind="stable"), np.linspace(0.05, 0.95, _SAMPLES))
         samples = _sample_lists(fitted, names, users[chosen], lists[chosen], counts, work)
-    yield page.section("Sample lists", "<p>For five users, from a busy one to a quiet one.</p>", samples)
+    yield page.section("Sample lists", "<p>From a busy user to a quiet one.</p>", samples)
     yield page.section("Similar items", *_similar(model, names, counts, compute))
     yield page.section("Popular and rare items", *_spread(lists, counts))
 
@@ -85,7 +85,7 @@ class _Names:
 
     def several(self, items: np.ndarray, more: int = 0) -> str:
         listed = " ".join(self.one(item) for item in items[:_LISTED].tolist() if item >= 0)
-        return (listed or "–") + f" and {more:,} more" * (more > 0)
+        return (listed or "–") + f" and&nbsp;{more:,}&nbsp;more" * (more > 0)
 
 
 def _sample_lists(
@@ -132,7 +132,7 @@ def _spread(lists: np.ndarray, counts: np.ndarray) -> Iterator[str]:
         if len(band):
             rows.append([name, shown(len(band)), *(page.bar(share, 1.0) for share in shares)])
     yield (
-        f"<p>The top {_TOP} of {len(lists):,} users hold {np.count_nonzero(listed):,} of the "
+        f"<p>Lists of {_TOP} for {len(lists):,} users name {np.count_nonzero(listed):,} of the "
         f"{len(counts):,} items.</p>"
     )
     yield page.table(("Items, by their users in training", "Items", "Of the entries", "Of the lists"), rows)

@@ -36,9 +36,10 @@ class Standing(NamedTuple):
 
     @property
     def words(self) -> str:
-        if abs(self.lead) <= self.noise:
-            return "is level with"
-        return "beats" if self.lead > 0 else "loses to"
+        if abs(self.lead) > self.noise:
+            return f"{'beats' if self.lead > 0 else 'loses to'} {self.rival} ({self.theirs:.3g})"
+        side = "ahead of" if self.lead > 0 else "behind" if self.lead else "level with"
+        return f"is {side} {self.rival} ({self.theirs:.3g}{', within the noise' * bool(self.lead)})"
 
 
 def label(name: str, metrics: Mapping[str, float]) -> str:

@@ -63,8 +63,7 @@ def read_exclusions(formulation: Formulation[Any], fitted: Fitted, given: Any) -
 def _for_all(items: Ids, labels: Any) -> Exclusions:
     if getattr(getattr(labels, "dtype", None), "kind", "") == "b" and len(labels) == len(items) > 2:
         raise InputError("exclude is a mask. Give the ids of the items, as in model.ids_[1][mask].")
-    positions = items.positions(labels)
-    return Exclusions(positions[positions >= 0])
+    return Exclusions(items.positions(labels))
 
 
 def is_file(given: Any, items: Ids) -> bool:

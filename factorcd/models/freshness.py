@@ -15,7 +15,7 @@ from ..data.splits import split_at
 from ..data.times import DAY, Duration, Timeline, decayed_counts, duration
 from ..errors import InputError, log
 from ..runtime.workspace import Workspace
-from ..serving.quality import ndcg_by_fold
+from ..serving.quality import ndcg_of_all
 from ..serving.recency import Recency, most_promising
 from .fitted import Chosen, Fitted
 
@@ -24,7 +24,8 @@ Trial = Callable[[Sparse], AbstractContextManager[Fitted]]
 _POPULARITIES = 0.25, 1.0, 4.0, 16.0, 64.0, 256.0
 _UNTRIED = 1.0  # the popularity where there are too few entries to choose one
 _ENOUGH, _LEAST = 1000, 30  # entries to judge by
-_FOLDS, _MOST_JUDGED = 8, 10_000  # the latter of users
+_MOST_JUDGED = 10_000  # users
+_PATIENCE = 2  # half-lives in a row that may bring no gain
 _CLEAR = 3  # standard errors by which decayed counts must foretell the latest entries better than whole ones
 
 
@@ -91,7 +92,7 @@ def _search(
     trial: Trial,
     work: Workspace,
 ) -> tuple[float, float] | None:
-    """The half-life and the popularity with the best lists, one after the other."""
+    """The half-life and the popularity with the best lists, near the half-life that suits popularity alone."""
     counts, *decayed = decayed_counts(train, (math.inf, *half_lives), now, work)
     later = degrees(test, 1, work)
     if may_decline and not any(_foretells(each, counts, later) for each in decayed):
@@ -104,16 +105,19 @@ def _search(
             if place is not None:
                 recency = Recency(half_lives[place], popularity, now, train.shape[0], counts, decayed[place])
             server = replace(fitted, recency=recency).server
-            return float(np.mean(ndcg_by_fold(server, test, work.runner, _FOLDS, _MOST_JUDGED)))
+            return ndcg_of_all(server, test, work.runner, _MOST_JUDGED)
 
-        place = int(most_promising(decayed, later)[0])
-        popularity = max(_POPULARITIES, key=lambda each: score(place, each))
-        for step in (-1, 1):
-            while 0 <= place + step < len(half_lives) and score(place + step, popularity) > score(
-                place, popularity
-            ):
-                place += step
-        popularity = max(_POPULARITIES, key=lambda each: score(place, each))
+        def best(place: int) -> tuple[float, float]:
+            return max((score(place, each), each) for each in _POPULARITIES)
+
+        place = start = int(most_promising(decayed, later)[0])
+        for others in (range(start - 1, -1, -1), range(start + 1, len(half_lives))):
+            failures = 0
+            for other in others:
+                place, failures = (other, 0) if best(other) > best(place) else (place, failures + 1)
+                if failures == _PATIENCE:
+                    break
+        popularity = best(place)[1]
         if may_decline and score(None, 0.0) > score(place, popularity):
             return None
         return half_lives[place], popularity

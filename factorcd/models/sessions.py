@@ -96,12 +96,8 @@ class Sessions:
 
     def _read(self, history: Any) -> tuple[Any, Entries, int] | None:
         """The user, the entries of known items, and the number of the others."""
-        if type(history) is pd.DataFrame and history.index.names == [None] and len(history) <= _LONGEST:
-            names, column = tuple(history.columns.tolist()), lambda name: history[name].tolist()
-        elif type(history) is dict and all(type(each) in (list, np.ndarray) for each in history.values()):
-            names, column = tuple(history), lambda name: _as_list(history[name])
-        else:
-            return None
+        table = _as_dict(history)
+        names, column = tuple(table), lambda name: _as_list(table[name])
         ids = self.fitted.ids
         if not (roles := _roles(names, (ids[0].name, ids[1].name), self.coding)):
             return None
@@ -116,7 +112,7 @@ class Sessions:
         elif roles.value is not None:
             values = column(roles.value)
         are_fit = (_are_positive(each, len(users)) for each in (values, weights) if each is not None)
-        if len(set(users)) > 1 or not all(are_fit):
+        if users.count(users[0]) < len(users) or not all(are_fit):
             return None
         places = ids[1].positions(labels)
         order = places.argsort(kind="stable")[places.tolist().count(-1) :]
@@ -127,8 +123,26 @@ class Sessions:
         return users[0], entries, len(places) - len(order)
 
 
+def _as_dict(history: Any) -> dict[Any, Any]:
+    """Its columns by name; none if it is no short table in memory."""
+    if type(history) is not pd.DataFrame:
+        return history if type(history) is dict else {}
+    if len(history) > _LONGEST or history.index.nlevels > 1 or history.index.name is not None:
+        return {}
+    names = _as_list(history.columns.array)
+    # A Series for each column would cost as much as the fold-in.
+    arrays = getattr(history, "_iter_column_arrays", lambda: (each.array for _, each in history.items()))
+    return dict(zip(names, arrays(), strict=True)) if len(set(names)) == history.shape[1] else {}
+
+
 def _as_list(cells: Any) -> list[Any]:
-    return cells if type(cells) is list else cells.tolist() if cells.dtype.kind in "iufUO" else []
+    """Empty, unless the cells are few and plain."""
+    if type(cells) is list:
+        return cells
+    if isinstance(cells, pd.arrays.ArrowStringArray):
+        return cells.__arrow_array__().to_pylist()
+    is_plain = isinstance(cells, np.ndarray | pd.arrays.NumpyExtensionArray) and cells.dtype.kind in "iufUO"
+    return cells.tolist() if is_plain and cells.ndim == 1 and len(cells) <= _LONGEST else []
 
 
 def _are_ids(cells: list[Any]) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -173,13 +174,16 @@ class Training:
         if not (isinstance(given.init, str) or self.formulation.fixed_modes(self.modes)):
             given.init = "auto"
         formulation, root = replace(self.formulation, parameters=given), self.work.root
-        with model_store(root, cells, given.rank, "half-life") as writer, self.work.nested() as work:
+        name = f"trial-{secrets.token_hex(4)}"
+        with model_store(root, cells, given.rank, name) as writer, self.work.nested() as work:
             with hushed():
                 fit = Training(
                     formulation, cells, work, None, writer, None, None, self.could_store, self.features
                 )
                 fitted = fit.run()
             yield fitted
+        if writer:
+            writer.location.remove()
 
     def _with_warnings(
         self, fitted: Fitted, problem: Factorization, end: Progress[State], stopped: bool

@@ -40,7 +40,7 @@ class Request(NamedTuple):
 class Exclusions(NamedTuple):
     """What a call leaves out: items for everyone, or pairs of a user and an item."""
 
-    items: np.ndarray | None = None  # by position
+    items: np.ndarray | None = None  # by position, where −1 is none
     pairs: Callable[[Workspace], Sparse | None] | None = (
         None  # with users of their own, and the model's items
     )
@@ -49,8 +49,7 @@ class Exclusions(NamedTuple):
     def for_user(self, label: np.ndarray, items: Ids) -> np.ndarray | None:
         if self.columns is None:
             return self.items
-        positions = items.positions(self.columns[1])[Ids(label).positions(self.columns[0]) == 0]
-        return positions[positions >= 0]
+        return items.positions(self.columns[1])[Ids(label).positions(self.columns[0]) == 0]
 
     def barred(self, askers: Askers, work: Workspace) -> Barred | None:
         if not (self.pairs and len(askers) and (pairs := self.pairs(work))):

@@ -82,18 +82,27 @@ def ndcg(server: Server, test: Sparse, runner: Runner, warns: bool = False) -> f
     return ranking_means(_sums(server, test, runner, warns=warns)[0])["ndcg"]
 
 
+def ndcg_of_all(server: Server, test: Sparse, runner: Runner, most_users: int) -> float:
+    """The same with the users who have no history, of whom there are many where data is split by time."""
+    return ranking_means(
+        _sums(server, test, runner, stride=_stride(test, most_users), needs_history=False)[0]
+    )["ndcg"]
+
+
+def _stride(test: Sparse, most_users: int) -> int:
+    return -(-min(test.shape[0], test.nnz) // most_users)
+
+
 def ndcg_by_fold(server: Server, test: Sparse, runner: Runner, folds: int, most_users: int) -> list[float]:
-    """The same for each of so many groups of users, as far as they have any."""
-    stride = -(-min(test.shape[0], test.nnz) // most_users)
-    sums = _sums(server, test, runner, folds=folds, stride=stride)
+    """`ndcg` for each of so many groups of users, as far as they have any."""
+    sums = _sums(server, test, runner, folds=folds, stride=_stride(test, most_users))
     return [ranking_means(each)["ndcg"] for each in sums if each[-1]] or [0.0]
 
 
 def _sums(server: Server, test: Sparse, runner: Runner, **how: Any) -> np.ndarray:
     links = [Link(np.arange(size, dtype=np.int32), np.zeros(size, bool)) for size in test.shape]
-    judge = Judge(
-        TOP, ABOVE_ZERO, "max", links, test.shape[1], needs_history=server.entries is not None, **how
-    )
+    how = {"needs_history": server.entries is not None} | how
+    judge = Judge(TOP, ABOVE_ZERO, "max", links, test.shape[1], **how)
     return judge.quality(server.user_pages(), server.item_runs().runs, test, runner).sums
 
 

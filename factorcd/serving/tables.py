@@ -1,16 +1,19 @@
 """Lists as a table. pandas' own constructor would take longer than finding one user's list."""
 
+import contextlib
 import functools
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 try:
     from pandas.api.internals import create_dataframe_from_blocks as _from_blocks
 except ImportError:  # before pandas 3
     _from_blocks = None
 
+_TEXT = pa.large_string()
 _PLACES = [np.array([place]) for place in range(4)]
 
 
@@ -37,6 +40,7 @@ def _block(column: np.ndarray) -> Any:
     """As the constructor would hold it, or None if that takes its inference."""
     if column.dtype.kind in "iuf":
         return column[None]
-    if type(column[0]) is str and isinstance(dtype := _text_type(), pd.StringDtype):
-        return dtype.construct_array_type()._from_sequence(column, dtype=dtype)
+    if type(column[0]) is str and getattr(dtype := _text_type(), "storage", None) == "pyarrow":
+        with contextlib.suppress(pa.ArrowException):  # ids that were asked for may be of several types
+            return pd.arrays.ArrowStringArray(pa.array(column, _TEXT), dtype=dtype)
     return None

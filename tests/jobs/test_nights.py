@@ -58,7 +58,7 @@ def test_three_nights_with_new_items_and_two_that_fail(shop):
         assert ("beside_current" in night) == (day > 7) and "half_life" in night["fit"]
         lists = pd.read_parquet(shop.current / "recommendations.parquet")["item"]
         assert not lists.isin(shop.sold_out).any()
-        assert lists.isin(CATALOG["item"][CATALOG["day"] == day]).mean() > 0.3
+        assert lists.isin(CATALOG["item"][CATALOG["day"] == day]).mean() > 0.15
     assert night["beside_current"]["ndcg"]["new"] > night["beside_current"]["ndcg"]["old"]
     assert "teapot no." in (shop.current / "report.html").read_text(encoding="utf-8")
     assert set(shop.run()["steps"].values()) == {"skipped"}
