@@ -171,7 +171,12 @@ def test_serve(tmp_path):
     try:
         address = next(line for line in server.stdout if line.startswith("Listening")).split()[-1]
         with ThreadPoolExecutor(4) as pool:
-            queries = "user=7&n=4", "user=nobody&n=4", "clicked=3&clicked=9&n=4", "user=9&exclude=5&n=4"
+            queries = (
+                "user=7&n=4",
+                "user=nobody&n=4",
+                "clicked=3&clicked=9&n=4",
+                "clicked=unknown&exclude=5&n=4",
+            )
             askers = [pool.submit(keep_asking, query) for query in queries]
             try:
                 wait_for_the_stored_model()

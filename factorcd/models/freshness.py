@@ -11,6 +11,7 @@ import numpy as np
 from ..checks import is_auto
 from ..data.cells import Sparse
 from ..data.degrees import degrees
+from ..data.rows import subset
 from ..data.splits import split_at
 from ..data.times import DAY, Duration, Timeline, decayed_counts, duration
 from ..errors import InputError, log
@@ -97,7 +98,13 @@ def _search(
     later = degrees(test, 1, work)
     if may_decline and not any(_foretells(each, counts, later) for each in decayed):
         return None
-    with trial(train) as fitted:
+    users = np.flatnonzero(degrees(test, 0, work))
+    users = users[:: -(-len(users) // _MOST_JUDGED)]
+    ids = train.ids[0].subset(users)
+    seen, wanted = (subset(side, users, ids, work) for side in (train, test))
+    with trial(train) as whole:
+        cold = np.flatnonzero(np.isin(users, whole.cold[0]))
+        fitted = replace(whole.with_mode(0, ids, whole.factors[0][users], cold=cold), entries=seen)
 
         @cache
         def score(place: int | None, popularity: float) -> float:
@@ -105,7 +112,7 @@ def _search(
             if place is not None:
                 recency = Recency(half_lives[place], popularity, now, train.shape[0], counts, decayed[place])
             server = replace(fitted, recency=recency).server
-            return ndcg_of_all(server, test, work.runner, _MOST_JUDGED)
+            return ndcg_of_all(server, wanted, work)
 
         def best(place: int) -> tuple[float, float]:
             return max((score(place, each), each) for each in _POPULARITIES)

@@ -74,6 +74,9 @@ class Sessions:
         label, entries, unknown = found
         if unknown:
             warn_of_unknown(unknown, unknown + len(entries.values))
+        if not len(entries.values):
+            resident = self.fitted.server.resident(False)
+            return resident and (label, resident.user(-1))
         if len(set(entries.others[0].tolist())) < len(entries.values):
             entries = resolve_repeats(entries, "sum")
         items, extra = entries.others[0], self._extra_confidences(entries)
@@ -116,8 +119,6 @@ class Sessions:
             return None
         places = ids[1].positions(labels)
         order = places.argsort(kind="stable")[places.tolist().count(-1) :]
-        if not len(order):
-            return None
         numbers = (None if each is None else np.array(each, float)[order] for each in (values, weights))
         entries = Entries(0, np.array([0, len(order)]), places[order].astype(np.int32)[None], *numbers)  # type: ignore[arg-type]
         return users[0], entries, len(places) - len(order)

@@ -13,6 +13,7 @@ import numpy as np
 from .. import checks
 from ..data.cells import Cells, Sparse
 from ..data.features import Blocks, digest
+from ..data.ingestion import coded_like
 from ..data.moving import fetched
 from ..data.stored import fingerprint
 from ..errors import ConvergenceWarning, InputError, log, warn
@@ -77,7 +78,8 @@ class Training:
         formulation.check(modes)
         init = read_init(formulation, self.cells)
         if not (self.validation is None or isinstance(self.validation, validation.Share)):
-            self.validation = formulation.read(self.validation, self.work, dtype=self.cells.dtype)
+            given_cells = coded_like(self.validation, getattr(self.cells, "coding", None))
+            self.validation = formulation.read(given_cells, self.work, dtype=self.cells.dtype)
         seed = checks.draw_seed(given.random_state)
         chosen = self.earlier.facts.chosen if self.earlier else None
         checkpointer = self._checkpointer(init)

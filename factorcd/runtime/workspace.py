@@ -87,9 +87,12 @@ class Workspace:
         """That run tasks."""
         return len(self._roster.threads) if self._roster else 1
 
-    def nested(self) -> contextlib.AbstractContextManager["Workspace"]:
+    @contextlib.contextmanager
+    def nested(self) -> Iterator["Workspace"]:
         """For passing work, whose scratch is then freed. It has the room that is left now."""
-        return self._resources.open()
+        with self._resources.open() as inner:
+            inner._expected = self._expected
+            yield inner
 
     def expect(self, size: DataSize) -> None:
         """Declare the size of the data as soon as it is known, for the forecast of the stages to come."""

@@ -13,6 +13,7 @@ from ..kernels.jit import frozen
 from ..kernels.sorting import count_common
 from ..measures.metrics import SUMS, ranking_means, ranking_sums
 from ..runners.base import Held, Runner
+from ..runtime.workspace import Workspace
 from .lists import Server
 from .ranker import PICKS, Runs, best_items
 from .users import UserPages, all_entries, filter_lists, take_lists
@@ -82,27 +83,27 @@ def ndcg(server: Server, test: Sparse, runner: Runner, warns: bool = False) -> f
     return ranking_means(_sums(server, test, runner, warns=warns)[0])["ndcg"]
 
 
-def ndcg_of_all(server: Server, test: Sparse, runner: Runner, most_users: int) -> float:
+def ndcg_of_all(server: Server, test: Sparse, work: Workspace) -> float:
     """The same with the users who have no history, of whom there are many where data is split by time."""
-    return ranking_means(
-        _sums(server, test, runner, stride=_stride(test, most_users), needs_history=False)[0]
-    )["ndcg"]
-
-
-def _stride(test: Sparse, most_users: int) -> int:
-    return -(-min(test.shape[0], test.nnz) // most_users)
+    pages, picks = server.user_pages(), int(test.layouts[0].sizes.max()) + TOP * test.shape[0]
+    runs = server.item_runs().share(work, pages.task_bytes + 80 * picks, 10 * test.shape[1])
+    return ranking_means(_judge(test).quality(pages, runs, test, work.runner).sums[0])["ndcg"]
 
 
 def ndcg_by_fold(server: Server, test: Sparse, runner: Runner, folds: int, most_users: int) -> list[float]:
     """`ndcg` for each of so many groups of users, as far as they have any."""
-    sums = _sums(server, test, runner, folds=folds, stride=_stride(test, most_users))
+    stride = -(-min(test.shape[0], test.nnz) // most_users)
+    sums = _sums(server, test, runner, folds=folds, stride=stride)
     return [ranking_means(each)["ndcg"] for each in sums if each[-1]] or [0.0]
 
 
-def _sums(server: Server, test: Sparse, runner: Runner, **how: Any) -> np.ndarray:
+def _judge(test: Sparse, **how: Any) -> Judge:
     links = [Link(np.arange(size, dtype=np.int32), np.zeros(size, bool)) for size in test.shape]
-    how = {"needs_history": server.entries is not None} | how
-    judge = Judge(TOP, ABOVE_ZERO, "max", links, test.shape[1], **how)
+    return Judge(TOP, ABOVE_ZERO, "max", links, test.shape[1], **how)
+
+
+def _sums(server: Server, test: Sparse, runner: Runner, **how: Any) -> np.ndarray:
+    judge = _judge(test, needs_history=server.entries is not None, **how)
     return judge.quality(server.user_pages(), server.item_runs().runs, test, runner).sums
 
 

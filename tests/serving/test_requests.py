@@ -112,6 +112,7 @@ def test_what_cannot_be_meant_is_refused(model):
 
 
 HISTORIES = [
+    {"user": ["new"], "item": ["unknown"]},
     {"user": ["new"] * 3, "item": [120, 100, 130]},
     {"user": [7] * 4, "item": np.array([120, 100, 120, 9999]), "time": [1, 2, 3, 4]},
     pd.DataFrame({"userId": 900, "itemId": ["120", "100"], "plays": [2, 30.5]}),
@@ -135,7 +136,7 @@ def test_a_short_history_is_folded_in_as_a_long_one(settings, monkeypatch):
     if "once" in settings:  # so that the confidence is binary, until a history has other counts
         settings, data = {}, LOG[["user", "item"]].drop_duplicates()
     model = fcd.ImplicitMF(**QUICK, **settings).fit(data)
-    for history in HISTORIES[: 4 if isinstance(data, fcd.Dataset) else 3]:
+    for history in HISTORIES[: None if isinstance(data, fcd.Dataset) else -1]:
         for rules in ({}, {"exclude_seen": False}, {"exclude": SOLD_OUT, "items": range(90, 150)}):
             wanted = model.recommend(history=history, memory="8GB", **rules)
             with monkeypatch.context() as patch:
