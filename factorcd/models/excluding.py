@@ -9,6 +9,8 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from ..data.alignment import align
@@ -135,10 +137,11 @@ def _from_file(fitted: Fitted, path: Any, pairs: Any) -> Exclusions:
         places = _id_places(fitted, tables[0].columns or [""] * tables[0].width)
         if len(places) == 2:
             return Exclusions(pairs=partial(pairs, path, places))
-        found = [_for_all(fitted.ids[1], labels).items for labels in _items(tables, places)]
+        items = fitted.ids[1]
+        found = list(map(items.positions, _items(tables, places, items.are_integers)))
     except EmptyError:  # nothing is sold out
         return Exclusions()
-    return Exclusions(np.concatenate([np.zeros(0, int), *found]))  # type: ignore[list-item]
+    return Exclusions(np.concatenate([np.zeros(0, int), *found]))
 
 
 def _open(path: Any, items: Ids) -> list[Table] | None:
@@ -160,14 +163,19 @@ def _open(path: Any, items: Ids) -> list[Table] | None:
     return lines or open_tables(path, _LINES)
 
 
-def _items(tables: Sequence[Table], places: list[int]) -> Iterable[Any]:
+def _whole(cells: pa.Array) -> pa.Array:
+    """7.0 as 7, as pandas writes a column of integers that has a blank."""
+    return pc.replace_substring_regex(cells, r"^(-?\d+)\.0$", r"\1") if cells.type == pa.string() else cells
+
+
+def _items(tables: Sequence[Table], places: list[int], are_integers: bool) -> Iterable[Any]:
     for table in tables:
         if table.width == 1:  # what a sheet has for a header may be an id
             yield list(table.columns)
         for part in table.parts:
-            yield from (
-                plain(rows.columns[0]).drop_null() for rows in part(table.matching(tables[0], places))
-            )
+            for rows in part(table.matching(tables[0], places)):
+                cells = plain(rows.columns[0]).drop_null()
+                yield _whole(cells) if are_integers else cells
 
 
 def _pairs(

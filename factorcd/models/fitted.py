@@ -15,7 +15,7 @@ from ..measures.scorer import AT_ONCE, Rows, Scorer
 from ..modes import Modes
 from ..runtime.workspace import Workspace
 from ..serving.lists import Server
-from ..serving.recency import Recency
+from ..serving.recency import Mix, Recency
 from ..solve.objective.columns import Columns
 from ..solve.objective.priors import Hyperparameters
 from ..solve.rows.posterior import unpacked
@@ -47,8 +47,9 @@ class Chosen:
     centred: bool = False  # whether the biases of mode 1 are the columns' means
     restore: list[Any] | None = None  # of a centred model with a penalty: as in `Learned`
     discount: list[float] | None = None  # of implicit feedback: see `discounted`
-    half_life: float | None = None  # see `Recency`, for this and the next
+    half_life: float | None = None  # see `Mix`, for this and the next two
     popularity: float = 0.0
+    newness: float = 1.0
     second: float | None = None  # under a half-life: see `Timeline`
     coding: dict[str, Any] | None = None  # see `Sparse`
     pattern: bool = False  # whether it is among the features
@@ -57,6 +58,10 @@ class Chosen:
 
     def __init__(self, **values: Any) -> None:
         vars(self).update(values)
+
+    @property
+    def mix(self) -> Mix | None:
+        return None if self.half_life is None else Mix(self.half_life, self.popularity, self.newness)
 
     def changed(self, **values: Any) -> "Chosen":
         return Chosen(**vars(self) | values)

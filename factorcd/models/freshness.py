@@ -17,13 +17,15 @@ from ..data.times import DAY, Duration, Timeline, decayed_counts, duration
 from ..errors import InputError, log
 from ..runtime.workspace import Workspace
 from ..serving.quality import ndcg_of_all
-from ..serving.recency import Recency, most_promising
+from ..serving.recency import Mix, Recency, most_promising
 from .fitted import Chosen, Fitted
 
 Trial = Callable[[Sparse], AbstractContextManager[Fitted]]
 
 _POPULARITIES = 0.25, 1.0, 4.0, 16.0, 64.0, 256.0
 _UNTRIED = 1.0  # the popularity where there are too few entries to choose one
+# Items that only features know are as fresh as can be, unless they then crowd out what is in demand.
+_LOWER_NEWNESS, _CLEAR_GAIN = (1 / 4, 1 / 16), 1.1
 _ENOUGH, _LEAST = 1000, 30  # entries to judge by
 _MOST_JUDGED = 10_000  # users
 _PATIENCE = 2  # half-lives in a row that may bring no gain
@@ -42,7 +44,7 @@ def with_half_life(chosen: Chosen, given: object, cells: Sparse, trial: Trial, w
         )
     fixed = given_half_life(given)
     half_lives = [timeline.length("half_life", fixed)] if fixed else timeline.half_lives()
-    found = (half_lives[0], _UNTRIED) if fixed else None
+    found = Mix(half_lives[0], _UNTRIED) if fixed else None
     if half_lives and (first := _first_judged(timeline)) is not None:
         with work.nested() as inner:
             sides = split_at(cells, first, inner)
@@ -51,8 +53,8 @@ def with_half_life(chosen: Chosen, given: object, cells: Sparse, trial: Trial, w
         log.info("Chose no half-life: the latest entries show no gain from one.")
         return chosen
     if not fixed:
-        log.info("Chose half_life=%r.", timeline.shown(found[0]))
-    return chosen.changed(half_life=found[0], popularity=found[1], second=timeline.second)
+        log.info("Chose half_life=%r.", timeline.shown(found.half_life))
+    return chosen.changed(**found._asdict(), second=timeline.second)
 
 
 def refuse_other_times(chosen: Chosen, new: Sparse, work: Workspace) -> None:
@@ -92,8 +94,8 @@ def _search(
     may_decline: bool,
     trial: Trial,
     work: Workspace,
-) -> tuple[float, float] | None:
-    """The half-life and the popularity with the best lists, near the half-life that suits popularity alone."""
+) -> Mix | None:
+    """That with the best lists, near the half-life that suits popularity alone."""
     counts, *decayed = decayed_counts(train, (math.inf, *half_lives), now, work)
     later = degrees(test, 1, work)
     if may_decline and not any(_foretells(each, counts, later) for each in decayed):
@@ -107,27 +109,33 @@ def _search(
         fitted = replace(whole.with_mode(0, ids, whole.factors[0][users], cold=cold), entries=seen)
 
         @cache
-        def score(place: int | None, popularity: float) -> float:
-            recency = None
-            if place is not None:
-                recency = Recency(half_lives[place], popularity, now, train.shape[0], counts, decayed[place])
-            server = replace(fitted, recency=recency).server
-            return ndcg_of_all(server, wanted, work)
+        def score(mix: Mix | None) -> float:
+            own = mix and decayed[half_lives.index(mix.half_life)]
+            recency = mix and Recency(mix, now, train.shape[0], counts, own)
+            return ndcg_of_all(replace(fitted, recency=recency).server, wanted, work)
 
-        def best(place: int) -> tuple[float, float]:
-            return max((score(place, each), each) for each in _POPULARITIES)
+        start = int(most_promising(decayed, later)[0])
+        best = _climb(score, half_lives, start, 1.0)
+        if len(whole.inferred[1]):
+            lower = max((_climb(score, half_lives, start, each) for each in _LOWER_NEWNESS), key=score)
+            best = lower if score(lower) > _CLEAR_GAIN * score(best) else best
+        return None if may_decline and score(None) > score(best) else best
 
-        place = start = int(most_promising(decayed, later)[0])
-        for others in (range(start - 1, -1, -1), range(start + 1, len(half_lives))):
-            failures = 0
-            for other in others:
-                place, failures = (other, 0) if best(other) > best(place) else (place, failures + 1)
-                if failures == _PATIENCE:
-                    break
-        popularity = best(place)[1]
-        if may_decline and score(None, 0.0) > score(place, popularity):
-            return None
-        return half_lives[place], popularity
+
+def _climb(score: Callable[[Mix], float], half_lives: Sequence[float], start: int, newness: float) -> Mix:
+    """From one half-life to longer ones and to shorter ones, each at its best popularity."""
+
+    def at(half_life: float) -> Mix:
+        return max((Mix(half_life, each, newness) for each in _POPULARITIES), key=score)
+
+    best = at(half_lives[start])
+    for others in (half_lives[:start][::-1], half_lives[start + 1 :]):
+        failures = 0
+        for mix in map(at, others):
+            best, failures = (mix, 0) if score(mix) > score(best) else (best, failures + 1)
+            if failures == _PATIENCE:
+                break
+    return best
 
 
 def _foretells(decayed: np.ndarray, counts: np.ndarray, later: np.ndarray) -> bool:

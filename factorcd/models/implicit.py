@@ -150,10 +150,8 @@ class Clicks(UsersAndItems[ImplicitParameters]):
 
     def complete(self, fitted: Fitted, cells: Cells, found: DataStatistics, work: Workspace) -> Fitted:
         assert isinstance(cells, Sparse)
-        fitted, chosen = super().complete(fitted, cells, found, work), fitted.facts.chosen
-        if chosen.half_life is None:
-            return fitted
-        return replace(fitted, recency=Recency.of(cells, chosen.half_life, chosen.popularity, work))
+        fitted, mix = super().complete(fitted, cells, found, work), fitted.facts.chosen.mix
+        return replace(fitted, recency=mix and Recency.of(cells, mix, work))
 
     def weighed(
         self, cells: Cells, chosen: Chosen, item_degrees: Any, work: Workspace

@@ -90,9 +90,9 @@ def read_model(snapshot: Snapshot) -> Fitted:
     items = np.asarray(arrays["cold/items"]) if "cold/items" in arrays else None
     degrees, *of_users = map(arrays.get, _OPTIONAL)
     recency = None
-    if facts.chosen.half_life:
+    if mix := facts.chosen.mix:
         counts: dict[str, Any] = {name: arrays[f"recency/{name}"] for name in ("counts", "decayed")}
-        recency = Recency(facts.chosen.half_life, facts.chosen.popularity, **meta["recency"], **counts)
+        recency = Recency(mix, **meta["recency"], **counts)
     return Fitted(
         *(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries, items),
         item_degrees=degrees,

@@ -15,45 +15,52 @@ _LEAP = 8  # half-lives by which new entries may move the present before all tim
 _HEAD = 30  # items by which a ranking's promise is judged
 
 
+class Mix(NamedTuple):
+    """What a trial chooses. Pickles hold these by position."""
+
+    half_life: float  # in the times' units
+    popularity: float
+    newness: float = 1.0  # the freshness of an item with no entry
+
+
 class Recency(NamedTuple):
     """A score s becomes s + popularity × counts / users, and if that is positive, times decayed / counts.
 
     So a user with a row of zeros gets the items by their decayed counts. Pickles hold these by position.
     """
 
-    half_life: float  # in the times' units
-    popularity: float
+    mix: Mix
     now: float
     users: int
     counts: Any  # each item's users
     decayed: Any  # the same, as `decayed_counts` has them
 
     @classmethod
-    def of(cls, entries: Sparse, half_life: float, popularity: float, work: Workspace) -> "Recency":
+    def of(cls, entries: Sparse, mix: Mix, work: Workspace) -> "Recency":
         now = Timeline.of(entries, work).now
-        counts, decayed = decayed_counts(entries, (math.inf, half_life), now, work)
-        return cls(half_life, popularity, now, entries.shape[0], counts, decayed)
+        counts, decayed = decayed_counts(entries, (math.inf, mix.half_life), now, work)
+        return cls(mix, now, entries.shape[0], counts, decayed)
 
     def updated(self, before: Sparse, after: Sparse, entries: Sparse, work: Workspace) -> "Recency":
         """Once the rows `before` have become those `after`, which makes the whole of `entries`."""
         timeline = Timeline.of(after, work)
         now = float(timeline.sample.max(initial=self.now))
-        if now > self.now + _LEAP * self.half_life:  # a long pause, or a wrong clock
-            return self.of(entries, self.half_life, self.popularity, work)
-        half_lives, size = (math.inf, self.half_life), entries.shape[1]
+        if now > self.now + _LEAP * self.mix.half_life:  # a long pause, or a wrong clock
+            return self.of(entries, self.mix, work)
+        half_lives, size = (math.inf, self.mix.half_life), entries.shape[1]
         kept = np.pad(
             [np.asarray(self.counts), np.asarray(self.decayed)], ((0, 0), (0, size - len(self.counts)))
         )
         kept = (kept - decayed_counts(before, half_lives, self.now, work)).clip(0)
-        kept[1] *= 2 ** ((self.now - now) / self.half_life)
+        kept[1] *= 2 ** ((self.now - now) / self.mix.half_life)
         counts, decayed = kept + decayed_counts(after, half_lives, now, work)
         return self._replace(now=now, users=entries.shape[0], counts=counts, decayed=decayed)
 
     def of_items(self, items: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """What is added to their scores, and their freshness: 1 for an item with no entry."""
+        """What is added to their scores, and their freshness."""
         counts, decayed = self.counts[items], self.decayed[items]
-        freshness = np.where(counts > 0, decayed / counts.clip(1), 1).clip(_STALEST, 1)
-        return self.popularity / self.users * counts, freshness
+        freshness = np.where(counts > 0, decayed / counts.clip(1), self.mix.newness).clip(_STALEST, 1)
+        return self.mix.popularity / self.users * counts, freshness
 
     def applied(self, scores: np.ndarray, items: np.ndarray) -> np.ndarray:
         """To scores of these items. Those of −1 stay."""

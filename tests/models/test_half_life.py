@@ -34,7 +34,7 @@ def test_positive_scores_are_scaled_by_freshness_and_the_factors_stay(model):
     for ours, plain in zip(model.factors_, fitted(None).factors_, strict=True):
         np.testing.assert_array_equal(ours, plain)
     counts, (users, items) = decayed(LOG, pd.Timedelta("2D")), (each.astype(float) for each in model.factors_)
-    scores = users @ items.T + model._fitted.recency.popularity * counts["size"].to_numpy() / len(users)
+    scores = users @ items.T + model._fitted.recency.mix.popularity * counts["size"].to_numpy() / len(users)
     assert (scores < 0).any()
     scores = np.where(scores > 0, scores * (counts["sum"] / counts["size"]).to_numpy(), scores)
     table = model.recommend(n=len(items), exclude_seen=False)
@@ -122,6 +122,13 @@ def test_odd_times_give_a_finite_model(case, half_life):
 def test_a_wrong_clock_does_not_make_all_else_old(model):
     odd = pd.concat([LOG, LOG[:1].assign(user=9000, time=pd.Timestamp("2099-01-01"))])
     assert fitted("2d", odd)._fitted.recency.now == model._fitted.recency.now
+
+
+def test_many_items_that_nobody_wants_do_not_crowd_the_lists():
+    unwanted = CATALOG.assign(item=CATALOG["item"] + 1000)
+    model = fitted("auto", features={"item": pd.concat([CATALOG, unwanted]).drop(columns="day")})
+    metrics = fcd.evaluate(model, NEXT)
+    assert model._fitted.recency.mix.newness < 1 and metrics["ndcg"] > 1.15 * metrics["recent_ndcg"]
 
 
 def test_new_items_with_features_are_fresh():

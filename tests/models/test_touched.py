@@ -108,8 +108,8 @@ def test_freshness_is_that_of_all_the_entries(pause):
     ours, theirs = (
         MODELS["recent"]().partial_fit(new, rows=each)._fitted.recency for each in ("touched", "all")
     )
-    assert ours[:4] == theirs[:4]
-    np.testing.assert_allclose(ours[4:], theirs[4:], atol=1e-9)
+    assert ours[:3] == theirs[:3]
+    np.testing.assert_allclose(ours[3:], theirs[3:], atol=1e-9)
 
 
 def test_ids_that_a_split_or_a_matrix_left_without_entries_are_solved_when_they_get_some():

@@ -73,6 +73,7 @@ def test_strangers_and_guests_have_exclusions_of_their_own(model):
 
 
 def test_every_form_of_exclude_means_the_same(model, tmp_path):
+    (tmp_path / "floats.csv").write_text("item\n" + "".join(f"{item}.0\n" for item in SOLD_OUT))
     (tmp_path / "bare.csv").write_text("".join(f"{item}\n" for item in SOLD_OUT))
     (frame := pd.DataFrame({"item": SOLD_OUT, "why": "gone", "since": 3})).to_csv(
         tmp_path / "why.csv", index=False
@@ -81,6 +82,7 @@ def test_every_form_of_exclude_means_the_same(model, tmp_path):
     PAIRS[["item", "user"]].assign(why="a").to_csv(tmp_path / "pairs.csv", index=False)
     for_all = [set(SOLD_OUT), np.array(SOLD_OUT), pd.Series(SOLD_OUT), list(map(str, SOLD_OUT)), frame]
     for_all += [frame[["item"]], str(tmp_path / "bare.csv"), tmp_path / "why.csv"]
+    for_all += [tmp_path / "floats.csv"]
     by_user = [PAIRS.to_dict("list"), PAIRS.groupby("user")["item"].agg(list).to_dict(), pa.table(PAIRS)]
     by_user += [list(PAIRS.itertuples(index=False)), PAIRS.to_numpy(), fcd.ingest(PAIRS), PAIRS.astype(str)]
     by_user += [sp.coo_array((np.ones(len(PAIRS)), PAIRS.to_numpy().T)), *tmp_path.glob("pairs.*")]
@@ -92,6 +94,13 @@ def test_every_form_of_exclude_means_the_same(model, tmp_path):
             wanted = brute_force(model, asked, barred)
             for form in forms:
                 assert model.recommend(asked, exclude=form)["item"].tolist() == wanted, form
+
+
+def test_a_file_of_ids_with_spaces_and_commas_in_them(tmp_path):
+    model = fcd.ImplicitMF(**QUICK).fit(LOG.assign(item=LOG["item"].map("Part {}, red".format)))
+    best = model.recommend(7, 5)["item"].tolist()
+    (tmp_path / "gone.txt").write_text("\n".join(best[:3]))
+    assert model.recommend(7, 2, exclude=tmp_path / "gone.txt")["item"].tolist() == best[3:]
 
 
 def test_with_everything_excluded_lists_are_empty(model):
