@@ -205,11 +205,8 @@ class _Run:
 
         def fit(folder: Path) -> dict[str, Any]:
             chosen = {"verbose": log.isEnabledFor(logging.INFO), **self.settings}
-            model, last, store = (
-                settings.build(job.kind, chosen),
-                self._warm_start(data),
-                folder / "model.zarr",
-            )
+            model, last = settings.build(job.kind, chosen), self._warm_start(data)
+            store = folder / "model.zarr"
             if last and job.warm_start == "touched" and _has_settings(last, model):
                 return describe_model(self._updated(last, data, store))
             model.set_params(init=last or model.init)

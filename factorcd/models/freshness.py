@@ -91,14 +91,17 @@ def _search(
     test: Sparse,
     now: float,
     half_lives: Sequence[float],
-    may_decline: bool,
+    is_open: bool,
     trial: Trial,
     work: Workspace,
 ) -> Mix | None:
-    """That with the best lists, near the half-life that suits popularity alone."""
+    """That with the best lists, near the half-life that suits popularity alone.
+
+    If the choice `is_open`, as under "auto", it may also be none, or have a lower newness.
+    """
     counts, *decayed = decayed_counts(train, (math.inf, *half_lives), now, work)
     later = degrees(test, 1, work)
-    if may_decline and not any(_foretells(each, counts, later) for each in decayed):
+    if is_open and not any(_foretells(each, counts, later) for each in decayed):
         return None
     users = np.flatnonzero(degrees(test, 0, work))
     users = users[:: -(-len(users) // _MOST_JUDGED)]
@@ -116,10 +119,10 @@ def _search(
 
         start = int(most_promising(decayed, later)[0])
         best = _climb(score, half_lives, start, 1.0)
-        if len(whole.inferred[1]):
+        if is_open and len(whole.inferred[1]):
             lower = max((_climb(score, half_lives, start, each) for each in _LOWER_NEWNESS), key=score)
             best = lower if score(lower) > _CLEAR_GAIN * score(best) else best
-        return None if may_decline and score(None) > score(best) else best
+        return None if is_open and score(None) > score(best) else best
 
 
 def _climb(score: Callable[[Mix], float], half_lives: Sequence[float], start: int, newness: float) -> Mix:

@@ -1,7 +1,6 @@
 """What `Completion` and `ImplicitMF` have in common: they keep their entries, take more, and list items."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -188,13 +187,13 @@ class Recommender(Estimator):
         """The list, if the call is for one user and needs no tasks."""
         fitted, guest = self._fitted, None
         user = users[0] if type(users) is list and len(users) == 1 else users
-        if history is not None and fitted.server.resident(False):
-            penalties = repr((self.l2, self.l1, self.group, self.bounds, self.l2_scale))
-            sessions = fitted.server.kept(penalties, partial(Sessions.of, self._formulation, fitted))
+        if history is not None:
             is_plain = users is None or type(user) in (int, str)
-            if folded := sessions and is_plain and sessions.folded(history, user, wanted.exclude_seen):
-                user, guest = folded
-        if (history is not None and guest is None) or not isinstance(user, int | str | np.integer):
+            sessions = Sessions.of(self._formulation, fitted) if is_plain else None
+            if not (folded := sessions and sessions.folded(history, user, wanted.exclude_seen)):
+                return None
+            user, guest = folded
+        elif not isinstance(user, int | str | np.integer):
             return None
         return fitted.server.recommend_to_one(user, guest, wanted, n, unknown)
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from ..data.cells import Cells, Dense, LoadEntries, Loose, Part, Sparse
 from ..data.dense import slab_cells
@@ -75,37 +76,45 @@ def mean_errors(
         results = work.runner.map(_slab_moments, ((common, *each, loss) for each in cells.placed()))
     else:
         results = work.runner.map(_part_moments, ((common, each, loss) for each in parts(cells, loss)))
-    (weight, squared_weight, count), *rest = sum(results, np.zeros((4, 3)))
-    totals, crossed, squares = np.transpose(rest)
-    means = totals / (weight or 1)
-    scatter = (squares - 2 * means * crossed + means**2 * squared_weight).clip(0)
-    return means, np.sqrt(scatter * count / max(count - 1, 1)) / (weight or 1), float(weight)
+    moments = reduce(_Moments.plus, results)
+    (count, weight), means = moments.sums[:2], moments.sums[2:] / (moments.sums[1] or 1)
+    # Σ w² (x − mean)² over (mean Σ w)², in which no power of the data's scale is left to overflow.
+    units = np.where(means > 0, means, 1)
+    plain, crossed, squared = np.split(moments.norms / (weight or 1), [1, 4])
+    scatter = (squared / units) ** 2 - 2 * (crossed / np.sqrt(units)) ** 2 + plain**2
+    return means, means * np.sqrt(scatter.clip(0) * count / max(count - 1, 1)), float(weight)
 
 
-def _slab_moments(common: tuple[Scorer, None], load: Loader, lead: int, low: int, loss: Loss) -> np.ndarray:
+class _Moments(NamedTuple):
+    """Where x is each of e², |e| and ℓ."""
+
+    sums: np.ndarray  # the count, Σ w, and each Σ w x
+    norms: np.ndarray  # ‖w‖, each ‖w √x‖, and each ‖w x‖
+
+    def plus(self, other: "_Moments") -> "_Moments":
+        return _Moments(self.sums + other.sums, np.hypot(self.norms, other.norms))
+
+
+def _slab_moments(common: tuple[Scorer, None], load: Loader, lead: int, low: int, loss: Loss) -> _Moments:
     values, seen = slab_values(common[0], slab := load(), lead, low)[0], ~np.isnan(slab)
     return _moments(slab[seen], values[seen] + common[0].offset, None, loss)
 
 
-def _part_moments(common: tuple[Scorer, Any], part: Part, loss: Loss) -> np.ndarray:
+def _part_moments(common: tuple[Scorer, Any], part: Part, loss: Loss) -> _Moments:
     cells, scores = _scored(common, part)
     return _moments(cells.values, scores, cells.weights, loss)
 
 
-def _moments(targets: np.ndarray, values: np.ndarray, weights: np.ndarray | None, loss: Loss) -> np.ndarray:
-    """Σ w, Σ w² and the count; then Σ w x, Σ w² x and Σ w² x² for each of e², |e| and ℓ."""
-    sums = np.zeros((4, 3))
+def _moments(targets: np.ndarray, values: np.ndarray, weights: np.ndarray | None, loss: Loss) -> _Moments:
+    found = _Moments(np.zeros(5), np.zeros(7))
     for span in spans(len(targets)):
-        given, own = (
-            targets[span].astype(float),
-            np.ones(len(values[span])) if weights is None else weights[span],
-        )
-        errors = np.abs(given - values[span])
-        sums[0] += own.sum(), own @ own, len(own)
-        for row, each in enumerate((errors**2, errors, loss.of_cells(given, values[span])), 1):
-            weighted = own * each
-            sums[row] += weighted.sum(), own @ weighted, weighted @ weighted
-    return sums
+        given, own = targets[span].astype(float), values[span]
+        counted, errors = np.ones(len(own)) if weights is None else weights[span], np.abs(given - own)
+        sizes = np.array([errors**2, errors, loss.of_cells(given, own).clip(0)])
+        terms = counted * sizes
+        norms = list(map(dnrm2, (counted, *(counted * np.sqrt(sizes)), *terms)))
+        found = found.plus(_Moments(np.array([len(own), counted.sum(), *terms.sum(axis=1)]), np.array(norms)))
+    return found
 
 
 def _scored(common: tuple[Scorer, Any], part: Part) -> tuple[Loose, np.ndarray]:

@@ -6,7 +6,6 @@ plainly such a case is left to `fold_in`, which also has the words for any mista
 """
 
 import functools
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..data.degrees import discounts
 from ..data.reshaping import resolve_repeats
 from ..measures.components import gram
 from ..readers.names import meaning
-from ..serving.requests import one_user
+from ..serving.requests import Resident, one_user
 from ..serving.users import Users
 from ..solve.objective.statistics import DataStatistics
 from .fitted import Fitted
@@ -37,32 +36,45 @@ class _Columns(NamedTuple):
     weight: Any = None
 
 
-@dataclass(frozen=True, eq=False)
-class Sessions:
-    formulation: Formulation[Any]
-    fitted: Fitted
+class _Prepared(NamedTuple):
+    """What all of a model's sessions share. Its server keeps this, so it must not refer to the model."""
+
     items: np.ndarray
     item_discounts: np.ndarray | None
     spectrum: np.ndarray  # of G
     axes: np.ndarray
     l2: float
-    by_count: bool
     coding: tuple[str, ...]  # the names of any columns of words and of weights
 
     @classmethod
-    def of(cls, formulation: Formulation[Any], fitted: Fitted) -> "Sessions | None":
+    def of(cls, formulation: Formulation[Any], fitted: Fitted) -> "_Prepared | None":
         chosen = fitted.facts.chosen
         penalty = formulation.penalties(fitted.modes, chosen.l2)[0]
         if not (chosen.confidence and penalty.is_quadratic and penalty.l2) or fitted.user_means:
             return None
-        items = np.asarray(fitted.factors[1])
+        items, scales = np.asarray(fitted.factors[1]), None
         spectrum, axes = np.linalg.eigh(gram(items))
-        scales = None
         if chosen.discount:
             scales = discounts(np.asarray(fitted.item_degrees), chosen.discount[1], np.dtype(float))
         coding = tuple((chosen.coding or {}).get(role, "").casefold() for role in ("value", "weight"))
-        by_count = formulation.parameters.l2_scale == "count"
-        return cls(formulation, fitted, items, scales, spectrum.clip(0), axes, penalty.l2, by_count, coding)
+        return cls(items, scales, spectrum.clip(0), axes, penalty.l2, coding)
+
+
+class Sessions(NamedTuple):
+    formulation: Formulation[Any]
+    fitted: Fitted
+    prepared: _Prepared
+    resident: Resident
+
+    @classmethod
+    def of(cls, formulation: Formulation[Any], fitted: Fitted) -> "Sessions | None":
+        """None for a model whose rows have no such closed form, or that is too large to stay in memory."""
+        if not (resident := fitted.server.resident(False)):
+            return None
+        given = formulation.parameters
+        penalties = repr((given.l2, given.l1, given.group, given.bounds))
+        prepared = fitted.server.kept(penalties, functools.partial(_Prepared.of, formulation, fitted))
+        return prepared and cls(formulation, fitted, prepared, resident)
 
     def folded(self, history: Any, user: Any, exclude_seen: bool) -> tuple[Any, Users] | None:
         """The user's label and row, if `history` is a short table of one user with plainly named columns.
@@ -75,25 +87,25 @@ class Sessions:
         if unknown:
             warn_of_unknown(unknown, unknown + len(entries.values))
         if not len(entries.values):
-            resident = self.fitted.server.resident(False)
-            return resident and (label, resident.user(-1))
+            return label, self.resident.user(-1)
         if len(set(entries.others[0].tolist())) < len(entries.values):
             entries = resolve_repeats(entries, "sum")
         items, extra = entries.others[0], self._extra_confidences(entries)
-        rows = self.items.take(items, axis=0) @ self.axes
-        scaled = rows / (self.spectrum + self.l2 * (len(items) if self.by_count else 1))
+        factor, _, spectrum, axes, l2, _ = self.prepared
+        rows, by_count = factor.take(items, axis=0) @ axes, self.formulation.parameters.l2_scale == "count"
+        scaled = rows / (spectrum + l2 * (len(items) if by_count else 1))
         system = extra[:, None] * (scaled @ rows.T)
         system.flat[:: len(items) + 1] += 1
-        row = self.axes @ (dgesv(system, 1 + extra)[2] @ scaled)
-        return label, one_user(row.astype(self.items.dtype), 0.0, items if exclude_seen else items[:0])
+        row = axes @ (dgesv(system, 1 + extra)[2] @ scaled)
+        return label, one_user(row.astype(factor.dtype), 0.0, items if exclude_seen else items[:0])
 
     def _extra_confidences(self, entries: Entries) -> np.ndarray:
         count, values = len(entries.values), entries.values.tolist()
         found = DataStatistics(count, low=min(values), high=max(values))
         chosen = self.formulation.revise(self.fitted.facts.chosen, found, None, None)  # type: ignore[arg-type]
         weights = chosen.weight if entries.weights is None else entries.weights
-        if chosen.discount and self.item_discounts is not None:
-            weights = weights * count ** -chosen.discount[0] * self.item_discounts.take(entries.others[0])
+        if chosen.discount and (scales := self.prepared.item_discounts) is not None:
+            weights = weights * count ** -chosen.discount[0] * scales.take(entries.others[0])
         loss: Any = self.formulation.loss(None, chosen)  # type: ignore[arg-type]
         return loss.strengths(entries.values) * (loss.alpha * weights)
 
@@ -102,7 +114,7 @@ class Sessions:
         table = _as_dict(history)
         names, column = tuple(table), lambda name: _as_list(table[name])
         ids = self.fitted.ids
-        if not (roles := _roles(names, (ids[0].name, ids[1].name), self.coding)):
+        if not (roles := _roles(names, (ids[0].name, ids[1].name), self.prepared.coding)):
             return None
         users, labels = column(roles.user), column(roles.item)
         if not (0 < len(users) == len(labels) <= _LONGEST and _are_ids(users) and _are_ids(labels)):

@@ -33,7 +33,7 @@ def check_touched(formulation: Formulation[Any], fitted: Fitted, features: Any) 
         reason = "cannot take features, since what they say is learned from all rows"
     elif fitted.is_smooth(0) or fitted.is_smooth(1):
         reason = "solves rows apart from the others, and smooth ties them to their neighbours"
-    elif formulation.parameters.fixed_modes not in (None, [], ()):
+    elif fitted.modes.numbers(formulation.parameters.fixed_modes, "fixed_modes"):
         reason = "solves rows of both modes, and fixed_modes holds one"
     if reason:
         raise InputError(f'rows="touched" {reason}. Give rows="all".')
@@ -53,19 +53,15 @@ def take_in(
     assert isinstance(counted, Sparse)
     if not formulation.loss(new).is_plain:
         formulation.check_values(counted, found, work)
-    entries, places = (
-        extended(old, new, blank, chosen.weight, not stored, work),
-        blank.ids[0].rows_for(new.ids[0]),
-    )
+    entries = extended(old, new, blank, chosen.weight, not stored, work)
+    places = blank.ids[0].rows_for(new.ids[0])
     users = np.sort(places[(degrees(new, 0, work) > 0) | (places >= old.shape[0])])
     if not len(users):
         return fitted
     after = subset(entries, users, blank.ids[0].subset(users), work)
     chosen = formulation.revise(chosen, formulation.statistics(after, work), old, work)
 
-    is_cold = np.pad(
-        ~fitted.server.warm_items(work), (0, blank.shape[1] - old.shape[1]), constant_values=True
-    )
+    is_cold = np.append(~fitted.server.warm_items(work), np.ones(blank.shape[1] - old.shape[1], bool))
     item_counts = degrees(counted, 1, work)
     items = np.flatnonzero(is_cold & ((item_counts > 0) | (np.arange(len(is_cold)) >= old.shape[1])))
     model = replace(fitted, facts=replace(fitted.facts, chosen=chosen))
@@ -113,28 +109,15 @@ def _with_items(
     work: Workspace,
 ) -> Fitted:
     """With rows for `items`, which had no entry and have `counts` now. `after` has all entries of `users`."""
-    ids, chosen, size = after.ids[1], fitted.facts.chosen, len(fitted.ids[0])
+    ids, chosen = after.ids[1], fitted.facts.chosen
     fitted = _with_rows(fitted, 1, ids, items[:0], None)
     if fitted.item_degrees is not None:
-        fitted = replace(
-            fitted, item_degrees=_gathered(_patched(fitted.item_degrees, len(ids), items, counts), work)
-        )
+        fitted = replace(fitted, item_degrees=_patched(fitted.item_degrees, len(ids), items, counts))
     fitted = _in_memory(fitted, work, but=0)
     cells = align(after, [None, ids.subset(items)], work)[0]
     own_counts = degrees(cells, 0, work)
     raters = np.flatnonzero(own_counts)
-    known = users[raters].clip(max=size - 1)
-    parts = [None if array is None else np.array(array[known]) for array in _arrays(fitted, 0)]
-    if len(unknown := np.flatnonzero((users[raters] >= size) | np.isin(known, fitted.cold[0]))):
-        own = subset(after, raters[unknown], after.ids[0].subset(raters[unknown]), work)
-        for part, rows in zip(parts, _solved(formulation, fitted, own, 0, work), strict=False):
-            if part is not None:
-                part[unknown] = rows
-    if formulation.background(cells):
-        parts[0] = _with_the_rest(parts[0], fitted.factors[0], known[users[raters] < size], work)
-    elif not len(raters):
-        parts = [None if part is None else np.zeros((1, *part.shape[1:]), part.dtype) for part in parts]
-    assert parts[0] is not None
+    parts = _of_raters(formulation, fitted, after, raters, users[raters], work)
     few = Ids(range(len(parts[0])), after.ids[0].name, origin=FROM_TABLE)
     rows = np.append(raters, np.full(len(few) - len(raters), len(users)))
     cells = align(subset(cells, rows, few, work), [None, None], work)[0]
@@ -142,9 +125,35 @@ def _with_items(
         ratios = np.append(degrees(after, 0, work), 1)[rows] / np.append(own_counts, 1)[rows]
         cells = discounted(cells, (ratios, np.ones(len(items))), chosen.discount, chosen.weight, work)
     small = replace(_with_arrays(fitted, 0, few, parts), item_degrees=None)
-    return _in_memory(
-        _with_rows(fitted, 1, ids, items, _solved(formulation, small, cells, 1, work)), work, but=0
-    )
+    solved = _solved(formulation, small, cells, 1, work)
+    return _in_memory(_with_rows(fitted, 1, ids, items, solved), work, but=0)
+
+
+def _of_raters(
+    formulation: Formulation[Any],
+    fitted: Fitted,
+    after: Sparse,
+    raters: np.ndarray,
+    users: np.ndarray,
+    work: Workspace,
+) -> list[Any]:
+    """The `_arrays` against which new items are solved. `raters` are rows of `after`, and those `users`.
+
+    Who has no row yet is folded in from the known items. Rows that have no entry may follow.
+    """
+    is_known = users < len(fitted.ids[0])
+    places = np.where(is_known, users, 0)
+    parts: list[Any] = [None if array is None else np.array(array[places]) for array in _arrays(fitted, 0)]
+    if len(unknown := np.flatnonzero(~is_known | np.isin(users, fitted.cold[0]))):
+        own = subset(after, raters[unknown], after.ids[0].subset(raters[unknown]), work)
+        for part, rows in zip(parts, _solved(formulation, fitted, own, 0, work), strict=False):
+            if part is not None:
+                part[unknown] = rows
+    if formulation.background(after):
+        parts[0] = _with_the_rest(parts[0], fitted.factors[0], users[is_known], work)
+    elif not len(raters):  # a mode needs a row
+        parts = [None if part is None else np.zeros((1, *part.shape[1:]), part.dtype) for part in parts]
+    return parts
 
 
 def _with_the_rest(rows: Any, factor: Rows, among: np.ndarray, work: Workspace) -> np.ndarray:
@@ -172,11 +181,8 @@ def _with_rows(fitted: Fitted, mode: int, ids: Ids, rows: np.ndarray, solved: Ne
     """On longer `ids`, with zeros for those that are new, and then with these rows solved."""
     pairs = zip(_arrays(fitted, mode), solved or [None] * 3, strict=False)
     arrays = [None if array is None else _patched(array, len(ids), rows, values) for array, values in pairs]
-    changed, cold, inferred = (
-        _with_arrays(fitted, mode, ids, arrays),
-        list(fitted.cold),
-        list(fitted.inferred),
-    )
+    changed = _with_arrays(fitted, mode, ids, arrays)
+    cold, inferred = list(fitted.cold), list(fitted.inferred)
     if solved:
         cold[mode] = np.union1d(np.setdiff1d(cold[mode], rows), rows[solved.cold]).astype(np.int32)
         inferred[mode : mode + 1] = [np.setdiff1d(each, rows) for each in inferred[mode : mode + 1]]
@@ -209,16 +215,13 @@ def _patch(load: Loader, size: int, rows: np.ndarray, values: Any) -> np.ndarray
     return part
 
 
-def _gathered(array: Rows, work: Workspace) -> Rows:
-    return LazyArray.of(array).gather(work.runner) if isinstance(array, LazyArray | StoredArray) else array
-
-
 def _in_memory(fitted: Fitted, work: Workspace, but: int | None = None) -> Fitted:
-    """With no part left in a store, which a later commit may sweep."""
+    """With no part left in a store, which a later commit may sweep. One mode may stay as it is."""
     kept = [] if but is None else [*_arrays(fitted, but), fitted.user_means and fitted.user_means[but]]
 
     def gathered(array: Rows) -> Rows:
-        return array if any(array is each for each in kept) else _gathered(array, work)
+        is_wanted = isinstance(array, LazyArray | StoredArray) and not any(array is each for each in kept)
+        return LazyArray.of(array).gather(work.runner) if is_wanted else array
 
     return replace(fitted.with_arrays(gathered), item_degrees=gathered(fitted.item_degrees))
 

@@ -21,7 +21,6 @@ from .features import check_features, with_features
 from .fitted import Fitted
 from .freshness import refuse_other_times
 from .matching import relabelled
-from .passing import model_store
 from .storing import commit_model, read_model
 from .touching import check_touched, take_in
 from .training import Training
@@ -66,8 +65,10 @@ def update(
         elif new and touched_only:
             fitted = take_in(formulation, fitted, new, writer is not None, work)
         else:
-            assert fitted.entries is not None
-            passing = stack.enter_context(model_store(work.root, fitted.entries, model.rank))
+            # The sweeps have a store of their own, so that the model stays whole until its successor is.
+            passing = writer and stack.enter_context(
+                Writer(writer.scratch / "sweeps", "model", overwrite=True)
+            )
             fitted = _swept(model, new, features, passing, work)
         if writer is None or (fitted is model._fitted and writer.holds(fitted.factors[0])):
             return fitted

@@ -34,7 +34,7 @@ class ReadOptions:
     time: Column | None = _option("the time column, or 'none'")
     weight: Column | None = _option("a column of weights, which is never guessed")
     value_map: tuple[tuple[str, float], ...] | None = _option(
-        "a number for each word of the value column: view=1,buy=5"
+        'a number for each word of the value column, such as "view=1,buy=5"'
     )
     layout: str | None = _option("long has a row per cell; wide is the matrix itself", "long", "wide")
     row_labels: Column | None = _option("the column that labels a wide table's rows, or 'none'")

@@ -113,7 +113,7 @@ def answers(model, test, unit=1.0):
     if getattr(model, "loss", None) == "poisson":
         found["residuals"] *= unit**0.5
     for name, value in fcd.evaluate(model, test, k=3).items():
-        found[name] = value / unit ** POWERS.get(name.removeprefix("baseline_"), 0)
+        found[name] = value / unit ** POWERS.get(name.removeprefix("baseline_").removesuffix("_se"), 0)
     if isinstance(model, fcd.Completion) and model.l2 == "auto":
         found["std"] = model.predict(*(ids[:5] for ids in model.ids_), return_std=True)[1] / unit
     if hasattr(model, "recommend") and len(factors) == 2:

@@ -155,7 +155,7 @@ def test_the_ratings_job_runs_on_workers(ready):
 
 @pytest.mark.slow
 def test_the_nightly_job_starts_from_yesterdays_model(ready):
-    job, tonight = read_job(ready / "clicks.toml"), ready / "data/clicks/day-7.parquet"
+    job, tonight = read_job(ready / "clicks.toml"), ready / "data/clicks/day-14.parquet"
     latest = pd.read_parquet(tonight)
     tonight.unlink()
     run_job(job)
@@ -164,7 +164,8 @@ def test_the_nightly_job_starts_from_yesterdays_model(ready):
     metrics = run_job(job)["metrics"]
     assert metrics["ndcg"] > 1.2 * metrics["baseline_ndcg"]
     warm = fcd.load(job.folder / "current/model.zarr")
-    cold = fcd.ImplicitMF(**{**warm.get_params(), "init": "auto"}).fit(job.source)
+    cold = fcd.ImplicitMF(**{**warm.get_params(), "init": "auto"})
+    cold.fit(fcd.ingest(job.source, **job.reading), features=job.features)
     assert warm.history_.objective[0] < cold.history_.objective[0]
     assert len(warm.factors_[1]) >= len(yesterday)
     assert ran(job) == []

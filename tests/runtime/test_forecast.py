@@ -154,7 +154,7 @@ def test_factors_too_large_to_return_get_only_advice_that_the_call_can_take(meth
     call = partial(getattr(model, method), X)
     with pytest.raises(fcd.FactorCDError, match="too much to return") as refusal:
         call(memory=with_room(170e6))
-    assert ("store=" in str(refusal.value)) == (method == "fit")
+    assert "store=" in str(refusal.value)
     assert len(call(memory=re.search(r'memory="(.+?)"', str(refusal.value))[1]).ids_[0]) == 1_500_000
-    if method == "fit":
-        assert len(call(memory=with_room(170e6), store=tmp_path).ids_[0]) == 1_500_000
+    call = partial(getattr(implicit(16, matrix(2000, 1000, 100)), method), X)
+    assert len(call(memory=with_room(170e6), store=tmp_path).ids_[0]) == 1_500_000

@@ -1,5 +1,6 @@
 """Exclusions, and one user's list at request time, against a brute force."""
 
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -168,6 +169,14 @@ def test_a_table_may_be_changed_without_changing_the_next(model):
     first.columns.name, first.index.name = "changed", "too"
     first.loc[0, "item"], first["more"] = -1, 0
     pd.testing.assert_frame_equal(model.recommend(7), wanted)
+
+
+def test_a_model_that_has_served_sessions_is_freed_at_once():
+    model = fcd.ImplicitMF(**QUICK).fit(LOG)
+    model.recommend(history=HISTORIES[1])
+    server = weakref.ref(model._fitted.server)
+    del model
+    assert server() is None
 
 
 def test_many_threads_get_what_one_gets(model, tmp_path):
