@@ -44,9 +44,11 @@ class Checkpointer:
         log.info("%s holds the finished model of this call.", self._writer.location)
         return read_model(self._last)
 
-    def first_choices(self, seed: int) -> tuple[int, Chosen | None]:
-        """The seed that was first drawn, and what was chosen from the data then."""
-        return (self._last.meta["seed"], Chosen(**self._last.meta["chosen"])) if self._last else (seed, None)
+    def first_choices(self, seed: int, chosen: Chosen | None) -> tuple[int, Chosen | None]:
+        """The seed that was first drawn, and what was chosen from the data then; else the given ones."""
+        return (
+            (self._last.meta["seed"], Chosen(**self._last.meta["chosen"])) if self._last else (seed, chosen)
+        )
 
     def resume(self, problem: Factorization) -> RestartState | None:
         if not (self._last and (descent := self._last.meta["descent"])):

@@ -86,7 +86,7 @@ class Training:
         if checkpointer:
             if done := checkpointer.finished():
                 return done
-            seed, chosen = checkpointer.first_choices(seed)
+            seed, chosen = checkpointer.first_choices(seed, chosen)
         problem, chosen, side, uncentred, item_degrees = self._set_up(seed, chosen, init)
         schedule, start = formulation.schedule(modes, seed), as_start(init, self.cells.ids, problem.prior)
         if problem.validate:
