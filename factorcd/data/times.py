@@ -83,6 +83,7 @@ class Timeline(NamedTuple):
 
     sample: np.ndarray  # ascending: all the known times, or so many that each stands for `step` entries
     step: int
+    ends: np.ndarray  # the latest time of each shard that has one
     unknown: int  # entries with no time
     dated: bool
 
@@ -90,14 +91,16 @@ class Timeline(NamedTuple):
     def of(cls, cells: Sparse, work: Workspace) -> "Timeline":
         step = -(-max(cells.nnz, 1) // _SAMPLED)
         tasks = ((shard, step) for shard in cells.layouts[0].shards)
-        samples, unknown = zip(*work.runner.map(_sample, tasks), strict=True)
-        return cls(np.sort(np.concatenate(samples)), step, sum(unknown), cells.dated)
+        samples, latest, unknown = zip(*work.runner.map(_sample, tasks), strict=True)
+        sample, ends = np.concatenate(samples), np.concatenate(latest)
+        return cls(np.sort(sample if len(sample) else ends), step, ends, sum(unknown), cells.dated)
 
     @property
     def now(self) -> float:
         """The latest time, but for a few that lie far beyond all the others, as those of a wrong clock do."""
-        late, later = self.quantile(0.9), self.quantile(0.99)
-        return float(self.sample[self.sample.searchsorted(2 * later - late, "right") - 1])
+        fence = 2 * self.quantile(0.99) - self.quantile(0.9)
+        sampled = self.sample[self.sample.searchsorted(fence, "right") - 1]
+        return float(self.ends.max(where=self.ends <= fence, initial=sampled))
 
     @property
     def second(self) -> float | None:
@@ -147,11 +150,10 @@ class Timeline(NamedTuple):
         return (longest * 0.5 ** np.arange(-math.log2(_SHORTEST) + 1)).tolist()
 
 
-def _sample(shard: LoadEntries, step: int) -> tuple[np.ndarray, int]:
-    """The latest time is always in it."""
+def _sample(shard: LoadEntries, step: int) -> tuple[np.ndarray, np.ndarray, int]:
     times = load_column(shard, "times")
     known = np.sort(times[np.isfinite(times)])
-    return known[::-step].copy(), len(times) - len(known)
+    return known[step // 2 :: step].copy(), known[-1:].copy(), len(times) - len(known)
 
 
 def decayed_counts(

@@ -73,12 +73,21 @@ class Training:
     def modes(self) -> Modes:
         return Modes.of(self.cells.ids)
 
+    @property
+    def _coding(self) -> Any:
+        """By which later tables are read too, unless the model takes a table for the matrix itself."""
+        return (
+            self.cells.coding
+            if isinstance(self.cells, Sparse) and self.formulation.layout == "long"
+            else None
+        )
+
     def run(self) -> Fitted:
         formulation, given, modes = self.formulation, self.formulation.parameters, self.modes
         formulation.check(modes)
         init = read_init(formulation, self.cells)
         if not (self.validation is None or isinstance(self.validation, validation.Share)):
-            given_cells = coded_like(self.validation, getattr(self.cells, "coding", None))
+            given_cells = coded_like(self.validation, self._coding)
             self.validation = formulation.read(given_cells, self.work, dtype=self.cells.dtype)
         seed = checks.draw_seed(given.random_state)
         chosen = self.earlier.facts.chosen if self.earlier else None
@@ -139,8 +148,8 @@ class Training:
             test = test and subtracted(test, uncentred.means, plain, work)  # type: ignore[assignment]
         if chosen is None:
             chosen = formulation.choose(cells, found, work).changed(dtype=self.cells.dtype.name)
-            if isinstance(cells, Sparse) and cells.coding:
-                chosen = chosen.changed(coding=cells.coding)
+            if self._coding:
+                chosen = chosen.changed(coding=self._coding)
             chosen = formulation.tried(chosen, cells, partial(self._trial, seed), work)
             if any(gap is not None for gap in gaps):
                 chosen = chosen.changed(gaps=gaps)

@@ -44,7 +44,7 @@ class Recency(NamedTuple):
     def updated(self, before: Sparse, after: Sparse, entries: Sparse, work: Workspace) -> "Recency":
         """Once the rows `before` have become those `after`, which makes the whole of `entries`."""
         timeline = Timeline.of(after, work)
-        now = float(timeline.sample.max(initial=self.now))
+        now = float(timeline.ends.max(initial=self.now))
         if now > self.now + _LEAP * self.mix.half_life:  # a long pause, or a wrong clock
             return self.of(entries, self.mix, work)
         half_lives, size = (math.inf, self.mix.half_life), entries.shape[1]

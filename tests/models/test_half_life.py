@@ -119,6 +119,11 @@ def test_odd_times_give_a_finite_model(case, half_life):
     assert np.isfinite(list(fcd.evaluate(model, LOG, exclude_seen=False).values())).all()
 
 
+def test_now_is_the_latest_time_even_if_the_times_are_sampled(model, monkeypatch):
+    monkeypatch.setattr("factorcd.data.times._SAMPLED", 500)
+    assert fitted("2d")._fitted.recency.now == SECONDS.max() == model._fitted.recency.now
+
+
 def test_a_wrong_clock_does_not_make_all_else_old(model):
     odd = pd.concat([LOG, LOG[:1].assign(user=9000, time=pd.Timestamp("2099-01-01"))])
     assert fitted("2d", odd)._fitted.recency.now == model._fitted.recency.now

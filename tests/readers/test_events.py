@@ -81,6 +81,14 @@ def test_weights_of_a_call_multiply_those_of_a_column():
     np.testing.assert_array_equal(ours.factors_[0], theirs.factors_[0])
 
 
+def test_a_matrix_model_takes_weights_from_a_column_and_later_tables_as_matrices():
+    ours = fcd.MF(**QUICK).fit(fcd.ingest(LOG, value_map=WORDS, weight="trust"))
+    theirs = fcd.MF(**QUICK).fit(fcd.ingest(PLAIN))
+    assert not np.allclose(ours.components_, theirs.components_)
+    rows = np.random.default_rng(0).random((4, 30))
+    np.testing.assert_array_equal(ours.transform(pd.DataFrame(rows)), ours.transform(rows))
+
+
 def test_a_column_named_weight_stays_a_value():
     assert (
         not (cells := fcd.ingest(LOG[["user", "item"]].assign(weight=2.0))._cells).weighted and cells.valued
