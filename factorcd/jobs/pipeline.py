@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..analysis.comparison import Difference, compare, unknown_to, without
+from ..analysis.comparison import Difference, compare
 from ..analysis.evaluation import evaluate
 from ..analysis.export import export, export_filled
 from ..analysis.forecast import judging_need
@@ -18,6 +18,7 @@ from ..analysis.report import report
 from ..analysis.tuning import checked_share, search_settings
 from ..data.cells import Dense, Sparse
 from ..data.dataset import Dataset, open_dataset
+from ..data.differences import added_to, has_grown_from, unknown_to, without
 from ..data.moving import fetched
 from ..data.splits import split
 from ..errors import InputError, log, warn
@@ -207,8 +208,10 @@ class _Run:
             chosen = {"verbose": log.isEnabledFor(logging.INFO), **self.settings}
             model, last = settings.build(job.kind, chosen), self._warm_start(data)
             store = folder / "model.zarr"
-            if last and job.warm_start == "touched" and _has_settings(last, model):
-                return describe_model(self._updated(last, data, store))
+            is_update = last and job.warm_start == "touched" and _has_settings(last, model)
+            if is_update and (new := self._added(last, data)) is not None:
+                shutil.rmtree(store, ignore_errors=True)  # an update has nothing to resume
+                return describe_model(last.partial_fit(new, rows="touched", store=store, **self.compute))
             model.set_params(init=last or model.init)
             return describe_model(model.fit(data, features=job.features, store=store, **self.compute))
 
@@ -223,13 +226,14 @@ class _Run:
         ]
         return self.ledger.step(name, inputs, fit)
 
-    def _updated(self, model: Any, data: Dataset, store: Path) -> Any:
-        """With the entries that it lacks. An update has nothing to resume."""
-        assert isinstance(data._cells, Sparse)
-        shutil.rmtree(store, ignore_errors=True)
+    def _added(self, model: Any, data: Dataset) -> Dataset | None:
+        """The entries that the model lacks; None if it has any that the data does not."""
+        known, cells = model._fitted.entries, data._cells
         with workspace(model.n_jobs, **self.compute) as work:
-            new = Dataset(fetched(unknown_to(model._fitted.entries, data._cells, work), work))
-        return model.partial_fit(new, rows="touched", store=store, **self.compute)
+            if isinstance(cells, Sparse) and has_grown_from(known, cells, work):
+                return Dataset(fetched(added_to(known, cells, work), work))
+        log.info("Some of the last model's entries are changed, gone or held out, so all rows are fitted.")
+        return None
 
     def _warm_start(self, data: Dataset) -> Any:
         job = self.job

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..data.alignment import merge
 from ..data.cells import Sparse
+from ..data.differences import has_grown_from
 from ..data.ingestion import coded_like
 from ..data.sizes import cells_size
 from ..data.sorting import complete
@@ -55,10 +56,10 @@ def update(
 
     with contextlib.ExitStack() as stack:
         writer = None if store is None else stack.enter_context(Writer(store, "model"))
-        if writer:
-            _refuse_other_model(writer, fitted)
         work = stack.enter_context(resources._replace(scratch_root=writer.scratch if writer else None).open())
         stack.enter_context(leading_to(need))
+        if writer:
+            _refuse_other_model(writer, fitted, work)
         new = _read(model, X, y, weights, work) if X is not None or not features else None
         if not (new or features):
             log.info("X has no entries, so the model stays as it is.")
@@ -110,7 +111,7 @@ def _swept(
     return replace(updated, history=(*fitted.history, *more), facts=facts)
 
 
-def _refuse_other_model(writer: Writer, fitted: Fitted) -> None:
+def _refuse_other_model(writer: Writer, fitted: Fitted, work: Workspace) -> None:
     """A store may hold only this model, as it is or as it was, so that no one's update is lost."""
     if writer.last is None:
         return
@@ -119,7 +120,9 @@ def _refuse_other_model(writer: Writer, fitted: Fitted) -> None:
     times = [[row["seconds"] for row in each.history] for each in (stored or fitted, fitted)]
     if stored is None or times[0] != times[1][: len(times[0])]:
         raise StoreError(f"{writer.location} holds another model. Nothing was changed. Give a new path.")
-    if stored.entries and stored.entries.nnz > fitted.entries.nnz:
+    folders = [getattr(each.factors[0], "folder", None) for each in (stored, fitted)]
+    is_as_read = folders[0] == folders[1]
+    if stored.entries and not (is_as_read or has_grown_from(stored.entries, fitted.entries, work)):
         raise StoreError(
             f"{writer.location} has been updated since this model was read. Nothing was changed. "
             "Load it again, or give a new path."

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import factorcd as fcd
-from factorcd.analysis.comparison import compare, unknown_to, without
+from factorcd.analysis.comparison import compare
+from factorcd.data.differences import unknown_to, without
 from factorcd.errors import InputError
 from factorcd.jobs import samples
 from factorcd.runtime.workspace import workspace

@@ -100,6 +100,25 @@ def test_a_job_can_take_in_just_the_new_entries(shop):
     pd.testing.assert_frame_equal(fcd.load(shop.current / "model.zarr").recommend(n=3), wanted, atol=1e-5)
 
 
+@pytest.mark.parametrize("change", ["repeated", "raised", "removed"])
+def test_a_job_that_takes_in_new_entries_misses_no_change_to_the_old_ones(shop, change):
+    old = DAYS[0][["user", "item"]].assign(value=1.0)
+    new = {
+        "repeated": pd.concat([old, old[:40]]),
+        "raised": old.assign(value=1.0 + (old["user"] % 2)),
+        "removed": old[old["user"] % 5 > 0],
+    }[change]
+    job = 'input.path = "log.csv"\noutput = {path = "o", report = false}\n'
+    Path("job.toml").write_text(job + 'model = {kind = "implicit", rank = 4, warm_start = "touched"}')
+    for log in (old, new):
+        log.to_csv("log.csv", index=False)
+        shop.command("run job.toml")
+    model = fcd.load("o/current/model.zarr")
+    held = sum(shard().values.sum() for shard in model._fitted.entries.layouts[0].shards)
+    assert held == new["value"].sum() != old["value"].sum()
+    assert ("all rows are fitted" in shop.said) == (change != "repeated")
+
+
 def test_ratings_are_compared_by_their_errors(shop):
     ratings = samples.ratings(200, 100).sample(frac=1, random_state=0)
     job = 'input.path = "r.csv"\nsplit.test = 0.3\nrequire.rmse = "current"\n'

@@ -144,6 +144,19 @@ def test_a_store_takes_only_its_own_model_and_loses_no_update(kind, tmp_path, mo
     assert fcd.load(tmp_path / "copy").recommend().equals(fcd.load(path).recommend())
 
 
+@pytest.mark.parametrize("kind", ["all", "touched"])
+@pytest.mark.parametrize("name", MODELS)
+def test_updates_in_memory_go_to_the_store_unless_it_has_had_others(name, kind, tmp_path):
+    path, ours = tmp_path / "model", MODELS[name]()
+    ours.save(path)
+    ours.partial_fit(NEW, rows=kind)
+    theirs = copy.copy(ours).partial_fit(LATER[:1], rows="touched", store=path)
+    with pytest.raises(StoreError, match="updated since"):
+        ours.partial_fit(LATER[1:9], rows=kind).partial_fit(LATER[9:], rows=kind, store=path)
+    np.testing.assert_equal(entries(fcd.load(path)), entries(theirs))
+    assert theirs._fitted.entries.nnz == len(WHOLE) + 1
+
+
 def test_pairs_that_cannot_work_are_refused_with_the_reason():
     with pytest.raises(InputError, match=r'cannot take features.* rows="all"'):
         MODELS["clicks"]().partial_fit(NEW, rows="touched", features={1: CATALOG})
