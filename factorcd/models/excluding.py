@@ -9,6 +9,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
@@ -20,6 +21,7 @@ from ..data.ids import Ids
 from ..data.ingestion import as_cells
 from ..errors import InputError
 from ..readers.failures import EmptyError
+from ..readers.frames import from_library
 from ..readers.names import meaning
 from ..readers.opening import open_source, open_tables
 from ..readers.options import ReadOptions
@@ -48,16 +50,19 @@ def read_exclusions(formulation: Formulation[Any], fitted: Fitted, given: Any) -
             if is_store(given)
             else _from_file(fitted, given, pairs)
         )
+    if hasattr(type(given), "collect") or hasattr(type(given), "to_table"):
+        given = from_library(given)
+    elif hasattr(type(given), "reset_index"):
+        given = _with_index(fitted, given)
     if hasattr(given, "npartitions") and hasattr(given, "columns"):
+        given = given.to_frame("item") if given.ndim == 1 else given
         places = _id_places(fitted, list(given.columns))
         if len(places) == 2:
             return Exclusions(pairs=partial(pairs, given, places))
         given = given.iloc[:, places].compute()
-    *users, labels = _columns(fitted, given)
+    *users, labels = _flattened(_columns(fitted, given))
     if not (users and len(labels)):
         return _for_all(items, labels)
-    if len(users[0]) != len(labels):
-        raise InputError("The columns of exclude differ in length. Give a row for each user and item.")
     table = {"user": users[0], "item": labels}
     return Exclusions(pairs=partial(pairs, table, (0, 1)), columns=(users[0], labels))
 
@@ -65,7 +70,18 @@ def read_exclusions(formulation: Formulation[Any], fitted: Fitted, given: Any) -
 def _for_all(items: Ids, labels: Any) -> Exclusions:
     if getattr(getattr(labels, "dtype", None), "kind", "") == "b" and len(labels) == len(items) > 2:
         raise InputError("exclude is a mask. Give the ids of the items, as in model.ids_[1][mask].")
-    return Exclusions(items.positions(labels))
+    return Exclusions(_positions(items, labels))
+
+
+def _positions(items: Ids, labels: Any) -> np.ndarray:
+    """What could be no model's id is a mistake, and not one more unknown item."""
+    first = next(iter(labels), None)
+    if _is_list(first) or callable(first) or isinstance(first, slice):
+        raise InputError(
+            f"exclude holds a {type(first).__name__} where an id should be. "
+            "Give a flat list of item ids, or a table with a row for each user and item."
+        )
+    return items.positions(labels)
 
 
 def is_file(given: Any, items: Ids) -> bool:
@@ -75,24 +91,58 @@ def is_file(given: Any, items: Ids) -> bool:
     return items.positions([given])[0] < 0 and (os.path.exists(given) or bool(_FILE.fullmatch(given)))
 
 
+def _with_index(fitted: Fitted, given: Any) -> Any:
+    """A pandas or Dask frame or series, with its index among the columns if that holds users or items."""
+    is_series = given.ndim == 1
+    if isinstance(given, pd.Series) and len(given) and _is_list(given.iloc[0]):
+        return pd.DataFrame({"user": given.index, "item": given.array})
+    names = [given.name] if is_series else list(given.columns)
+    levels = [name for name in getattr(given.index, "names", [given.index.name]) if isinstance(name, str)]
+    if not any(_is_mode(fitted, mode, name) for name in levels for mode in (0, 1)) or {*levels} & {*names}:
+        return given
+    return (given.to_frame() if is_series else given).reset_index()
+
+
+def _is_list(cell: Any) -> bool:
+    """A tuple may be an id."""
+    return isinstance(cell, Iterable) and not isinstance(cell, str | bytes | tuple)
+
+
+def _flattened(columns: Sequence[Any]) -> Sequence[Any]:
+    """With a row for each item, where a user has a list of them."""
+    if len(columns) == 1:
+        return columns
+    users, labels = columns
+    if len(users) != len(labels):
+        raise InputError("The columns of exclude differ in length. Give a row for each user and item.")
+    if not _is_list(next(iter(labels), None)):
+        return columns
+    users, labels = (each.to_pylist() if hasattr(each, "to_pylist") else each for each in columns)
+    lists = list(map(_listed, labels))
+    return [user for user, each in zip(users, lists, strict=True) for _ in each], list(chain(*lists))
+
+
 def _columns(fitted: Fitted, given: Any) -> Sequence[Any]:
     """The items, after the users if there are any."""
     if isinstance(given, Mapping) and not _names_columns(fitted, list(given)):
-        lists = [_listed(each) for each in given.values()]
-        users = [user for user, each in zip(given, lists, strict=True) for _ in each]
-        return users, list(chain.from_iterable(lists))
+        return list(given), list(map(_listed, given.values()))
     if isinstance(given, Mapping) or hasattr(given, "columns"):
         names = list(getattr(given, "column_names", None) or getattr(given, "columns", given))
-        return [given[names[place]] for place in _id_places(fitted, names)] if names else [[]]
+        return [_column(given[names[place]]) for place in _id_places(fitted, names)] if names else [[]]
     if getattr(given, "ndim", 1) == 2:
         return [given[:, place] for place in _id_places(fitted, [""] * given.shape[1])]
-    labels = given if hasattr(given, "__array__") and np.ndim(given) else _listed(given)
+    labels = _column(given)
     first = next(iter(labels), None)
     if isinstance(first, list | tuple) and fitted.ids[1].positions([first])[0] < 0:
         if not all(isinstance(each, list | tuple) and len(each) == 2 for each in labels):
             raise InputError("exclude holds lists that are not pairs. Give item ids, or (user, item) pairs.")
         return list(map(list, zip(*labels, strict=True)))
     return [labels]
+
+
+def _column(given: Any) -> Any:
+    is_array = hasattr(given, "__array__") and getattr(given, "ndim", 1) > 0
+    return given if is_array else _listed(given)
 
 
 def _listed(labels: Any) -> list[Any]:
@@ -138,7 +188,7 @@ def _from_file(fitted: Fitted, path: Any, pairs: Any) -> Exclusions:
         if len(places) == 2:
             return Exclusions(pairs=partial(pairs, path, places))
         items = fitted.ids[1]
-        found = list(map(items.positions, _items(tables, places, items.are_integers)))
+        found = [_positions(items, labels) for labels in _items(tables, places, items.are_integers)]
     except EmptyError:  # nothing is sold out
         return Exclusions()
     return Exclusions(np.concatenate([np.zeros(0, int), *found]))

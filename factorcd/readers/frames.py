@@ -115,7 +115,7 @@ def _columns(frame: Any, wide: bool) -> tuple[list[str], list[pa.Array], tuple[i
         elif isinstance(frame, np.ndarray | list | tuple):
             names, columns = [], _from_rows(frame)
         else:
-            whole = _from_library(frame)
+            whole = from_library(frame)
             names, columns = whole.column_names, whole.columns
     if len({len(column) for column in columns}) > 1:
         raise InputError("The table's columns differ in length. Give columns of one length.")
@@ -130,7 +130,7 @@ def memory_table(frame: Any, wide: bool) -> Table:
     return Table(_NAME, "", tuple(names), [column.type for column in columns], parts, height, index=index)
 
 
-def _from_library(frame: Any) -> pa.Table:
+def from_library(frame: Any) -> pa.Table:
     if hasattr(frame, "collect"):
         frame = frame.collect()
     for method in ("to_arrow", "to_table"):

@@ -3,9 +3,12 @@
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
+import pyarrow.dataset
 import pytest
 import scipy.sparse as sp
 
@@ -83,8 +86,13 @@ def test_every_form_of_exclude_means_the_same(model, tmp_path):
     PAIRS[["item", "user"]].assign(why="a").to_csv(tmp_path / "pairs.csv", index=False)
     for_all = [set(SOLD_OUT), np.array(SOLD_OUT), pd.Series(SOLD_OUT), list(map(str, SOLD_OUT)), frame]
     for_all += [frame[["item"]], str(tmp_path / "bare.csv"), tmp_path / "why.csv"]
-    for_all += [tmp_path / "floats.csv"]
-    by_user = [PAIRS.to_dict("list"), PAIRS.groupby("user")["item"].agg(list).to_dict(), pa.table(PAIRS)]
+    for_all += [tmp_path / "floats.csv", frame.set_index("item"), pl.from_pandas(frame).lazy()]
+    for_all += [dd.from_pandas(frame, 2)["item"]]
+    lists, indexed = PAIRS.groupby("user")["item"].agg(list), PAIRS.set_index("user")
+    by_user = [PAIRS.to_dict("list"), lists.to_dict(), pa.table(PAIRS)]
+    by_user += [pyarrow.dataset.dataset(pa.table(PAIRS))]
+    by_user += [lists, lists.map(set), lists.reset_index(), pa.table(lists.reset_index()), indexed["item"]]
+    by_user += [indexed, dd.from_pandas(indexed, 2), pl.from_pandas(lists.reset_index()).lazy()]
     by_user += [list(PAIRS.itertuples(index=False)), PAIRS.to_numpy(), fcd.ingest(PAIRS), PAIRS.astype(str)]
     by_user += [sp.coo_array((np.ones(len(PAIRS)), PAIRS.to_numpy().T)), *tmp_path.glob("pairs.*")]
     (tmp_path / "none.csv").write_text("item\n")
@@ -114,6 +122,11 @@ def test_what_cannot_be_meant_is_refused(model):
         "a mask": model.ids_[1] > 50,
         "columns": pd.DataFrame(np.ones((2, 3))),
         "lost.csv": "lost.csv",
+        "holds a dict": [{"user": 7, "item": 120}],
+        "holds a ndarray": [np.arange(3)],
+        "holds a function": lambda item: item > 50,
+        "differ in length": {"user": 7, "item": [120, 130]},
+        "'stock'": pd.DataFrame({"item": [120], "stock": [0]}).set_index("item"),
         "\x27who\x27": pd.DataFrame({"who": [2], "item": [1]}),
     }
     for message, given in (*mistakes.items(), ("not pairs", [(1, 2, 3)])):
