@@ -82,7 +82,7 @@ def test_ctrl_c_is_answered_within_a_second(unbroken, tmp_path, where):
 
 
 def test_workers_that_die_join_and_run_out_change_nothing(unbroken, tmp_path):
-    with connect(workers=1) as client, dask.config.set({"factorcd.worker-timeout": "1s"}):
+    with connect(workers=1) as client, contextlib.ExitStack() as impatience:
 
         def resize(workers):
             client.cluster.scale(workers)
@@ -93,11 +93,13 @@ def test_workers_that_die_join_and_run_out_change_nothing(unbroken, tmp_path):
                 resize(2)
             elif row["sweep"] == 8:
                 os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
-            elif row["sweep"] == 20:
+            elif row["sweep"] == 20:  # and no sooner: a killed worker's peer may wait for it longer
+                impatience.enter_context(dask.config.set({"factorcd.worker-timeout": "1s"}))
                 resize(0)
 
         with pytest.raises(fcd.FactorCDError, match=r"no workers for 1 s.*resumes"):
             estimator().fit(unbroken / "data", client=client, store=tmp_path, callback=disturb)
+        impatience.close()
         assert 1 <= committed_sweeps(tmp_path) <= 20
         resize(1)
         estimator().fit(unbroken / "data", client=client, store=tmp_path)
