@@ -1,4 +1,5 @@
 import inspect
+import re
 import subprocess
 import sys
 from dataclasses import fields
@@ -26,9 +27,9 @@ def test_every_estimator_parameter_is_a_flag_and_no_flag_is_spare():
 
 @pytest.mark.parametrize("kind", MODELS.values())
 def test_help_lists_each_parameter_with_the_default_of_its_model(kind):
-    assert all(
-        f"\n{name} : default {value!r}\n" in kind.__doc__ for name, value in kind().get_params().items()
-    )
+    for name, value in kind().get_params().items():
+        ending = "optional" if value is None else f"default {value!r}".replace("'", '"')
+        assert re.search(f"^{name} : .+, {re.escape(ending)}$", kind.__doc__, re.MULTILINE)
 
 
 @pytest.mark.parametrize("command", ["ingest", "split", "fit"])
