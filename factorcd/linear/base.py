@@ -78,11 +78,34 @@ class LinearModel(BaseEstimator):
 
 class LinearClassifier(ClassifierMixin, LinearModel):
     def decision_function(self, X: Matrix) -> np.ndarray:
-        """A score for each class; for two classes, one score that is positive for `classes_[1]`."""
+        """Score each sample for each class.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (samples, classes) or (samples,)
+            For two classes there is one score, which is positive for `classes_[1]`.
+        """
         scores = self._margins(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Matrix) -> np.ndarray:
+        """Give each sample the class with the highest score.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (samples,)
+            Labels from `classes_`.
+        """
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 

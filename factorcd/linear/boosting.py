@@ -14,18 +14,35 @@ from ..solve.loop.descent import Problem, Progress, Schedule, Step, descend
 from ..solve.loop.stopping import Assessment
 from .base import LinearClassifier
 from .design import Design, Matrix, with_constant
+from .docstrings import CLASSIFIER, STEPS, documented
 from .rounds import Settings
 
 _LEAST_MISTAKE = 1e-16  # the share of the loss that a learner without mistakes is taken to get wrong
 
 
+@documented(CLASSIFIER, STEPS)
 @dataclass(eq=False, repr=False)
 class AdaBoost(LinearClassifier):
-    """Minimizes the mean of exp(−y Σⱼ βⱼ hⱼ(x)) for two classes, by `n_estimators` exact steps.
+    """AdaBoost for two classes, which weighs weak learners that you supply.
 
-    Column j of X holds weak learner j's outputs: 1 for `classes_[1]`, −1 for the other, 0 to abstain.
-    Any other number counts as its sign, with a warning. The fit ends early once the loss, or every
-    learner's edge, is at most `tol`.
+    Column j of X holds learner j's outputs hⱼ(x): 1 for `classes_[1]`, −1 for the other class, and 0 to
+    abstain. The fit minimizes the mean of exp(−y Σⱼ βⱼ hⱼ(x)), by exact steps in one βⱼ at a time.
+
+    Parameters
+    ----------
+    n_estimators : int, default 100
+        The most steps. A warm start takes as many more.
+    tol : float, default 1e-06
+        The fit ends early once the loss, or every learner's edge, is at most this.
+
+    Examples
+    --------
+    Each learner is wrong on one sample, and together they are right on all.
+
+    >>> from factorcd.linear import AdaBoost
+    >>> votes = [[1, 1, -1], [1, -1, 1], [-1, 1, 1], [-1, -1, -1]]
+    >>> AdaBoost(n_estimators=10).fit(votes, ["yes", "yes", "yes", "no"]).predict(votes).tolist()
+    ['yes', 'yes', 'yes', 'no']
     """
 
     n_estimators: int = 100
@@ -34,6 +51,21 @@ class AdaBoost(LinearClassifier):
     order: Any = "greedy"
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the learners' weights.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, learners)
+            The learners' outputs: −1, 0 or 1. Any other number counts as its sign, with a warning.
+        y : array of shape (samples,)
+            The labels, of two classes.
+        sample_weight : array of shape (samples,), optional
+            Multiplies each sample's loss.
+
+        Returns
+        -------
+        self
+        """
         X, members, weights = self._read(X, y, sample_weight)
         if len(members) > 1:
             raise InputError(

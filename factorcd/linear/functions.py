@@ -47,14 +47,59 @@ def minimize(
     random_state: Any = None,
     callback: Callable[[np.ndarray], object] | None = None,
 ) -> Result:
-    """Minimize function(x) + l1 ‖x‖₁ within `bounds`, by `blocks`: a size, sizes, or lists of indices.
+    """Minimize function(x) + l1 ‖x‖₁ by block coordinate descent.
 
-    Give either `gradient(x, i)`, the partial gradient in block i, and `lipschitz`, its constant for each
-    block, for proximal gradient steps of size 1 / (Lᵢ + prox); or `minimizer(x, i, prox)`, the value of
-    block i that minimizes function + ½ prox ‖block − its value in x‖².
+    Give either `gradient` and `lipschitz`, for proximal gradient steps of size 1 / (Lᵢ + prox) in block i,
+    or `minimizer`, for steps of your own.
 
-    The descent ends when no block would move by over `tol` times the largest entry of x or x0, or when
-    `callback(x)`, called after each sweep, returns True.
+    Parameters
+    ----------
+    function : callable
+        `function(x)` returns a float. x is read-only, here and in the other callables.
+    x0 : array of shape (size,)
+        The start.
+    gradient : callable, optional
+        `gradient(x, i)` returns the partial gradient in block i.
+    lipschitz : float or array of shape (blocks,), optional
+        The Lipschitz constant Lᵢ of each block's gradient.
+    minimizer : callable, optional
+        `minimizer(x, i, prox)` returns the value of block i that minimizes
+        function + ½ prox ‖block − its value in x‖². It cannot be combined with `l1` or `bounds`.
+    blocks : int, list of int, or list of lists, default 1
+        One size for runs of coordinates, a list of such sizes, or a list of indices for each block.
+    l1 : float, default 0.0
+        The weight of the lasso penalty.
+    bounds : (low, high), optional
+        Each end is None, a number, or a number for each coordinate.
+    order : str, Importance or list of int, default "cyclic"
+        The order of the blocks, with the choices of `Lasso`. Importance sampling needs `lipschitz`.
+    prox : float or "auto", default 0.0
+        The weight of the proximal term. "auto" starts at the mean of `lipschitz`, and fades.
+    max_iter : int, default 1000
+        The most sweeps.
+    tol : float, default 1e-08
+        The descent ends when no block would move by more than this times the largest entry of x or x0.
+    random_state : int, Generator or RandomState, optional
+        Seeds the random orders.
+    callback : callable, optional
+        `callback(x)` is called after each sweep, and may return True to stop.
+
+    Returns
+    -------
+    Result
+        The last point `x`, its objective `fun`, the sweeps `n_iter`, whether it `converged`,
+        and `history`, a DataFrame with a row for each sweep.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from factorcd.linear import minimize
+    >>> Q, c = np.array([[2.0, 1], [1, 3]]), np.array([4.0, 7])
+    >>> result = minimize(
+    ...     lambda x: x @ Q @ x / 2 - c @ x, [0, 0], gradient=lambda x, i: Q[i] @ x - c[i], lipschitz=[2, 3]
+    ... )
+    >>> result.x.round(3), result.converged
+    (array([1., 2.]), True)
     """
     start = _parse_start(x0)
     parts = parse_partition("blocks", blocks, len(start))

@@ -9,6 +9,7 @@ from scipy.special import log_softmax
 from ..checks import one_of
 from .base import LinearClassifier, above_zero
 from .design import Matrix
+from .docstrings import CLASSIFIER, ROUNDS, documented
 from .losses import Logistic, Softmax
 from .penalty import entrywise
 from .rounds import Settings, solve
@@ -16,12 +17,28 @@ from .rounds import Settings, solve
 _TERMS = {"l2": "l2", "l1": "l1", "l1/l2": "group"}
 
 
+@documented(CLASSIFIER, ROUNDS)
 @dataclass(eq=False, repr=False)
 class LogisticRegression(LinearClassifier):
-    """Minimizes C Σ w · logloss + penalty(B), with a softmax for three classes or more.
+    """Logistic regression, with a softmax for three classes or more.
 
-    `penalty` is "l2" for ½ ‖B‖², "l1" for ‖B‖₁, None, or "l1/l2" for Σⱼ ‖B[j]‖₂, which drops a feature
-    for all classes at once. Intercepts are not penalized.
+    It minimizes C Σ w · logloss + penalty(B), where B has a row for each feature.
+
+    Parameters
+    ----------
+    penalty : {"l2", "l1", "l1/l2"} or None, default "l2"
+        ½ ‖B‖², ‖B‖₁, or Σⱼ ‖B[j]‖₂, which drops a feature for all classes at once.
+        Intercepts are not penalized.
+
+    Examples
+    --------
+    >>> from factorcd.linear import LogisticRegression
+    >>> model = LogisticRegression().fit([[-2], [-1], [1], [2]], ["no", "no", "yes", "yes"])
+    >>> model.predict([[-3], [3]]).tolist()
+    ['no', 'yes']
+    >>> model.predict_proba([[0], [1]]).round(2)
+    array([[0.5 , 0.5 ],
+           [0.27, 0.73]])
     """
 
     penalty: str | None = "l2"
@@ -31,6 +48,21 @@ class LogisticRegression(LinearClassifier):
     max_iter: int = 200
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the coefficients.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+        y : array of shape (samples,)
+            Their labels, of two classes or more.
+        sample_weight : array of shape (samples,), optional
+            Multiplies each sample's loss.
+
+        Returns
+        -------
+        self
+        """
         X, members, weights = self._read(X, y, sample_weight, self.class_weight)
         C = above_zero("C", self.C)
         terms = {} if self.penalty is None else {_TERMS[one_of("penalty", self.penalty, _TERMS)]: 1 / C}
@@ -45,8 +77,32 @@ class LogisticRegression(LinearClassifier):
         return self
 
     def predict_log_proba(self, X: Matrix) -> np.ndarray:
+        """Give the logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (samples, classes)
+            In the order of `classes_`.
+        """
         scores = self._margins(X)
         return log_softmax(scores if scores.shape[1] > 1 else scores * [0, 1], axis=1)
 
     def predict_proba(self, X: Matrix) -> np.ndarray:
+        """Give each class's probability.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (samples, classes)
+            In the order of `classes_`.
+        """
         return np.exp(self.predict_log_proba(X))

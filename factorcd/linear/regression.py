@@ -12,6 +12,7 @@ from .. import checks
 from ..errors import ConvergenceWarning, InputError, warn
 from .base import MATRICES, LinearModel, above_zero, as_input_errors, parse_weights, unmasked
 from .design import Design, Matrix
+from .docstrings import REGRESSOR, ROUNDS, documented
 from .losses import Squares
 from .penalty import entrywise, parse_box, parse_partition, separable
 from .rounds import Settings, solve
@@ -25,7 +26,21 @@ class _Regressor(RegressorMixin, LinearModel):
     max_iter: int = 200
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to dense or sparse X, and to one target or a column for each."""
+        """Fit the coefficients.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+        y : array of shape (samples,) or (samples, targets)
+            The targets. Several are fitted as one problem.
+        sample_weight : array of shape (samples,), optional
+            Multiplies each sample's loss. The n of the objective is then their sum.
+
+        Returns
+        -------
+        self
+        """
         with as_input_errors():
             X, y = validate_data(self, *unmasked(X, y), multi_output=True, **MATRICES)
             y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
@@ -48,6 +63,17 @@ class _Regressor(RegressorMixin, LinearModel):
         return self
 
     def predict(self, X: Matrix) -> np.ndarray:
+        """Predict the targets, as Xβ + b.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+
+        Returns
+        -------
+        ndarray of shape (samples,) or (samples, targets)
+        """
         return self._margins(X)
 
     def __sklearn_tags__(self) -> Any:
@@ -66,9 +92,23 @@ class _Regressor(RegressorMixin, LinearModel):
         return None
 
 
+@documented(REGRESSOR, ROUNDS)
 @dataclass(eq=False, repr=False)
 class LeastSquares(_Regressor):
-    """Minimizes ‖y − Xβ − b‖² + alpha ‖β‖²: ordinary least squares by default, else ridge regression."""
+    """Ordinary least squares or ridge regression: minimizes ‖y − Xβ − b‖² + alpha ‖β‖².
+
+    Parameters
+    ----------
+    alpha : float, default 0.0
+        The weight of the ridge penalty.
+
+    Examples
+    --------
+    >>> from factorcd.linear import LeastSquares
+    >>> model = LeastSquares().fit([[0], [1], [2]], [1, 3, 5])
+    >>> model.coef_.round(3), round(model.intercept_, 3)
+    (array([2.]), 1.0)
+    """
 
     alpha: float = 0.0
     _: KW_ONLY
@@ -81,12 +121,21 @@ class LeastSquares(_Regressor):
         return 2.0
 
 
+@documented(REGRESSOR, ROUNDS)
 @dataclass(eq=False, repr=False)
 class NNLS(_Regressor):
-    """Minimizes ‖y − Xβ − b‖² with β within `bounds`: a pair, each None, a number or one for each feature.
+    """Nonnegative or bounded least squares: minimizes ‖y − Xβ − b‖² with β within bounds.
 
-    >>> spectra = np.array([[1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
-    >>> NNLS(fit_intercept=False).fit(spectra, [2.0, 5.0, 3.0]).coef_.round(6)
+    Parameters
+    ----------
+    bounds : (low, high), default (0, None)
+        Each end is None, a number, or a number for each feature. The intercept has no bounds.
+
+    Examples
+    --------
+    >>> from factorcd.linear import NNLS
+    >>> spectra = [[1, 0], [1, 1], [0, 1]]  # one in each column
+    >>> NNLS(fit_intercept=False).fit(spectra, [2, 5, 3]).coef_.round(3)
     array([2., 3.])
     """
 
@@ -102,9 +151,20 @@ class NNLS(_Regressor):
         return 2.0
 
 
+@documented(REGRESSOR, ROUNDS)
 @dataclass(eq=False, repr=False)
 class Lasso(_Regressor):
-    """Minimizes ‖y − Xβ − b‖² / 2n + alpha ‖β‖₁, to a duality gap of `tol` times that objective."""
+    """The lasso: minimizes ‖y − Xβ − b‖² / 2n + alpha ‖β‖₁ over n samples.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from factorcd.linear import Lasso
+    >>> X = np.random.default_rng(0).normal(size=(50, 20))
+    >>> model = Lasso(alpha=0.1).fit(X, 3 * X[:, 4] - 2 * X[:, 7])
+    >>> np.flatnonzero(model.coef_).tolist()
+    [4, 7]
+    """
 
     alpha: float = 1.0
     _: KW_ONLY
@@ -114,9 +174,24 @@ class Lasso(_Regressor):
         return _elastic(self.n_features_in_, total_weight, self.alpha, 1.0, self.positive)
 
 
+@documented(REGRESSOR, ROUNDS)
 @dataclass(eq=False, repr=False)
 class ElasticNet(_Regressor):
-    """Minimizes ‖y − Xβ − b‖² / 2n + alpha (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖² / 2)."""
+    """The elastic net: the lasso with a ridge penalty too, so that similar features share their weight.
+
+    It minimizes ‖y − Xβ − b‖² / 2n + alpha (l1_ratio ‖β‖₁ + (1 − l1_ratio) ‖β‖² / 2) over n samples.
+
+    Parameters
+    ----------
+    l1_ratio : float, default 0.5
+        From 0 for ridge regression to 1 for the lasso.
+
+    Examples
+    --------
+    >>> from factorcd.linear import ElasticNet
+    >>> ElasticNet(alpha=1.0).fit([[-1, -1], [1, 1]], [-3, 3]).coef_.round(2)
+    array([1., 1.])
+    """
 
     alpha: float = 1.0
     _: KW_ONLY
@@ -127,11 +202,29 @@ class ElasticNet(_Regressor):
         return _elastic(self.n_features_in_, total_weight, self.alpha, self.l1_ratio, self.positive)
 
 
+@documented(REGRESSOR, ROUNDS)
 @dataclass(eq=False, repr=False)
 class GroupLasso(_Regressor):
-    """Minimizes ‖y − Xβ − b‖² / 2n + alpha Σ weights[g] ‖β[g]‖₂ over the groups g.
+    """The group lasso, which keeps or drops whole groups of features.
 
-    `groups` is one size for runs of features, a list of such sizes, or a list of indices for each group.
+    It minimizes ‖y − Xβ − b‖² / 2n + alpha Σ weights[g] ‖β[g]‖₂ over n samples and the groups g.
+
+    Parameters
+    ----------
+    groups : int, list of int, or list of lists, default 1
+        One size for runs of features, a list of such sizes, or a list of indices for each group.
+        Each feature must be in exactly one group.
+    weights : array of shape (groups,), optional
+        Multiplies each group's penalty; 1 by default.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from factorcd.linear import GroupLasso
+    >>> X = np.random.default_rng(0).normal(size=(50, 6))
+    >>> model = GroupLasso(groups=2, alpha=0.1).fit(X, X[:, 2] - X[:, 3])
+    >>> np.flatnonzero(model.coef_).tolist()
+    [2, 3]
     """
 
     groups: Any = 1
@@ -149,9 +242,23 @@ class GroupLasso(_Regressor):
         return features if (np.diff(features) < 0).any() else None
 
 
+@documented(REGRESSOR, ROUNDS)
 @dataclass(eq=False, repr=False)
 class MultiTaskLasso(_Regressor):
-    """Minimizes ‖Y − XB − b‖² / 2n + alpha Σⱼ ‖B[j]‖₂, which drops a feature for all targets at once."""
+    """The lasso for several targets, which drops a feature for all of them at once.
+
+    It minimizes ‖Y − XB − b‖² / 2n + alpha Σⱼ ‖B[j]‖₂ over n samples, where B has a row for each feature.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from factorcd.linear import MultiTaskLasso
+    >>> X = np.random.default_rng(0).normal(size=(50, 3))
+    >>> Y = np.outer(X[:, 1], [2, -1])
+    >>> MultiTaskLasso(alpha=0.1).fit(X, Y).coef_ != 0
+    array([[False,  True, False],
+           [False,  True, False]])
+    """
 
     alpha: float = 1.0
 
@@ -159,6 +266,7 @@ class MultiTaskLasso(_Regressor):
         return entrywise(self.n_features_in_, group=total_weight * checks.nonnegative("alpha", self.alpha))
 
 
+@documented()
 def lasso_path(
     X: Matrix,
     y: Any,
@@ -173,10 +281,41 @@ def lasso_path(
     tol: float = 1e-6,
     random_state: Any = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lasso for falling alphas, each fit starting from the last. As in scikit-learn, with no intercept.
+    """Fit the lasso for falling alphas, each from the last solution.
 
-    `alphas` is a list, or a count spaced geometrically from the least alpha that zeroes every coefficient
-    down to `eps` times that. Returns the alphas, the coefficients (features × alphas) and the duality gaps.
+    As in scikit-learn, there is no intercept, so centre the data first.
+
+    Parameters
+    ----------
+    X : array or sparse matrix of shape (samples, features)
+        The samples.
+    y : array of shape (samples,)
+        The target.
+    eps : float, default 0.001
+        If `alphas` is a count: the last alpha, as a share of the first.
+    alphas : int or list of float, default 100
+        The alphas, or a count of them spaced geometrically from the least that zeroes every coefficient.
+    sample_weight : array of shape (samples,), optional
+        Multiplies each sample's loss.
+
+    Returns
+    -------
+    alphas : ndarray of shape (alphas,)
+        The largest first.
+    coefs : ndarray of shape (features, alphas)
+        The coefficients at each alpha.
+    gaps : ndarray of shape (alphas,)
+        The duality gap of each fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from factorcd.linear import lasso_path
+    >>> X = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
+    >>> alphas, coefs, gaps = lasso_path(X, X @ [3, 1], alphas=[4, 2, 0.5])
+    >>> coefs.round(2)
+    array([[0. , 1. , 2.5],
+           [0. , 0. , 0.5]])
     """
     with as_input_errors():
         X, y = check_X_y(*unmasked(X, y), **MATRICES)

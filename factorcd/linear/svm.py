@@ -8,17 +8,35 @@ import numpy as np
 from ..checks import flag, one_of
 from .base import LinearClassifier, above_zero, require_same_shape
 from .design import Design, Matrix, with_constant
+from .docstrings import CLASSIFIER, DUAL, ROUNDS, documented
 from .losses import Squares
 from .penalty import entrywise
 from .rounds import Settings, solve
 
 
+@documented(CLASSIFIER, DUAL, ROUNDS)
 @dataclass(eq=False, repr=False, kw_only=True)
 class LinearSVC(LinearClassifier):
-    """Minimizes ½ ‖β‖² + C Σ w · loss(y x·β) for "hinge" or "squared_hinge", each class against the rest.
+    """A linear support vector machine, with each class against the rest.
 
-    As in liblinear, the intercept is the penalized coefficient of a feature that is `intercept_scaling`
-    everywhere. The coordinates, which `order` visits, are the samples' dual variables.
+    It minimizes ½ ‖β‖² + C Σ w · loss(y x·β) through the dual, so the coordinates that `order` visits are
+    the samples, and a warm start needs as many samples as the last fit. Standardize features of very
+    unequal scale, on which the dual is slow.
+
+    Parameters
+    ----------
+    loss : {"squared_hinge", "hinge"}, default "squared_hinge"
+        The hinge is max(0, 1 − y x·β).
+    intercept_scaling : float, default 1.0
+        As in liblinear, the intercept comes from a feature that has this value everywhere, and whose
+        coefficient is penalized. A larger value penalizes the intercept less.
+
+    Examples
+    --------
+    >>> from factorcd.linear import LinearSVC
+    >>> model = LinearSVC(loss="hinge", random_state=0).fit([[-4], [-2], [2], [4]], [0, 0, 1, 1])
+    >>> model.decision_function([[-2], [2], [6]]).round(1)
+    array([-1.,  1.,  3.])
     """
 
     loss: str = "squared_hinge"
@@ -29,6 +47,21 @@ class LinearSVC(LinearClassifier):
     max_iter: int = 200
 
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the coefficients.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (samples, features)
+            The samples.
+        y : array of shape (samples,)
+            Their labels, of two classes or more.
+        sample_weight : array of shape (samples,), optional
+            Multiplies each sample's loss.
+
+        Returns
+        -------
+        self
+        """
         X, members, weights = self._read(X, y, sample_weight, self.class_weight)
         hinge = one_of("loss", self.loss, ("hinge", "squared_hinge")) == "hinge"
         costs = above_zero("C", self.C) * weights
