@@ -1,8 +1,4 @@
-"""Whether a fitted model's components can be trusted. See docs/diagnostics.md.
-
-Where a function takes X, that is the data of the fit, with its `weights`; `memory` and `client` are as in
-`fit`. A recommender that has kept its entries needs no X.
-"""
+"""Whether a fitted model's components can be trusted. See docs/diagnostics.md."""
 
 import contextlib
 import math
@@ -42,17 +38,30 @@ __all__ = [
 
 
 def match_score(first: Any, second: Any, *, sizes: bool = False) -> Match:
-    """The factor match score of two models, under the best pairing of their components.
+    """Measure how alike two models' components are, whatever their order, scale and sign.
 
-    Each is a fitted model, a TensorLy `CPTensor` or a list of (size, rank) arrays; their ranks may differ.
-    The result has `score`, `permutation` and each component's `scores`. With `sizes`, a pair also
-    loses by the difference of its norms.
+    Parameters
+    ----------
+    first, second : fitted model, TensorLy CPTensor, or list of (size, rank) arrays
+        Models of the same data. Their ranks may differ.
+    sizes : bool, default False
+        Also multiply a pair's score by the ratio of its smaller norm to its larger.
+
+    Returns
+    -------
+    Match
+        Component k of `first` goes with component `permutation[k]` of `second`, or with none at −1.
+        `scores[k]` is the product over the modes of that pair's absolute cosines, from 0 to 1.
+        `score`, the factor match score, is their mean over the pairs.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
     >>> A, B = np.eye(3)[:, :2], np.array([[1.0, 0], [1, 1]])
-    >>> match_score([A, B], [-2 * A[:, ::-1], B[:, ::-1]]).permutation
-    array([1, 0])
+    >>> match = fcd.diagnostics.match_score([A, B], [-2 * A[:, ::-1], B[:, ::-1]])
+    >>> round(match.score, 3), match.permutation.tolist()
+    (1.0, [1, 0])
     """
     ours, theirs = _factors(first), _factors(second)
     if (shapes := [[len(factor) for factor in each] for each in (ours, theirs)])[0] != shapes[1]:
@@ -69,12 +78,48 @@ def match_score(first: Any, second: Any, *, sizes: bool = False) -> Match:
 
 
 def shares(model: Estimator) -> np.ndarray:
-    """Each component's squared norm, as a share of the sum over all components."""
+    """Give each component's squared norm, as a share of the sum over all components.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+
+    Returns
+    -------
+    ndarray of shape (rank,)
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> fcd.diagnostics.shares(fcd.MF(rank=2).fit([[3.0, 0], [0, 1]])).round(2)
+    array([0.9, 0.1])
+    """
     return components.component_shares(list(map(components.gram, fitted_of(model).factors)))
 
 
 def leverage(model: Estimator, mode: int | str = 0) -> pd.Series:
-    """By id, how much each row of `mode` steers the model: from 0 to 1, and the rank in all."""
+    """Measure how much each row of one mode steers the model.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    mode : int or str, default 0
+        The mode's number or name.
+
+    Returns
+    -------
+    pandas.Series
+        By id, values from 0 to 1 that add up to the rank of the mode's factor.
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> model = fcd.MF(rank=1).fit([[1.0, 1], [1, 1], [4, 4]])
+    >>> fcd.diagnostics.leverage(model).round(2).tolist()
+    [0.06, 0.06, 0.89]
+    """
     fitted = fitted_of(model)
     mode = fitted.mode(mode)
     return _by_id(fitted, mode, components.leverages(fitted.factors[mode]), "leverage")
@@ -89,9 +134,32 @@ def residuals(
     memory: Any = None,
     client: Any = None,
 ) -> pd.Series:
-    """By id, the root mean square residual of each row of `mode`; NaN if it has no observed cell.
+    """Give the root mean square residual of each row of one mode.
 
     Under the Poisson loss these are deviance residuals, which are near 1 where counts vary as it assumes.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    X : array, sparse array, table, path or Dataset, optional
+        The data of the fit. A recommender that has kept its entries needs none.
+    mode : int or str, default 0
+        The mode's number or name.
+    weights, memory, client : optional
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.Series
+        By id; NaN for a row with no observed cell.
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> X = [[3.0, 3], [4, 4], [1, -1]]
+    >>> fcd.diagnostics.residuals(fcd.MF(rank=1).fit(X), X).round(2).tolist()
+    [0.0, 0.0, 1.0]
     """
     mode = fitted_of(model).mode(mode)
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
@@ -110,21 +178,33 @@ def outliers(
     memory: Any = None,
     client: Any = None,
 ) -> pd.DataFrame:
-    """The cells that a model with loss="huber" discounts: those whose residual is beyond its `threshold_`.
-
-    The table is indexed by their ids, with the worst first. Its columns are the `value`, the model's `fitted`
-    one, the `residual`, and the share of its `weight` that the cell keeps. `attrs["count"]` counts them all.
+    """List the cells that Huber's loss discounts: those whose residual is beyond the model's `threshold_`.
 
     Parameters
     ----------
-    n : the most cells to list; all by default
+    model : MF, NMF, CP or Completion
+        A model that was fitted with loss="huber".
+    X : array, sparse array, table, path or Dataset, optional
+        The data of the fit. A recommender that has kept its entries needs none.
+    n : int, optional
+        The most cells to list; all by default.
+    weights, memory, client : optional
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by the cells' ids, with the worst first. The columns are the `value`, the `fitted` value, the
+        `residual`, and the share of its `weight` that the cell keeps. `attrs["count"]` counts all outliers.
 
     Examples
     --------
-    >>> from factorcd import MF
+    >>> import numpy as np
+    >>> import factorcd as fcd
     >>> X = np.outer(np.arange(1.0, 21), np.arange(1.0, 11))
     >>> X[4, 7] = 5000
-    >>> outliers(MF(1, loss="huber", random_state=0).fit(X), X, n=1)["fitted"].round().to_dict()
+    >>> model = fcd.MF(rank=1, loss="huber", random_state=0).fit(X)
+    >>> fcd.diagnostics.outliers(model, X, n=1)["fitted"].round().to_dict()
     {(4, 7): 40.0}
     """
     if not (threshold := fitted_of(model).facts.chosen.threshold):
@@ -137,7 +217,30 @@ def outliers(
 def core_consistency(
     model: Estimator, X: Any, *, weights: Any = None, memory: Any = None, client: Any = None
 ) -> float:
-    """CORCONDIA (Bro and Kiers, 2003): near 100 if the data supports the rank, and far less above it."""
+    """Judge the rank of a CP model by its core consistency, CORCONDIA (Bro and Kiers, 2003).
+
+    Parameters
+    ----------
+    model : CP
+        A fitted model of three or more modes.
+    X : array, sparse array, table, path or Dataset
+        The data of the fit.
+    weights, memory, client : optional
+        As in `fit`.
+
+    Returns
+    -------
+    float
+        Near 100 if the data supports the rank. Too high a rank gives far less, even below 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.einsum("ir,jr,kr->ijk", *np.random.default_rng(0).normal(size=(3, 6, 2)))
+    >>> round(fcd.diagnostics.core_consistency(fcd.CP(rank=2, random_state=0).fit(X), X))
+    100
+    """
     fitted = fitted_of(model)
     rank, modes = fitted.factors[0].shape[1], len(fitted.factors)
     if not model._formulation.identifiable or modes < 3:
@@ -158,10 +261,31 @@ def core_consistency(
 def stationarity(
     model: Estimator, X: Any = None, *, weights: Any = None, memory: Any = None, client: Any = None
 ) -> float:
-    """The distance from a stationary point, in no units: the largest over the modes of ‖g‖ ‖F‖ / ‖X‖².
+    """Measure how far a fit ended from a stationary point of its objective.
 
-    g is the least subgradient of the objective in the factor F, given the penalties and bounds.
-    Under the Poisson loss, the sum of X stands for ‖X‖².
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    X : array, sparse array, table, path or Dataset, optional
+        The data of the fit. A recommender that has kept its entries needs none.
+    weights, memory, client : optional
+        As in `fit`.
+
+    Returns
+    -------
+    float
+        The largest over the modes of ‖g‖ ‖F‖ / ‖X‖², which has no units and is 0 at a stationary point.
+        g is the least subgradient of the objective in the factor F, given the penalties and bounds.
+        Under the Poisson loss, the sum of X stands for ‖X‖².
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.random.default_rng(0).random((8, 6))
+    >>> round(fcd.diagnostics.stationarity(fcd.MF(rank=2).fit(X), X), 3)
+    0.0
     """
     chosen, formulation = fitted_of(model).facts.chosen, model._formulation
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
@@ -176,7 +300,27 @@ def stationarity(
 
 
 def problems(model: Estimator) -> list[str]:
-    """Dead or duplicate components, degeneracy, too few sweeps and swamps, each in words with its remedy."""
+    """Say what went wrong in a fit: empty or duplicate components, degeneracy, too few sweeps, or a swamp.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+
+    Returns
+    -------
+    list of str
+        Each problem in words, with its remedy; empty if none was found.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import factorcd as fcd
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     model = fcd.MF(rank=2, random_state=0).fit([[1.0, 0, 0], [2, 0, 0], [3, 0, 0]])
+    >>> fcd.diagnostics.problems(model)
+    ['Component 1 is empty, and so spare. The rank is higher than the data needs: lower it.']
+    """
     fitted = fitted_of(model)
     said = list(fitted.facts.warnings)
     is_settled, rank_is_fixed = fitted.facts.converged or fitted.learned, bool(_fixed_modes(model))

@@ -9,7 +9,19 @@ log = logging.getLogger("factorcd")
 
 
 class FactorCDError(Exception):
-    """A failure that the user can mend. Its message names the cause and the remedy."""
+    """A failure that the user can mend. Its message names the cause and the remedy.
+
+    An error about a bad value in the data or the settings is also a `ValueError`.
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> try:
+    ...     fcd.MF(rank=0).fit([[1.0, 2], [3, 4]])
+    ... except fcd.FactorCDError as error:
+    ...     print(error)
+    rank is 0. Give a whole number from 1 to 2048.
+    """
 
 
 class InputError(FactorCDError, ValueError):
@@ -21,7 +33,17 @@ class StoreError(FactorCDError):
 
 
 class FactorCDWarning(UserWarning):
-    """A result that stands, but may not be what the user meant."""
+    """A result that stands, but may not be what the user meant. All of factorcd's warnings are of this class.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import factorcd as fcd
+    >>> model = fcd.CP(rank=1, random_state=0).fit([[1.0, 2], [2, 4]])
+    >>> with warnings.catch_warnings(action="ignore", category=fcd.FactorCDWarning):
+    ...     model.predict(0, 99, unknown="nan")  # would warn of the unknown id
+    array([nan])
+    """
 
 
 def __getattr__(name: str) -> type[FactorCDWarning]:
@@ -31,7 +53,20 @@ def __getattr__(name: str) -> type[FactorCDWarning]:
     from sklearn import exceptions
 
     class ConvergenceWarning(FactorCDWarning, exceptions.ConvergenceWarning):
-        """A fit that ran out of sweeps before it met its tolerance."""
+        """A fit that ran out of sweeps before it met its tolerance. Raise `max_iter` or `tol`.
+
+        It is both a `FactorCDWarning` and scikit-learn's `ConvergenceWarning`.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> import numpy as np
+        >>> import factorcd as fcd
+        >>> X = np.random.default_rng(0).random((6, 5, 4))
+        >>> with warnings.catch_warnings(action="ignore", category=fcd.ConvergenceWarning):
+        ...     fcd.CP(rank=2, max_iter=2, random_state=0).fit(X).converged_
+        False
+        """
 
     ConvergenceWarning.__qualname__ = name  # by which pickles find it
     return globals().setdefault(name, ConvergenceWarning)  # one class, even if threads race

@@ -15,7 +15,21 @@ RULES = ("cyclic", "symmetric", "shuffled", "random", "importance", "greedy", "m
 
 @dataclass(frozen=True)
 class Importance:
-    """Draw each block with probability proportional to its Lipschitz constant to the power `gamma`."""
+    """An `order` that draws blocks at random, with probability ∝ their Lipschitz constant to a power.
+
+    Parameters
+    ----------
+    gamma : float, default 1.0
+        The power. 0 draws all blocks alike, and 1 is the same as order="importance".
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> order = fcd.Importance(gamma=0.5)
+    >>> model = fcd.linear.LeastSquares(order=order, random_state=0)
+    >>> model.fit([[1, 0], [0, 10], [1, 10], [0, 0]], [2, 30, 32, 0]).coef_.round(3)
+    array([2., 3.])
+    """
 
     gamma: float = 1.0
 

@@ -52,9 +52,35 @@ def consensus(
     memory: str | float | None = None,
     client: Any = None,
 ) -> Consensus:
-    """Fit an `NMF` or a `CP` from several starts, and match their components.
+    """Fit a model from several starts, and find the components that come back each time.
 
-    `X`, `weights`, `memory` and `client` are as in `fit`. The estimator is not changed.
+    It warns of components whose stability is under 0.9.
+
+    Parameters
+    ----------
+    estimator : NMF or CP
+        The settings of every start. It is not changed.
+    X : array, sparse array, table, path or Dataset
+        The data, as in `fit`.
+    starts : int, default 10
+        The number of fits, at least 2.
+    weights, memory, client : optional
+        As in `fit`.
+
+    Returns
+    -------
+    Consensus
+        `model` is fitted, with the medians of the matched components. `stability` is each component's mean
+        match score between starts, from 0 to 1. Starts that fit clearly worse count in neither.
+        `errors` is the training error of every start.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.array([[2.0, 2, 0], [4, 4, 0], [0, 0, 3]])
+    >>> fcd.consensus(fcd.NMF(rank=2, random_state=0), X, starts=4).stability.round(2)
+    array([1., 1.])
     """
     check_template(estimator)
     if not estimator._formulation.identifiable:

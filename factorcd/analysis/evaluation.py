@@ -40,25 +40,49 @@ def evaluate(
     memory: str | float | None = None,
     client: Any = None,
 ) -> dict[str, float]:
-    """Judge a fitted model on the cells that `test` holds. Each metric m comes with `baseline_m`.
-
-    Models that predict values give `rmse` and `mae`, beside biases alone for `Completion` and the
-    training mean for the others. A model of another loss also gives the mean of that: `deviance` under
-    Poisson's, and `huber`. Recommenders give `precision`, `recall`, `map`, `ndcg` and
-    `coverage` of their top `k` unseen items, beside the most popular unseen items. Where the training
-    entries have times, `recent_m` is that of recent popularity, at the half-life that suits `test` best.
-    All but coverage have a standard error, such as `ndcg_se`.
+    """Judge a fitted model on held-out cells, beside a simple baseline.
 
     Cells whose ids had no training entry are judged like all others, by the model's fallback.
-    `cold_cells` counts them out of `cells`, and `cold_users` such users out of `users`.
 
     Parameters
     ----------
-    test : anything that `fit` takes, such as the second result of `split`
-    k : the length of a list; None skips the ranking metrics
-    threshold : the least held-out value that makes an item relevant. By default every held-out
-        item is, but for a zero in implicit feedback.
-    exclude_seen : False lets lists hold what a user has already, for goods that are bought again
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    test : array, sparse array, table, path or Dataset
+        The held-out cells, such as the second result of `split`.
+    k : int or None, default 10
+        The length of a recommender's lists. None skips the ranking metrics, which `ImplicitMF` refuses.
+    threshold : float, optional
+        The least held-out value that makes an item relevant. By default every held-out item is,
+        but for a zero in implicit feedback.
+    exclude_seen : bool, default True
+        False lets lists hold what a user has already, for goods that are bought again.
+    memory, client : optional
+        As in `fit`.
+
+    Returns
+    -------
+    dict of str to float
+        Each metric m comes with `baseline_m` and, but for coverage, a standard error such as `ndcg_se`.
+
+        Models that predict values give `rmse` and `mae`, and `deviance` or `huber` under those losses.
+        The baseline is the training mean, plus biases for a `Completion` that has kept its entries.
+        `cells` counts the cells, and `cold_cells` those with an id that had no training entry.
+
+        Recommenders give `precision`, `recall`, `map`, `ndcg` and `coverage` of their top `k` items.
+        The baseline lists the most popular items. Where the training entries have times, `recent_m` is
+        the metric of recent popularity, at the half-life that suits `test` best.
+        `users` counts the users, and `cold_users` those who had no training entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.outer(np.arange(1.0, 21), np.arange(1.0, 11))
+    >>> train, test = fcd.split(X, 0.1, random_state=0)
+    >>> metrics = fcd.evaluate(fcd.MF(rank=1, random_state=0).fit(train), test)
+    >>> round(metrics["rmse"]), round(metrics["baseline_rmse"])
+    (0, 53)
     """
     fitted, formulation = fitted_of(model), model._formulation
     k, exclude_seen = None if k is None else whole("k", k, 1), flag("exclude_seen", exclude_seen)

@@ -47,17 +47,33 @@ def report(
     memory: str | float | None = None,
     client: Any = None,
 ) -> None:
-    """Write the model's data, settings, quality, warnings and figures to the HTML file `out`.
+    """Write one self-contained HTML page of a model's data, settings, quality, warnings and figures.
 
-    That of a recommender leads with the verdict against the baselines, and shows sample lists.
+    A recommender's page leads with the verdict against the baselines, and shows sample lists.
 
     Parameters
     ----------
-    model : a fitted model, or the path of a stored one
-    data : what it was fitted to, for residuals and core consistency
-    metrics : a result of `evaluate`, to show beside its baseline
-    selection : a result of `select_rank`
-    memory, client : as in `fit`, for the passes over `data`
+    model : MF, NMF, CP, Completion, ImplicitMF or path
+        A fitted model, or the path of a stored one.
+    out : path or URL
+        The file to write, whose name must end in .html or .htm.
+    data : array, sparse array, table, path or Dataset, optional
+        What the model was fitted to, for residuals and core consistency.
+    metrics : dict, optional
+        A result of `evaluate`, to show beside its baseline.
+    selection : Selection, optional
+        A result of `select_rank`.
+    memory, client : optional
+        As in `fit`, for the passes over `data`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import factorcd as fcd
+    >>> X = [[2.0, 2, 0], [4, 4, 0], [0, 0, 3]]
+    >>> fcd.report(fcd.NMF(rank=2, random_state=0).fit(X), "report.html", data=X)
+    >>> "The fit gave no warnings." in Path("report.html").read_text(encoding="utf-8")
+    True
     """
     target = check_out(out)
     model = load(model) if isinstance(model, str | os.PathLike | Location) else model

@@ -91,26 +91,44 @@ def select_rank(
     client: Any = None,
     store: Path | None = None,
 ) -> Selection:
-    """Fit each rank from several starts with some cells held out, and judge it on those.
+    """Find the rank that the data supports, by fitting each with some cells held out and judging it on those.
 
     Parameters
     ----------
-    estimator : a model whose settings, but for `rank`, every trial takes. It is not changed.
-    X, weights, memory, client : as in `fit`
-    ranks : the ranks to try, such as `range(1, 9)`
-    starts : fits of each rank. Each start holds out other cells, the same for all ranks.
-    holdout : the share of the cells to hold out
-    by, mode : "entry"; or "fiber" or "slice" of that mode, as in `split`, to judge on gaps of that shape
-    tolerance : how much held-out R², or NDCG@10 for `ImplicitMF`, a smaller rank may give up and still win
-    store : where finished trials are kept. A later call runs only those that it lacks.
+    estimator : MF, NMF, CP, Completion or ImplicitMF
+        Every trial takes its settings, but for `rank`. It is not changed.
+    X : array, sparse array, table, path or Dataset
+        The data, as in `fit`.
+    ranks : iterable of int
+        The ranks to try, such as `range(1, 9)`.
+    starts : int, default 3
+        The fits of each rank. Each start holds out other cells, the same for all ranks.
+    holdout : float, default 0.1
+        The share of the cells to hold out.
+    by : {"entry", "fiber", "slice"}, default "entry"
+        The shape of the gaps to judge on, as in `split`.
+    mode : int or str, optional
+        The mode of those fibers or slices; the last by default.
+    tolerance : float, default 0.002
+        How much held-out R², or NDCG@10 for `ImplicitMF`, a smaller rank may give up and still win.
+    weights, memory, client : optional
+        As in `fit`.
+    store : path or URL, optional
+        Where finished trials are kept. A later call runs only those that it lacks.
+
+    Returns
+    -------
+    Selection
+        `best_rank` is the smallest rank within `tolerance` of the best, passing over degenerate fits.
+        `table` has a row for each rank, `trials` one for each fit, and `warnings` what was warned of.
 
     Examples
     --------
     >>> import numpy as np
-    >>> from factorcd import MF
+    >>> import factorcd as fcd
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30)) + 0.1 * rng.normal(size=(40, 30))
-    >>> select_rank(MF(random_state=0), X, range(1, 5)).best_rank
+    >>> fcd.select_rank(fcd.MF(random_state=0), X, range(1, 5)).best_rank
     2
     """
     check_template(estimator)

@@ -86,19 +86,38 @@ def tune(
 
     Parameters
     ----------
-    estimator : any factor model. Its rank is where the search begins. It is not changed.
-    X, features, weights, memory, client : as in `fit`
-    ranks : those that may be tried; by default a ladder that suits the model
-    holdout : the share of the cells to hold out
-    by, mode : "entry", "time", or "fiber" or "slice" of that mode, as in `split`; "auto" suits the model
-    store : a folder for trials.zarr and model.zarr. The same call again resumes.
+    estimator : MF, NMF, CP, Completion or ImplicitMF
+        Its rank is where the search begins. It is not changed.
+    X : array, sparse array, table, path or Dataset
+        The data, as in `fit`.
+    ranks : iterable of int, optional
+        The ranks that may be tried; by default a series that suits the model.
+    features : dict, optional
+        As in `fit`.
+    holdout : float, default 0.1
+        The share of the cells to hold out.
+    by : {"auto", "entry", "time", "fiber", "slice"}, default "auto"
+        How to hold them out, as in `split`. "auto" is "time" for a model with a `half_life`, else "entry".
+    mode : int or str, optional
+        The mode of the fibers or slices; the last by default.
+    weights, memory, client : optional
+        As in `fit`.
+    store : path or URL, optional
+        A folder for trials.zarr and model.zarr. The same call again resumes.
+
+    Returns
+    -------
+    Tuning
+        `model` is fitted to all of X with `settings`, a dict of the estimator's keywords.
+        `table` has a row for each trial, with its held-out R², or NDCG@10 for `ImplicitMF`.
 
     Examples
     --------
-    >>> from factorcd import MF
+    >>> import numpy as np
+    >>> import factorcd as fcd
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30)) + 0.1 * rng.normal(size=(40, 30))
-    >>> tune(MF(3, random_state=0), X, ranks=range(1, 5)).settings["rank"]
+    >>> fcd.tune(fcd.MF(3, random_state=0), X, ranks=range(1, 5)).settings["rank"]
     2
     """
     share = checked_share(estimator, holdout, by, mode)

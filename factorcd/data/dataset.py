@@ -18,13 +18,23 @@ _PREFIX = "cells"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Data that is read, checked and sorted once, for any number of fits. `ingest` and `split` make it.
+    """Data that is read, checked and sorted once, for any number of fits.
+
+    Get one from `ingest` or `split`, and pass it wherever data is taken. Do not call the class itself.
 
     Attributes
     ----------
-    shape : the number of ids in each mode
-    nnz : the number of stored entries, repeats included; for a dense array, of cells that are not missing
-    ids : the labels of each mode
+    shape, nnz, ids
+        The sizes of the modes, the number of entries, and the modes' labels.
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> data = fcd.ingest({"user": ["ann", "bo", "bo"], "item": [7, 7, 9], "rating": [4, 5, 3]})
+    >>> data.shape, data.nnz
+    ((2, 2), 3)
+    >>> data.ids[0].tolist()
+    ['ann', 'bo']
     """
 
     _cells: Cells
@@ -33,14 +43,17 @@ class Dataset:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of ids in each mode."""
         return self._cells.shape
 
     @property
     def nnz(self) -> int:
+        """The number of stored entries, repeats included; for a dense array, of observed cells."""
         return self._cells.nnz
 
     @property
     def ids(self) -> tuple[np.ndarray, ...]:
+        """An array of labels for each mode."""
         return tuple(ids.labels for ids in self._cells.ids)
 
     def __repr__(self) -> str:

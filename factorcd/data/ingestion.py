@@ -55,26 +55,81 @@ def ingest(
 ) -> Dataset:
     """Read, check and sort data once, for any number of fits.
 
+    The format, the dialect and the roles of the columns are worked out, and logged on the "factorcd" logger.
+    The keywords override those guesses. A column is given by its name, or by its position from 0.
+
     Parameters
     ----------
-    source : a path, URL or glob; a table; a dense or sparse array; a `Dataset` or its store
-    store : a folder or URL to keep the data set in. The same call again is harmless.
-    ids, value, time : the columns of a long table, by name or position; found if not given
-    weight : a column of weights, which is never guessed
-    value_map : a number for each word of the value column, such as {"view": 1, "buy": 5}
-    layout : "long" (the default) for a row per cell, "wide" for a table that is the matrix itself
-    duplicates : what a repeated cell holds: the "sum", "mean", "first", "last", "min" or "max" of its
-        entries. "error" refuses repeats, and "auto" leaves them for the estimator to resolve.
-    dtype : float32 or float64. By default float64 arrays stay so, and all else becomes float32.
-    overwrite : replace other data that the store holds
-    memory : a bound on each process's peak resident memory, such as "2GB"
-    client : a `distributed.Client` whose workers do the reading and sorting
-    **options : overrides for the readers' guesses, such as `sep`, `encoding`, `header` and `bad_rows`
+    source : path, table, array, sparse array or Dataset
+        A path may be a file, a folder, a URL, a glob, a list of files, or the store of a data set.
+    store : path or URL, optional
+        A folder to keep the data set in. The same call again is harmless.
+    ids : list of columns, optional
+        The id columns of a long table, one for each mode.
+    value, time : str or int, optional
+        Its columns of values and of times, or "none". Without values, each row counts 1.
+    weight : str or int, optional
+        A column of weights, which is never guessed.
+    value_map : dict, optional
+        A number for each word of the value column, such as {"view": 1, "buy": 5}.
+    layout : {"long", "wide"}, optional
+        A long table, the default, has a row for each cell. A wide one is the matrix itself.
+    duplicates : {"auto", "sum", "mean", "first", "last", "min", "max", "error"}, default "auto"
+        What a repeated cell holds. "error" refuses repeats, and "auto" leaves them to the estimator.
+    dtype : {"float32", "float64"}, optional
+        By default float64 arrays in memory stay so, and all else becomes float32.
+    overwrite : bool, default False
+        Replace other data that `store` holds.
+    memory : str or float, optional
+        A bound on each process's peak resident memory, such as "2GB", or in bytes.
+    client : distributed.Client, optional
+        A Dask client whose workers do the reading and sorting.
+    **options
+        How to read the source; see Other Parameters.
+
+    Returns
+    -------
+    Dataset
+
+    Other Parameters
+    ----------------
+    format : str, optional
+        Such as "csv", "parquet" or "mtx", where the file's name and first bytes mislead.
+    array : str, optional
+        The array, variable, layer, feature type, sheet or zip member to read.
+    row_labels : str or int, optional
+        The column that labels a wide table's rows, or "none".
+    skip_columns : list of columns, optional
+        Columns to leave out, or "none".
+    skip_rows : int, optional
+        The number of lines above the table and its header.
+    header : bool, optional
+        Whether the table's first row names its columns.
+    sep : str, optional
+        The separator's characters, or "comma", "semicolon", "tab", "bar" or "space".
+    decimal : {".", ","}, optional
+        The decimal mark. The other one then groups thousands.
+    encoding : str, optional
+        The text encoding, such as "cp1252".
+    comment, quote : str, optional
+        What starts a comment line, and the quote character; or "none".
+    missing : list of str, optional
+        More spellings of a missing value, such as ["-999"].
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in dates.
+    bad_rows : {"error", "skip"}, optional
+        Refuse broken rows, which is the default, or skip and count them.
+    index_base : {0, 1}, optional
+        The first index in a .tns or LIBSVM file.
 
     Examples
     --------
-    >>> ingest({"user": ["ann", "bo", "bo"], "item": [7, 7, 9], "rating": [4, 5, 3]})
+    >>> import factorcd as fcd
+    >>> fcd.ingest({"user": ["ann", "bo", "bo"], "item": [7, 7, 9], "rating": [4, 5, 3]})
     <Dataset 2 × 2 (user × item), 3 entries, float32>
+    >>> log = {"who": ["ann", "ann", "bo"], "what": [7, 7, 9], "event": ["view", "buy", "view"]}
+    >>> fcd.ingest(log, ids=["who", "what"], value="event", value_map={"view": 1, "buy": 5}, duplicates="max")
+    <Dataset 2 × 2 (who × what), 2 entries, float32>
     """
     for name in options:
         one_of("An option of ingest", name, _OPTION_NAMES)

@@ -47,29 +47,44 @@ def split(
     out: Path | None = None,
     overwrite: bool = False,
 ) -> tuple[Dataset, Dataset]:
-    """A training and a test data set over the same ids.
+    """Divide data into a training set and a test set over the same ids.
 
     Parameters
     ----------
-    data : a `Dataset`, or anything that `ingest` reads without options
-    test : the share to hold out
-    by : "entry" holds each cell out with that probability. "user" holds out that share of the cells in
+    data : Dataset, or anything that `ingest` reads without options
+        The data to divide.
+    test : float, default 0.2
+        The share to hold out.
+    by : {"entry", "user", "time", "fiber", "slice"}, default "entry"
+        "entry" holds each cell out with that probability. "user" holds out that share of the cells in
         each row of the first mode, and leaves every row at least one. "time" holds out the latest entries.
         "fiber" holds out, with that probability, all the cells that differ only in `mode`, such as a
         station's whole day. "slice" holds out that share of the rows of `mode`, with all their cells.
-    at : for a split by time, which it implies: the entries from this time on are held out, whatever `test`.
-        A date (in UTC unless it has a zone), a number in the time column's units, or a duration before
-        the latest entry, such as "-1d"
-    mode : for fibers and slices, by number or name; the last by default
-    random_state : the same seed gives the same split of the same data
-    memory, client : as in `ingest`
-    out : a folder or URL in which to keep the two, as train.zarr and test.zarr
-    overwrite : replace another split that `out` holds
+    at : date, number or str, optional
+        Split by time, and hold out the entries from this time on, whatever `test`. It is a date (in UTC
+        unless it has a zone), a number in the time column's units, or a duration before the latest entry,
+        such as "-1d".
+    mode : int or str, optional
+        The number or name of the mode, for fibers and slices; the last by default.
+    random_state : int, Generator or RandomState, optional
+        The same seed gives the same split of the same data.
+    memory, client : optional
+        As in `ingest`.
+    out : path or URL, optional
+        A folder in which to keep the two sets, as train.zarr and test.zarr.
+    overwrite : bool, default False
+        Replace another split that `out` holds.
+
+    Returns
+    -------
+    train, test : Dataset
 
     Examples
     --------
-    >>> train, held_out = split(np.ones((100, 10)), 0.2, by="user", random_state=0)
-    >>> train.nnz, held_out.nnz
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> train, test = fcd.split(np.ones((100, 10)), 0.2, by="user", random_state=0)
+    >>> train.nnz, test.nnz
     (800, 200)
     """
     test, seed = checks.share("test", test), draw_seed(random_state)

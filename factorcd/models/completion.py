@@ -103,16 +103,22 @@ class Ratings(UsersAndItems[CompletionParameters]):
 @documented
 @dataclass(eq=False, repr=False)
 class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
-    """mean + biases + UVᵀ, fitted to the observed cells alone. With more id columns, UVᵀ is a CP model.
+    """Matrix completion, for ratings and other partly observed values.
 
-    By default the regularization is learned, by variational Bayes, so too high a rank does no harm.
-    Which cells a user or an item has informs its prior too. loss="huber" discounts outliers.
+    The model is mean + biases + UVᵀ, fitted to the observed cells alone. A table is read as one row for each
+    cell; with more than two id columns, a CP model takes the place of UVᵀ. By default the regularization is
+    learned, by variational Bayes, so too high a rank costs only time.
 
     Examples
     --------
+    >>> import factorcd as fcd
     >>> ratings = {"user": list("aabbc"), "item": [1, 2, 1, 3, 2], "rating": [5, 3, 4, 1, 2]}
-    >>> Completion(rank=2, random_state=0).fit(ratings).recommend("a")["item"].tolist()
-    [3]
+    >>> model = fcd.Completion(rank=2, random_state=0).fit(ratings)
+    >>> model.recommend("c")["item"].tolist()
+    [1, 3]
+    >>> first, third = model.predict("c", [1, 3])
+    >>> bool(first > third)
+    True
     """
 
     rank: int = 16
@@ -124,15 +130,41 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
     _Formulation = Ratings
 
     def predict(self, *ids: Any, unknown: str = "baseline", return_std: bool = False) -> Any:
-        """Values at cells given as one id array for each mode, or as a table.
+        """Predict the values of some cells.
 
-        A cell with an unknown id gets the offset and the known biases, or with `unknown` "nan" or
-        "error", that. `return_std` also returns the standard deviation of each as a new observation.
+        Parameters
+        ----------
+        *ids : arrays, or one table
+            An array of ids for each mode, where a single id serves all cells; or a table of id columns.
+        unknown : {"baseline", "nan", "error"}, default "baseline"
+            A cell with an unknown id gets the offset and the known biases, or NaN, with a warning;
+            or it is refused. Under "baseline", a new label in a smooth mode is interpolated instead.
+        return_std : bool, default False
+            Also return how uncertain each value is. This needs l2="auto".
+
+        Returns
+        -------
+        values : ndarray of shape (cells,)
+        std : ndarray of shape (cells,)
+            Only with `return_std`: the standard deviation of a new observation of each cell.
         """
         return predict(self._fitted, ids, unknown, flag("return_std", return_std))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """R² on the entries of X whose ids are known; with loss="huber", the like share of that loss."""
+        """Measure how well the model predicts the entries of X whose ids it knows.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            The entries, usually held-out ones.
+        y : array, optional
+            Their values, if X is a table of ids.
+
+        Returns
+        -------
+        float
+            R²; with loss="huber", the explained share of that loss.
+        """
         fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
             X = X if y is not None else coded_like(X, fitted.facts.chosen.coding)
@@ -148,10 +180,11 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
 
     @property
     def offset_(self) -> float:
+        """The constant in every prediction; 0 with `biases=False`."""
         return self._fitted.offset
 
     @property
     def biases_(self) -> list[Any]:
-        """One array for each mode; zeros with `biases=False`."""
+        """A list with an array for each mode: the bias of each id, or zeros with `biases=False`."""
         fitted = self._fitted
         return list(fitted.biases or (np.zeros(len(factor), factor.dtype) for factor in fitted.factors))

@@ -23,15 +23,22 @@ class Tensor(Decomposition):
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class CP(EstimatorWithLoss, SimplexParameters):
-    """Minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that count, plus any penalties.
+    """The CP (CANDECOMP/PARAFAC) decomposition: a tensor of any order as a sum of rank-one tensors.
 
-    loss="poisson" suits counts, and makes the factors nonnegative. loss="huber" discounts outliers.
+    With a factor Fₙ for each mode, it minimizes ½ Σ w (x − Σₖ Πₙ Fₙ[iₙ, k])² over the cells that are not
+    missing, plus any penalties. loss="poisson" makes the factors nonnegative.
+    A table is read as one row for each cell: its ids, then its value.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
     >>> X = np.einsum("i,j,k->ijk", [1.0, 2], [1, 2, 3], [1, 4])
     >>> X[1, 2, 1] = np.nan
-    >>> CP(rank=1, random_state=0).fit(X).predict(1, 2, 1).round(2)
+    >>> model = fcd.CP(rank=1, random_state=0).fit(X)
+    >>> [factor.shape for factor in model.factors_]
+    [(2, 1), (3, 1), (2, 1)]
+    >>> model.predict(1, 2, 1).round(1)
     array([24.])
     """
 
@@ -40,31 +47,94 @@ class CP(EstimatorWithLoss, SimplexParameters):
     _Formulation = Tensor
 
     def predict(self, *ids: Any, unknown: str = "baseline") -> np.ndarray:
-        """The model's value at cells given as one id array for each mode, or as a table.
+        """Give the model's values at some cells.
 
-        A cell with an unknown id gets the data's mean, or with `unknown` "nan" or "error", that.
+        Parameters
+        ----------
+        *ids : arrays, or one table
+            An array of ids for each mode, where a single id serves all cells; or a table of id columns.
+        unknown : {"baseline", "nan", "error"}, default "baseline"
+            A cell with an unknown id gets the data's mean or NaN, with a warning, or is refused.
+            Under "baseline", a new label in a smooth mode is interpolated from its neighbours instead.
+
+        Returns
+        -------
+        ndarray of shape (cells,)
         """
         return predict(self._fitted, ids, unknown)
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
-        """`fit`, with any of its options, and then the factor of mode 0."""
+        """Fit the model, and return the factor of mode 0.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            The tensor, as in `fit`.
+        y : optional
+            Ignored.
+        **options
+            Any keywords of `fit`.
+
+        Returns
+        -------
+        ndarray of shape (size, rank)
+            Or a table, after `set_output`.
+        """
         return self._output(self.fit(X, y, **options)._fitted)
 
     def transform(
         self, X: Any, mode: int | str = 0, *, weights: Any = None, memory: Any = None, client: Any = None
     ) -> np.ndarray:
-        """The best rows of `mode` for new slices, with the other factors as they were fitted."""
+        """Find the best rows of one mode for new slices, with the other factors as they were fitted.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            A tensor that matches the model in all the other modes.
+        mode : int or str, default 0
+            The number or name of the mode in which X is new.
+        weights, memory, client : optional
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (slices, rank)
+            Or a table, after `set_output`.
+        """
         mode = self._fitted.mode(mode)
         return self._output(self._folded(X, mode, memory, client, weights)[0], mode)
 
     def inverse_transform(self, X: Any, mode: int | str = 0) -> np.ndarray:
-        """The dense slices that these rows of `mode` stand for."""
+        """Rebuild the slices that some rows of one mode stand for.
+
+        Parameters
+        ----------
+        X : array of shape (slices, rank)
+            The rows, as `transform` returns them.
+        mode : int or str, default 0
+            The number or name of their mode.
+
+        Returns
+        -------
+        ndarray
+            A dense tensor, with a slice along `mode` for each row.
+        """
         return expand(self._fitted, X, self._fitted.mode(mode))
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share that is explained of the sum of squares of X, its Huber loss, or its Poisson deviance.
+        """Measure how much of X the model explains.
 
-        X is transformed first, unless it is a table or a labelled array of samples that the model knows.
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            It is transformed first, unless it is a table or a labelled array of slices that the model knows.
+        y : optional
+            Ignored.
+
+        Returns
+        -------
+        float
+            The explained share of the sum of squares, of the Huber loss, or of the Poisson deviance.
         """
         fitted, formulation = self._fitted, Tensor(self)
         with workspace(self.n_jobs) as work:

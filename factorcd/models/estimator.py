@@ -58,21 +58,37 @@ class Estimator(Parameters, BaseEstimator):
         store: Path | None = None,
         callback: Callable[[dict[str, float]], object] | None = None,
     ) -> Self:
-        """Fit the factors.
+        """Fit the factors to the data.
 
         Parameters
         ----------
-        X : an array, dense or sparse; a table; a path, URL or glob; a `Dataset`
-        y : for `Completion`, the values of a table of ids. The others have no use for it
-        weights : one for each cell or entry; 0 leaves it out
-        features : for `Completion` and `ImplicitMF`, a dict from a mode to what is known about its ids:
-            a table or file of ids with numbers, categories or tags; or a matrix with a row for each id
-        validation : held-out data, or a share to hold out. The fit stops when its metric stalls.
-        validation_by, validation_mode : for a share, "entry", "fiber" or "slice", and the mode, as in `split`
-        memory : a bound on each process's peak resident memory, such as "2GB"
-        client : a `distributed.Client` whose workers hold the shards; threads by default
-        store : where factors are committed during the fit. The same call again resumes.
-        callback : gets each sweep's row of `history_` as a dict, and may return True to stop
+        X : array, sparse array, table, path or Dataset
+            The data. A path may also be a URL or a glob. NaN and masked cells are missing.
+        y : array, optional
+            For `Completion`, the values of a table of ids. The other models do not use it.
+        weights : array, optional
+            A weight for each cell or entry; 0 leaves it out.
+        features : dict, optional
+            For `Completion` and `ImplicitMF`: from a mode to what is known about its ids. That is a table or
+            file of ids with numbers, categories or tags, or a matrix with a row for each id.
+        validation : data like X, or float, optional
+            Held-out data, or a share of X to hold out. The fit stops when its metric there stalls.
+        validation_by : {"entry", "fiber", "slice"}, default "entry"
+            How a share is held out, as in `split`.
+        validation_mode : int or str, optional
+            The mode of those fibers or slices; the last by default.
+        memory : str or float, optional
+            A bound on each process's peak resident memory, such as "2GB", or in bytes.
+        client : distributed.Client, optional
+            A Dask client whose workers hold the data and do the work. By default threads do it.
+        store : path or URL, optional
+            Where the factors are committed during the fit. The same call again resumes.
+        callback : callable, optional
+            Gets each sweep's row of `history_` as a dict, and may return True to stop.
+
+        Returns
+        -------
+        self
         """
         formulation = self._formulation
         formulation.check()
@@ -102,13 +118,39 @@ class Estimator(Parameters, BaseEstimator):
         return self
 
     def impute(self, X: Any) -> Any:
-        """A copy of X, an array or a pandas table, with its missing cells filled and the rest untouched."""
+        """Fill the missing cells of X with the model's values.
+
+        Parameters
+        ----------
+        X : dense array or table
+            Data with NaN or masked cells. Rows that the model does not know are solved as by `transform`.
+
+        Returns
+        -------
+        array or table
+            A copy of X with the gaps filled, and the other cells as they were.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import factorcd as fcd
+        >>> X = np.array([[1, 2, 3], [2, 4, 6], [3, 6, np.nan]])
+        >>> fcd.MF(rank=1, random_state=0).fit(X).impute(X)[2].round(1)
+        array([3., 6., 9.])
+        """
         return Imputer(self._formulation, self._fitted, lambda rows: self._folded(rows)[0]).impute(X)
 
     def save(self, path: Path, overwrite: bool = False, *, entries: bool = True) -> None:
-        """Write the model to Zarr, for `factorcd.load`.
+        """Write the model to a Zarr store, which `factorcd.load` opens.
 
-        `entries=False` leaves out a recommender's training entries.
+        Parameters
+        ----------
+        path : path or URL
+            The folder of the store.
+        overwrite : bool, default False
+            Replace a model that is there already.
+        entries : bool, default True
+            False leaves out a recommender's training entries.
         """
         fitted, entries = self._fitted, checks.flag("entries", entries)
         with (
@@ -129,45 +171,71 @@ class Estimator(Parameters, BaseEstimator):
                     self._result = replace(self._result, entries=own_entries(unsaved, work.runner))
 
     def to_tensorly(self) -> Any:
-        """The factors as a TensorLy `CPTensor`. Any offset and biases become further components."""
+        """Convert the model for TensorLy, which must be installed.
+
+        Returns
+        -------
+        tensorly.cp_tensor.CPTensor
+            The factors, with weights of 1. Any offset and biases become further components.
+        """
         from tensorly.cp_tensor import CPTensor
 
         factors = [np.array(factor) for factor in self._fitted.scorer.as_product().factors]
         return CPTensor((np.ones(factors[0].shape[1], factors[0].dtype), factors))
 
     def to_pandas(self, mode: int | str = 0) -> pd.DataFrame:
-        """One mode's factor, indexed by its labels, with the columns component_0, component_1 and so on.
+        """Give one mode's factor as a table.
 
         Parameters
         ----------
-        mode : its number, or its name
+        mode : int or str, default 0
+            The mode's number or name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by the mode's labels, with the columns component_0, component_1 and so on.
 
         Examples
         --------
-        >>> from factorcd import NMF
-        >>> X = pd.DataFrame(np.eye(2), ["a", "b"], pd.Index(["red", "blue"], name="colour"))
-        >>> NMF(rank=1).fit(X).to_pandas("colour").index.tolist()
+        >>> import pandas as pd
+        >>> import factorcd as fcd
+        >>> X = pd.DataFrame([[1, 2], [3, 6]], columns=pd.Index(["red", "blue"], name="colour"))
+        >>> fcd.NMF(rank=1).fit(X).to_pandas("colour").index.tolist()
         ['red', 'blue']
         """
         return as_frame(self._fitted, self._fitted.mode(mode))
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` of factor_0, factor_1 and so on, each over its mode's labels and "component".
+        """Give all factors with their labels. This needs xarray.
 
-        It also has any biases and offset, or a centred model's `mean`. Unnamed modes are mode_0 and so on.
+        Returns
+        -------
+        xarray.Dataset
+            factor_0, factor_1 and so on, each over its mode's labels and "component"; and any biases and
+            offset, or a centred model's `mean`. Unnamed modes are called mode_0 and so on.
 
         Examples
         --------
-        >>> from factorcd import CP
-        >>> CP(rank=1).fit(np.ones((4, 3, 2))).to_xarray().factor_2.dims
+        >>> import numpy as np
+        >>> import factorcd as fcd
+        >>> fcd.CP(rank=1, random_state=0).fit(np.ones((4, 3, 2))).to_xarray().factor_2.dims
         ('mode_2', 'component')
         """
         return as_dataset(self._fitted)
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Make `transform` and `fit_transform` return a "pandas" or "polars" table, or by "default" an array.
+        """Choose what `transform` and any `fit_transform` return.
 
-        A pandas table is indexed by the labels of the rows. None leaves the choice as it is.
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            An array, or a table of that library. A pandas table is indexed by the labels of the rows.
+            None leaves the choice as it is.
+
+        Returns
+        -------
+        self
         """
         if transform is not None:
             container = checks.one_of("transform", transform, ("default", "pandas", "polars"))
@@ -175,7 +243,18 @@ class Estimator(Parameters, BaseEstimator):
         return self
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Those of the columns that `transform` gives: cp0, cp1 and so on."""
+        """Name the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : optional
+            Ignored; scikit-learn passes it.
+
+        Returns
+        -------
+        ndarray of str
+            The class's name in lower case, with each component's number: cp0, cp1 and so on.
+        """
         prefix = type(self).__name__.lower()
         return np.array([f"{prefix}{number}" for number in range(self._fitted.facts.rank)], object)
 
@@ -187,41 +266,50 @@ class Estimator(Parameters, BaseEstimator):
         return in_container(container, rows, fitted.ids[mode], self.get_feature_names_out())
 
     def to_dask(self, mode: int | str) -> Any:
-        """One mode's factor as a lazy Dask array. If it is in a store, each task reads its own rows there.
+        """Give one mode's factor as a lazy Dask array.
 
         Parameters
         ----------
-        mode : its number, or its name
+        mode : int or str
+            The mode's number or name.
+
+        Returns
+        -------
+        dask.array.Array of shape (size, rank)
+            If the model is in a store, each task reads its own rows there.
 
         Examples
         --------
-        >>> from factorcd import MF
-        >>> MF(rank=1).fit(np.ones((3, 2))).to_dask(0).shape
+        >>> import numpy as np
+        >>> import factorcd as fcd
+        >>> fcd.MF(rank=1).fit(np.ones((3, 2))).to_dask(0).shape
         (3, 1)
         """
         return as_dask(self._fitted.factors[self._fitted.mode(mode)])
 
     @property
     def factors_(self) -> list[Any]:
-        """One (size, rank) array for each mode; read from the store on demand, if there is one."""
+        """A list with a (size, rank) array for each mode; read on demand, if the model is in a store."""
         return list(self._fitted.factors)
 
     @property
     def ids_(self) -> list[np.ndarray]:
-        """The labels of each mode's rows."""
+        """A list with an array for each mode: the labels of its factor's rows."""
         return [ids.labels for ids in self._fitted.ids]
 
     @property
     def history_(self) -> pd.DataFrame:
-        """A row for each sweep: its objective, relative error, any validation metric, and seconds."""
+        """A DataFrame with each sweep's objective, relative error, any validation metric, and seconds."""
         return pd.DataFrame(list(self._fitted.history))
 
     @property
     def n_iter_(self) -> int:
+        """The number of sweeps in `history_`."""
         return len(self._fitted.history)
 
     @property
     def converged_(self) -> bool:
+        """Whether the fit met `tol`."""
         return self._fitted.facts.converged
 
     @property

@@ -186,23 +186,23 @@ class Clicks(UsersAndItems[ImplicitParameters]):
 @documented
 @dataclass(eq=False, repr=False)
 class ImplicitMF(Recommender, ImplicitParameters):
-    """Minimizes ½ Σ c (p − u·v)² over all cells (Hu, Koren and Volinsky, 2008).
+    """A recommender for clicks, plays and purchases (Hu, Koren and Volinsky, 2008).
 
-    Where the count r is positive, p = 1 and c = 1 + alpha × f(r) × d; elsewhere p = 0 and c = 1.
-    `confidence` names f: "linear" is r, "log" is log(1 + r), and "binary" is 1. With `discount` = (p, q),
-    d is (the user's entries)^−p × (the item's entries)^−q.
+    It minimizes ½ Σ c (p − u·v)² over all cells, plus the penalties. Where the count r is positive, p = 1
+    and c = 1 + alpha × f(r) × d; elsewhere p = 0 and c = 1. `confidence` sets f, and `discount` sets d.
+    A table is read as one row for each event: a user, an item, and any count and time.
 
-    Whichever of `confidence`, `alpha`, `discount` and `l2` is "auto" is chosen from the data, but a given
-    `alpha` gets no discount unasked. If the first two both are "auto", the logarithm takes r in units of the
-    smallest positive count, so that the counts' scale does not matter.
-
-    `half_life` leaves the factors as they are, and makes scores favour the items that are in demand now.
+    Whichever of `confidence`, `alpha`, `discount` and `l2` is "auto" is chosen from the data by a rule.
+    If the first two both are, the logarithm takes r in units of the smallest positive count, so that the
+    counts' scale does not matter.
 
     Examples
     --------
+    >>> import factorcd as fcd
     >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
-    >>> ImplicitMF(rank=1, random_state=0).fit(clicks).recommend("c", n=1)["item"].tolist()
-    ['y']
+    >>> model = fcd.ImplicitMF(rank=1, l2=0.1, random_state=0).fit(clicks)
+    >>> model.recommend("c")["item"].tolist()
+    ['y', 'z']
     """
 
     rank: int = 64
@@ -214,15 +214,38 @@ class ImplicitMF(Recommender, ImplicitParameters):
     _Formulation = Clicks
 
     def predict(self, *ids: Any, unknown: str = "baseline") -> np.ndarray:
-        """Preferences, roughly from 0 to 1, at cells given as one id array for each mode, or as a table.
+        """Predict users' preferences for items.
 
-        A cell with an unknown id gets 0, or with `unknown` "nan" or "error", that. Under a half-life these
-        are the scores of `recommend`, and an unknown user's go by recent popularity.
+        Parameters
+        ----------
+        *ids : arrays, or one table
+            An array of users and one of items, where a single id serves all cells; or a table of the two.
+        unknown : {"baseline", "nan", "error"}, default "baseline"
+            A cell with an unknown id gets 0 or NaN, with a warning, or is refused.
+
+        Returns
+        -------
+        ndarray of shape (cells,)
+            Preferences, roughly from 0 to 1. Under a half-life these are the scores of `recommend`,
+            and an unknown user's go by recent popularity.
         """
         return predict(self._fitted, ids, unknown)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """NDCG@10 on the held-out entries X, with training entries left out of the lists."""
+        """Measure how high the model ranks held-out entries.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            The held-out entries.
+        y : optional
+            Ignored, with a warning.
+
+        Returns
+        -------
+        float
+            NDCG@10, with the training entries left out of the lists.
+        """
         fitted, formulation = self._fitted, Clicks(self)
         with workspace(self.n_jobs) as work:
             cells = formulation.read(
@@ -233,20 +256,23 @@ class ImplicitMF(Recommender, ImplicitParameters):
 
     @property
     def confidence_(self) -> str:
+        """The `confidence` in use: "linear", "log" or "binary"."""
         return str(self._fitted.facts.chosen.confidence)
 
     @property
     def alpha_(self) -> float:
+        """The `alpha` in use. To repeat a fit, give it together with `discount_`."""
         return self._fitted.facts.chosen.alpha
 
     @property
     def discount_(self) -> tuple[float, float]:
+        """The `discount` in use: the power for the users, and that for the items."""
         users, items = self._fitted.facts.chosen.discount or (0.0, 0.0)
         return users, items
 
     @property
     def half_life_(self) -> pd.Timedelta | float | None:
-        """That in use, if any: a number, where the times are plain numbers."""
+        """The `half_life` in use: a Timedelta, a number where the times are plain numbers, or None."""
         chosen = self._fitted.facts.chosen
         if chosen.half_life is None or chosen.second is None:
             return chosen.half_life
@@ -254,6 +280,7 @@ class ImplicitMF(Recommender, ImplicitParameters):
 
     @property
     def l2_(self) -> Any:
+        """The `l2` in use: a number, or one for each mode."""
         return self._fitted.facts.chosen.l2
 
 

@@ -15,9 +15,26 @@ MODELS = {each._Formulation.name: each for each in _ESTIMATORS}
 
 
 def load(path: Path) -> Estimator:
-    """The model that `save`, or a fit with `store=`, left at a path or URL.
+    """Open a model that `save`, or a fit with `store=`, has written.
 
     Its arrays are read, and verified, as they are used. No training file is needed, and no code is run.
+
+    Parameters
+    ----------
+    path : path or URL
+        The folder of the store. A fit that has not finished is refused.
+
+    Returns
+    -------
+    MF, NMF, CP, Completion or ImplicitMF
+        The fitted model.
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> fcd.NMF(rank=1).fit([[1.0, 2], [2, 4]]).save("model.zarr")
+    >>> fcd.load("model.zarr")
+    NMF(rank=1)
     """
     snapshot = open_store(path, "model")
     if not snapshot.final:

@@ -86,27 +86,61 @@ class NonnegativeMatrix(Matrix):
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, CentringParameters):
-    """Minimizes ½ Σ w (x − u·v)² over the cells that count, plus any penalties.
+    """Matrix factorization, X ≈ UVᵀ, of a dense or sparse matrix.
 
-    With no penalty and no missing cell, the result is the truncated SVD, and with center=True it is PCA.
-    loss="huber" discounts outliers.
+    It minimizes ½ Σ w (x − u·v)² over the cells that are not missing, plus any penalties. With no penalty
+    and no missing cell, the result is the truncated SVD, and with center=True it is PCA.
+    A table is read as the matrix itself.
 
     Examples
     --------
-    >>> X = np.outer([1.0, 2, 3], [1, 0, 2])
-    >>> model = MF(rank=1).fit(X)
-    >>> np.allclose(model.inverse_transform(model.transform(X)), X)
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.outer([1.0, 2, 2], [3, 0, 4])
+    >>> model = fcd.MF(rank=1).fit(X)
+    >>> model.singular_values_.round(3)
+    array([15.])
+    >>> U = model.transform([[6.0, 0, 8]])
+    >>> np.allclose(model.inverse_transform(U), [[6, 0, 8]])
     True
     """
 
     _Formulation: ClassVar[type[Matrix]] = SignedMatrix
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> np.ndarray:
-        """`fit`, with any of its options, and then U."""
+        """Fit the model, and return U.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            The matrix, as in `fit`.
+        y : optional
+            Ignored.
+        **options
+            Any keywords of `fit`.
+
+        Returns
+        -------
+        ndarray of shape (rows, rank)
+            Or a table, after `set_output`.
+        """
         return self._rows_for(X, self.fit(X, y, **options)._fitted)
 
     def transform(self, X: Any, *, weights: Any = None, memory: Any = None, client: Any = None) -> np.ndarray:
-        """The best U for the rows of X, with V as it was fitted."""
+        """Find the best U for the rows of X, with V as it was fitted.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            Rows with the model's columns. They may have missing cells.
+        weights, memory, client : optional
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (rows, rank)
+            Or a table, after `set_output`.
+        """
         return self._rows_for(X, self._folded(X, 0, memory, client, weights)[0])
 
     def _rows_for(self, X: Any, fitted: Fitted) -> Any:
@@ -121,14 +155,35 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
         return in_container(container, rows, fitted.ids[0], self.get_feature_names_out())
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """UVᵀ for the given U, plus any `mean_`."""
+        """Rebuild the rows that a given U stands for.
+
+        Parameters
+        ----------
+        X : array of shape (rows, rank)
+            U, as `transform` returns it.
+
+        Returns
+        -------
+        ndarray of shape (rows, features)
+            UVᵀ, plus any `mean_`.
+        """
         return expand(self._fitted, X, 0)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The share of the sum of squares of X that is explained, once its rows are transformed.
+        """Measure how much of X the model explains, once its rows are transformed.
 
-        With center=True the squares are about `mean_`.
-        Under another loss it is the share of that, and under Poisson's of the deviance about the mean.
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            Rows with the model's columns.
+        y : optional
+            Ignored.
+
+        Returns
+        -------
+        float
+            The explained share of the sum of squares, which is about `mean_` with center=True. Under
+            Huber's loss it is the share of that loss, and under Poisson's of the deviance about the mean.
         """
         return self._Formulation(self).score(*self._folded(X))
 
@@ -139,6 +194,7 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
 
     @property
     def n_components_(self) -> int:
+        """The rank."""
         return self._fitted.facts.rank
 
     @property
@@ -148,29 +204,29 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
 
     @property
     def singular_values_(self) -> np.ndarray:
-        """The norm of each component. Without bounds and l1 they are orthogonal, and these are Σ."""
+        """The norm of each component. Without bounds and l1, these are the singular values of UVᵀ."""
         left, right = (gram(factor).diagonal() for factor in self._fitted.factors)
         return np.sqrt(left * right).astype(self._fitted.factors[0].dtype)
 
     @property
     def explained_variance_(self) -> np.ndarray:
-        """That of the rows' scores on each component. It is over n − 1 with center=True, and else over n."""
+        """The variance of the rows' scores on each component: over n − 1 with center=True, else over n."""
         return self._component_variances() * self._correction
 
     @property
     def explained_variance_ratio_(self) -> np.ndarray:
-        """The same, as a share of the sum of the columns' variances."""
+        """For `MF` under the squared loss: each component's share of the sum of the columns' variances."""
         return self._component_variances() / (self._fact("variance") or 1)
 
     @property
     def mean_(self) -> np.ndarray:
-        """With center=True: of each column."""
+        """For `MF` with center=True: the mean of each column."""
         self._require_centring("mean_")
         return np.asarray(self._fitted.biases[1])
 
     @property
     def noise_variance_(self) -> float:
-        """With center=True: the mean variance in the directions that no component takes."""
+        """For `MF` with center=True: the mean variance in the directions that no component takes."""
         self._require_centring("noise_variance_")
         left = self._fact("variance") * self._correction - float(self.explained_variance_.sum(dtype=float))
         directions = min(self._fitted.facts.shape) - self.n_components_
@@ -178,6 +234,7 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
 
     @property
     def n_samples_(self) -> int:
+        """The number of rows of the fitted data."""
         return len(self._fitted.ids[0])
 
     def _component_variances(self) -> np.ndarray:
@@ -205,10 +262,12 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
 
     @property
     def n_features_in_(self) -> int:
+        """The number of columns of the fitted data."""
         return len(self._fitted.ids[1])
 
     @property
     def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns, if the fitted data had any."""
         labels = self._fitted.ids[1].labels
         if labels.dtype.kind not in "OTU":
             raise AttributeError("The columns of the data had no names.")
@@ -222,15 +281,22 @@ class MF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EstimatorWithLoss, C
 @documented
 @dataclass(eq=False, repr=False, kw_only=True)
 class NMF(MF, SimplexParameters):
-    """The same as `MF`, with U and V nonnegative. `bounds` may narrow that.
+    """Nonnegative matrix factorization: X ≈ UVᵀ, with no negative value in U or V.
 
+    It minimizes the same objective as `MF`, and `bounds` may narrow the factors' range further.
     For counts, loss="poisson" minimizes the generalized Kullback–Leibler divergence instead.
 
     Examples
     --------
-    >>> X = np.array([[1.0, 1, 0], [2, 2, 0], [0, 0, 3]])
-    >>> bool(NMF(rank=2, random_state=0).fit(X).score(X) > 0.999)
-    True
+    The first two columns make one part, and the last column another.
+
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.array([[2.0, 2, 0], [4, 4, 0], [0, 0, 3]])
+    >>> parts = fcd.NMF(rank=2, random_state=0).fit(X).components_
+    >>> (parts / parts.sum(axis=1, keepdims=True)).round(2)
+    array([[0.5, 0.5, 0. ],
+           [0. , 0. , 1. ]])
     """
 
     tol: float = NonnegativeMatrix.default_tol

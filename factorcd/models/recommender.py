@@ -66,23 +66,50 @@ class Recommender(Estimator):
         client: Any = None,
         out: Out = None,
     ) -> pd.DataFrame | None:
-        """The `n` best items of each user, as a table of user, item, score and rank (from 1).
+        """List the best items for each user.
 
         The lists are exact, by the unclipped score, and ties go to the earlier item. A user with
         fewer than `n` items left gets a shorter list.
 
         Parameters
         ----------
-        users : one id or several, in the order wanted; by default all, or all of `history`
-        exclude_seen : leave out the items that a user has an entry for
-        items : candidates: the only items that may be listed
-        exclude : what must not be listed: item ids, for everyone; or (user, item) pairs, as a table or a
-            dict of each user's items. Either may be in a file. Unknown ids are passed over
-        history : a table of entries, from which its users are folded in; the model does not change
-        unknown : for a user never met: "baseline" lists what suits the average user, "skip" lists
-            nothing, and both count such users in a warning; "error" refuses them
-        out : a CSV or Parquet file, or "-" for standard output, that takes the table in pieces;
-            or a folder or URL that ends in "/", where the tasks write Parquet files. Nothing is returned then
+        users : id or list of ids, optional
+            In the order wanted; by default all, or all of `history`.
+        n : int, default 10
+            The length of a list.
+        exclude_seen : bool, default True
+            Leave out the items that a user has an entry for.
+        items : list of ids, optional
+            The only items that may be listed.
+        exclude : list, table, dict or path, optional
+            What must not be listed: item ids, for everyone; or (user, item) pairs, as a table or a dict of
+            each user's items. Either may be in a file. Unknown ids are passed over.
+        history : table, optional
+            Entries from which its users' factors are solved, as by `transform`. The model does not change.
+        unknown : {"baseline", "skip", "error"}, default "baseline"
+            An unknown user gets what suits the average user, or no list, with a warning; or is refused.
+        memory, client : optional
+            As in `fit`.
+        out : path or URL, optional
+            A CSV or Parquet file, or "-" for standard output, that takes the table in pieces; or a folder
+            or URL that ends in "/", where the tasks write Parquet files.
+
+        Returns
+        -------
+        pandas.DataFrame or None
+            The columns user, item, score and rank (from 1). None if `out` is given.
+
+        Examples
+        --------
+        >>> import factorcd as fcd
+        >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
+        >>> model = fcd.ImplicitMF(rank=1, l2=0.1, random_state=0).fit(clicks)
+        >>> model.recommend(["a", "c"], n=1)[["user", "item"]]
+          user item
+        0    a    z
+        1    c    y
+        >>> model.recommend(history={"user": ["new"], "item": ["y"]}, exclude=["z"])["item"].tolist()
+        ['x']
         """
         server, n, guests = self._server("recommend"), whole("n", n, 1), None
         unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))
@@ -113,30 +140,59 @@ class Recommender(Estimator):
         client: Any = None,
         out: Out = None,
     ) -> pd.DataFrame | None:
-        """The `n` others nearest to each item by cosine, as a table of item, similar, score and rank.
+        """List the items nearest to each item, by the cosine of their factor rows.
 
-        All items by default. `unknown` is "skip" or "error"; the rest is as in `recommend`.
+        Parameters
+        ----------
+        items : id or list of ids, optional
+            The items to find neighbours for; all by default.
+        n : int, default 10
+            The length of a list.
+        unknown : {"skip", "error"}, default "skip"
+            An unknown item gets no list, or is refused.
+        memory, client, out : optional
+            As in `recommend`.
+
+        Returns
+        -------
+        pandas.DataFrame or None
+            The columns item, similar, score and rank (from 1). None if `out` is given.
+
+        Examples
+        --------
+        >>> import factorcd as fcd
+        >>> clicks = {"user": list("aabbcc"), "item": ["tea", "cup", "tea", "cup", "pen", "ink"]}
+        >>> model = fcd.ImplicitMF(rank=2, l2=0.1, random_state=0).fit(clicks)
+        >>> model.similar_items("tea", n=1)["similar"].tolist()
+        ['cup']
         """
         server, n = self._server("similar_items"), whole("n", n, 1)
         unknown = one_of("unknown", unknown, ("skip", "error"))
         return server.similar_items(items, Request(n, unknown, out, Resources(self.n_jobs, memory, client)))
 
     def explain(self, user: Any, item: Any, n: int | None = 5) -> pd.DataFrame:
-        """The user's entries that add most to the score of an item, as a table of item and contribution.
-
-        A last row, with no item, holds the remainder: the entries that are not listed, and what the user's
-        prior gives. All rows add up to the score of the user's fold-in, as `recommend(history=...)` gives it.
+        """List the entries of a user that add most to the score of an item.
 
         Parameters
         ----------
-        user, item : one id of each
-        n : how many entries to list, the largest contribution first; None lists all
+        user, item : id
+            One of each.
+        n : int or None, default 5
+            How many entries to list, the largest contribution first; None lists all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns item and contribution. A last row, with no item, holds the remainder: the entries
+            that are not listed, and what the user's prior gives. All rows add up to the score that
+            `recommend(history=...)` gives for the user's entries.
 
         Examples
         --------
-        >>> from factorcd import ImplicitMF
+        >>> import factorcd as fcd
         >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
-        >>> ImplicitMF(rank=1, random_state=0).fit(clicks).explain("c", "y")["item"].tolist()
+        >>> model = fcd.ImplicitMF(rank=1, l2=0.1, random_state=0).fit(clicks)
+        >>> model.explain("c", "y")["item"].tolist()
         ['x', None]
         """
         self._server("explain")
@@ -146,7 +202,20 @@ class Recommender(Estimator):
             )
 
     def transform(self, X: Any, *, memory: Any = None, client: Any = None) -> np.ndarray:
-        """Factor rows for the users of X, in the order of their ids, with the items as they were fitted."""
+        """Find factor rows for the users of X, with the items as they were fitted.
+
+        Parameters
+        ----------
+        X : array, sparse array, table, path or Dataset
+            The users' entries. The users may be new, and the model does not change.
+        memory, client : optional
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (users, rank)
+            In the order of the users' ids; or a table, after `set_output`.
+        """
         return self._output(self._folded(X, 0, memory, client)[0])
 
     def partial_fit(
@@ -161,16 +230,39 @@ class Recommender(Estimator):
         memory: Any = None,
         client: Any = None,
     ) -> Self:
-        """Take in new entries, users, items and features. What was chosen from the first data stays.
+        """Take in new entries, users, items and features. An unfitted model is fitted, as by `fit`.
+
+        The settings that were chosen from the first data stay, except that an automatic "binary" confidence
+        becomes "log" once counts differ.
 
         Parameters
         ----------
-        X, y, weights, memory, client : as in `fit`
-        features : as in `fit`, for the ids that are new or have changed. X may then be None
-        rows : "all" makes a few sweeps from the present factors. "touched" solves only the new items and
-            the users with new entries, whose rows then equal their fold-in
-        store : where to commit the updated model: a new path, or one that holds this model.
-            Without it no store changes, not even the one that the model came from
+        X : array, sparse array, table, path, Dataset or None
+            The new entries. It may be None if `features` are given.
+        y, weights : array, optional
+            As in `fit`.
+        features : dict, optional
+            As in `fit`, for the ids that are new or have changed.
+        rows : {"all", "touched"}, default "all"
+            "all" makes a few sweeps from the present factors. "touched" solves only the new items and the
+            users with new entries, whose rows are then what `transform` gives for all of their entries.
+        store : path or URL, optional
+            Where to commit the updated model: a new path, or one that holds this model.
+            Without it no store changes, not even the one that the model came from.
+        memory, client : optional
+            As in `fit`.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import factorcd as fcd
+        >>> clicks = {"user": list("aabbbc"), "item": list("xyxyzx")}
+        >>> model = fcd.ImplicitMF(rank=1, l2=0.1, random_state=0).fit(clicks)
+        >>> model.partial_fit({"user": ["d"], "item": ["y"]}).recommend("d", n=1)["item"].tolist()
+        ['x']
         """
         touched_only = one_of("rows", rows, ROWS) == "touched"
         if not self.__sklearn_is_fitted__():

@@ -21,10 +21,35 @@ _BINS, _STRIPES = 600, 300
 def components(
     model: Estimator, mode: int | str = -1, *, which: Any = None, kind: str = "auto", ax: Axes | None = None
 ) -> Axes:
-    """One mode's factor, or the components `which` of it.
+    """Draw one mode's factor.
 
-    `kind` is "lines" or "map". By default up to 10 components are lines if neighbouring rows are alike,
-    as in a spectrum, and bars if there are few rows. A map scales each component to its largest value.
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    mode : int or str, default -1
+        The mode's number or name.
+    which : int or list of int, optional
+        The components to draw; all by default.
+    kind : {"auto", "lines", "map"}, default "auto"
+        A map is a heat map, with each component scaled to its largest value. "auto" draws up to 10
+        components as lines if neighbouring rows are alike, as in a spectrum, or as bars if there are few
+        rows; and else a map.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; on a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> model = fcd.NMF(rank=2, random_state=0).fit([[2.0, 2, 0], [4, 4, 0], [0, 0, 3]])
+    >>> ax = fcd.plot.components(model, kind="lines")
+    >>> len(ax.lines)  # one for each component
+    2
+    >>> ax.figure.savefig("components.png")
     """
     fitted = fitted_of(model)
     mode = fitted.mode(mode)
@@ -55,7 +80,34 @@ def components(
 def top_ids(
     model: Estimator, component: int = 0, mode: int | str = -1, *, n: int = 10, ax: Axes | None = None
 ) -> Axes:
-    """The `n` ids of `mode` with the largest loadings in one component, of either sign."""
+    """Draw bars for the ids with the largest loadings, of either sign, in one component.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    component : int, default 0
+        The component's number.
+    mode : int or str, default -1
+        The number or name of the mode whose ids are shown.
+    n : int, default 10
+        How many ids to show, at most 100.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; on a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import factorcd as fcd
+    >>> counts = pd.DataFrame({"cat": [2, 4], "dog": [5, 10], "eel": [1, 2]})
+    >>> ax = fcd.plot.top_ids(fcd.NMF(rank=1).fit(counts), n=2)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['dog', 'cat']
+    """
     fitted = fitted_of(model)
     mode = fitted.mode(mode)
     component = whole("component", component, 0, fitted.factors[mode].shape[1] - 1)

@@ -17,7 +17,28 @@ _BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5}
 
 
 def convergence(model: Estimator, *, ax: Axes | None = None) -> Axes:
-    """The relative training error after each sweep, and any validation metric."""
+    """Draw the relative training error after each sweep, and any validation metric.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; on a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> X = np.random.default_rng(0).random((8, 6))
+    >>> ax = fcd.plot.convergence(fcd.NMF(rank=2, max_iter=5, tol=0, random_state=0).fit(X))
+    >>> ax.lines[0].get_xdata().tolist()  # the sweeps
+    [1, 2, 3, 4, 5]
+    """
     fitted_of(model)
     history, ax = model.history_, prepared(ax)
     marker = "." if len(history) <= 40 else None
@@ -36,7 +57,29 @@ def convergence(model: Estimator, *, ax: Axes | None = None) -> Axes:
 
 
 def rank_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """The result of `select_rank`: errors, stability and any core consistency, by rank."""
+    """Draw the held-out quality, the stability and any core consistency of each rank.
+
+    Parameters
+    ----------
+    selection : Selection
+        The result of `select_rank`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; on a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import factorcd as fcd
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 30)) + 0.1 * rng.normal(size=(40, 30))
+    >>> selection = fcd.select_rank(fcd.MF(random_state=0), X, range(1, 4))
+    >>> fcd.plot.rank_selection(selection).get_xlabel()
+    'rank (best: 2)'
+    """
     if not isinstance(selection, Selection):
         raise InputError(f"selection is a {type(selection).__name__}. Give the result of select_rank.")
     table, trials, ax = selection.table, selection.trials, prepared(ax)
@@ -67,9 +110,35 @@ def rank_selection(selection: Selection, *, ax: Axes | None = None) -> Axes:
 def residuals(
     model: Estimator, X: Any = None, mode: int | str = 0, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
-    """Each row's residual against its leverage. Outliers lie high; those to the right bend the model.
+    """Draw each row's residual against its leverage.
 
-    X and `options` are as in `diagnostics.residuals`. Of many rows, a sample and the extremes are drawn.
+    Outliers lie high, and those to the right also bend the model. The most extreme rows are labelled.
+    Of many rows, a sample and the extremes are drawn.
+
+    Parameters
+    ----------
+    model : MF, NMF, CP, Completion or ImplicitMF
+        A fitted model.
+    X : array, sparse array, table, path or Dataset, optional
+        The data of the fit. A recommender that has kept its entries needs none.
+    mode : int or str, default 0
+        The mode's number or name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; on a new figure by default.
+    **options
+        `weights`, `memory` and `client`, as in `diagnostics.residuals`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import factorcd as fcd
+    >>> X = [[3.0, 3], [4, 4], [1, -1]]
+    >>> ax = fcd.plot.residuals(fcd.MF(rank=1).fit(X), X)
+    >>> ax.texts[0].get_text()  # the row that fits worst
+    '2'
     """
     fitted = fitted_of(model)
     mode = fitted.mode(mode)
