@@ -14,7 +14,7 @@ from tests.lowest import EXTRAS
 ROOT = Path(__file__).parents[1]
 # A part may import from its own layer and from earlier ones.
 LAYERS = [
-    "__init__ __version__ moved errors checks parameters bars",
+    "__init__ __version__ moved errors checks parameters bars recycling",
     "kernels",
     "modes penalties orders runners",
     "storage",

@@ -4,21 +4,44 @@ Entries are as in `entries.py`. The rest of a row's problem is diagonal, because
 chosen the basis so: the row a minimizes
 
     Σⱼ loss(zⱼ·a) + ½ Σₖ dₖ aₖ² − Σₖ bₖ aₖ + ½ λ ‖a − a_old‖²
+
+Unlike the other kernels, this one is compiled for each padded width. A row's vectors then stay in registers
+from its first entry to its last step, which halves the time where rows are short.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .entries import clear, copy_row, prefetch_tile, tile_loss, tile_terms
+from .entries import tile_loss
 from .jit import helper, kernel
-from .tiles import add_combination, add_products, gather, offsets_of, pick, totals, zero_tile
-from .vectors import at, lanes, larger, load, put, store, total, zeros
+from .quads import QUAD, keep_members, load_quad, members, pick_quad, quad_totals
+from .tiles import opaque
+from .vectors import (
+    VECTOR_BYTES,
+    at,
+    lanes,
+    larger,
+    load,
+    load_first,
+    local_row,
+    prefetch,
+    store,
+    store_first,
+    total,
+    zeros,
+)
 
 Array = np.ndarray
-RUN = 32  # entries whose rows stay in the fastest cache between their two uses
-WORK_ROWS = 7 + RUN // 8
-_CACHED = 2**16  # numbers of gathered rows that one pass leaves in cache for the next
+Row = Any  # from `local_row`
+_RUN = 256  # entries whose losses are added up in the factors' own precision
+_AHEAD, _AHEAD_BYTES = 48, 12_288  # the most entries, and bytes of z, between asking for a z and using it
+_ROWS_AHEAD = 4
+_CACHED = 2**17  # numbers of z that one pass leaves in cache for the next
+# What a pass over a row's entries gives, where m = z·x.
+_GRADIENT = 0  # out = Σ (w y − c m) z; twice the loss
+_IMAGE = 1  # out = −Σ c m z; Σ c m²
+_CURVATURE = 2  # Σ c m² alone, which is all that the last step needs
 
 
 class Biases(NamedTuple):
@@ -26,77 +49,120 @@ class Biases(NamedTuple):
 
     fixed: Array  # the fixed factor's biases, which face a pinned column
     pin: float  # what pinned columns hold
-    own: int  # the column of the moving rows' biases
+    pins: Array  # a padded row that has this in the column of the moving rows' biases, and else zeros
 
 
-@helper
-def _dots(table: Array, biases: Biases | None, others: Array, first: int, x: Array, is_row: bool) -> Array:
-    """z·x, for the tile of entries from `first`. Unlike a row, a direction is 0 in the pinned column."""
-    offsets, sums = offsets_of(table, table.shape[1], others, first), zero_tile(table)
-    for k in range(0, table.shape[1], lanes(table)):
-        sums = add_products(sums, gather(table, offsets, k), load(x, k))
-    m = totals(sums)
-    if biases is not None:
-        m += biases.pin * at(x, biases.own)
-        if is_row:
-            m += biases.pin * pick(biases.fixed, offsets_of(table, 1, others, first))
-    return m
+class Diagonal(NamedTuple):
+    """The rows' problems beside their entries. Vectors are padded like a row.
 
-
-@helper
-def _negative_gradient(
-    span: tuple,
-    terms: tuple,
-    table: Array,
-    biases: Biases | None,
-    x: Array,
-    is_row: bool,
-    run: Array,
-    out: Array,
-) -> tuple:
-    """out = Σⱼ (w y − c z·x) z; for a direction, without the targets. Returns a row's loss, and Σⱼ c.
-
-    A `run` of entries gets all its coefficients first: tiles then overlap, since none waits for its own sums.
+    d = common[i] + ridges[i] × precision, and b = linear[i]; each of the three may hold one value for all
+    rows. The preconditioner is the diagonal d + λ + typical × Σⱼ c.
     """
-    (others, targets, weights, background), width, step = terms, table.shape[1], lanes(table)
-    twice, mass, summed = 0.0, zeros(table), zeros(table)
-    cold = is_row or (span[1] - span[0]) * width > _CACHED
-    clear(out, 0, len(out))
-    for low in range(span[0], span[1], RUN):
-        high, losses = min(low + RUN, span[1]), zeros(table)
-        for j in range(low, high, step):
-            first, y, w, c = tile_terms(others, targets, weights, background, j, high)
-            if cold:
-                prefetch_tile(table, others, j + RUN)
-            m = _dots(table, biases, others, first, x, is_row)
-            if is_row:
-                losses += tile_loss(y, w, c, m)
-                mass += c
-            store(run, j - low, w * y - c * m if is_row else 0 - c * m)
-        twice += total(losses)
-        for j in range(low, high, step):
-            offsets = offsets_of(table, width, others, min(j, others.shape[1] - step))
-            coefficients = load(run, j - low)
-            summed += coefficients
-            for k in range(0, width, step):
-                store(out, k, add_combination(load(out, k), gather(table, offsets, k), coefficients))
-    if biases is not None:
-        put(out, biases.own, biases.pin * total(summed))
-    return twice / 2, total(mass)
+
+    common: Array
+    ridges: Array
+    precision: Array
+    linear: Array
+    prox: float
+    typical: Array
+    free: Array  # 0 in pinned columns, and else 1
 
 
 @helper
-def _curvature(span: tuple, terms: tuple, table: Array, biases: Biases | None, p: Array) -> Array:
-    """Σⱼ c (z·p)², across the lanes. The last step needs no more of the entries, which saves half a pass."""
-    others, targets, weights, background = terms
-    cold, curvature = (span[1] - span[0]) * table.shape[1] > _CACHED, zeros(table)
-    for j in range(span[0], span[1], lanes(table)):
-        first, _, _, c = tile_terms(others, targets, weights, background, j, span[1])
-        if cold or j + RUN >= span[1]:  # the latter for the next row
-            prefetch_tile(table, others, j + RUN)
-        m = _dots(table, biases, others, first, p, False)
-        curvature += c * m * m
-    return curvature
+def _dot(x: Row, y: Row, width: int) -> float:
+    sums = zeros(x)
+    for k in range(0, width, lanes(x)):
+        sums += load(x, k) * load(y, k)
+    return total(sums)
+
+
+@helper
+def _weighted_square(x: Row, weights: Row, width: int) -> float:
+    sums = zeros(x)
+    for k in range(0, width, lanes(x)):
+        sums += load(weights, k) * load(x, k) * load(x, k)
+    return total(sums)
+
+
+@helper
+def _add_multiple(x: Row, factor: float, y: Row, width: int) -> None:
+    for k in range(0, width, lanes(x)):
+        store(x, k, load(x, k) + factor * load(y, k))
+
+
+@helper
+def _prefetch_row(array: Array, start: int, width: int) -> None:
+    for k in range(0, width, lanes(array) * 64 // VECTOR_BYTES):
+        prefetch(array, start + k)
+
+
+@helper
+def _quad_values(table: Array, depth: int, quad: tuple, x: Row) -> Array:
+    """z·x for the four rows of the table in `quad`."""
+    a = b = c = d = zeros(table)
+    for k in range(0, depth, lanes(table)):
+        a += load(table, quad[0] * depth + k) * load(x, k)
+        b += load(table, quad[1] * depth + k) * load(x, k)
+        c += load(table, quad[2] * depth + k) * load(x, k)
+        d += load(table, quad[3] * depth + k) * load(x, k)
+    return quad_totals((a, b, c, d))
+
+
+@helper
+def _add_quad(table: Array, depth: int, quad: tuple, coefficients: Array, out: Row) -> None:
+    """out += Σ coefficient × z."""
+    a, b, c, d = members(coefficients)
+    p, q = opaque(quad[0] * depth), opaque(quad[1] * depth)
+    r, s = opaque(quad[2] * depth), opaque(quad[3] * depth)
+    for k in range(0, depth, lanes(table)):
+        sums = load(out, k) + a * load(table, p + k) + b * load(table, q + k)
+        store(out, k, sums + c * load(table, r + k) + d * load(table, s + k))
+
+
+@helper
+def _pass(kind: int, span: tuple, data: tuple, biases: Biases | None, x: Row, out: Row) -> tuple:
+    """The sum that `kind` names, and Σ c. Unlike a row, a direction x is 0 in the pinned column."""
+    others, targets, weights, background, table, depth, width = data
+    step, count, zero = lanes(table), others.shape[1], zeros(table)
+    y_stride, w_stride = int(len(targets) == count), int(len(weights) == count)
+    is_cold = kind == _GRADIENT or (span[1] - span[0]) * depth > _CACHED
+    ahead = min(max(_AHEAD_BYTES * step // (depth * VECTOR_BYTES), QUAD), _AHEAD)
+    summed, masses, coefficient_sums, own_bias = 0.0, zero, zero, zero
+    for k in range(0, width, step):
+        store(out, k, zero)
+    if biases is not None:
+        own_bias += _dot(x, biases.pins, width)
+    for low in range(span[0], span[1], _RUN):
+        high, squares = min(low + _RUN, span[1]), zero
+        for j in range(low, high, QUAD):
+            if is_cold:
+                for e in range(QUAD):
+                    _prefetch_row(table, at(others, min(j + ahead, count - QUAD) + e) * depth, depth)
+            first = min(j, count - QUAD)  # a shard's last quad overlaps the one before it
+            quad = at(others, first), at(others, first + 1), at(others, first + 2), at(others, first + 3)
+            m = _quad_values(table, depth, quad, x)
+            if biases is not None:
+                m += own_bias
+                if kind == _GRADIENT:
+                    m += biases.pin * pick_quad(biases.fixed, quad)
+            w, inside = load_quad(weights, first * w_stride), (j - first, min(high - first, QUAD))
+            w, c = keep_members(w, *inside), keep_members(w - background, *inside)
+            if kind == _GRADIENT:
+                y = load_quad(targets, first * y_stride)
+                coefficients = w * y - c * m
+                squares += tile_loss(y, w, c, m)
+                masses += c
+            else:
+                coefficients = 0 - c * m
+                squares -= coefficients * m
+            if kind != _CURVATURE:
+                coefficient_sums += coefficients
+                _add_quad(table, depth, quad, coefficients, out)
+        summed += total(squares)
+    share = QUAD / step  # since a quad's numbers repeat along the lanes
+    if biases is not None:
+        _add_multiple(out, share * total(coefficient_sums), biases.pins, width)
+    return share * summed, share * total(masses)
 
 
 @kernel
@@ -108,75 +174,63 @@ def conjugate_gradient(
     background: float,
     table: Array,
     biases: Biases | None,
-    diagonals: Array,
-    ridges: Array,
-    precision: Array,
-    linear: Array,
-    prox: float,
-    typical: Array,
-    free: Array,
+    rest: Diagonal,
     steps: int,
-    work: Array,
+    vectors: tuple[tuple, tuple],
     rows: Array,
+    out: Array,
 ) -> float:
-    """Improve `rows` in place, and return the entries' loss after that.
+    """Put the improved `rows` in `out`, and return the entries' loss there.
 
-    d = diagonals[i] + ridges[i] × precision, and b = linear[i]; each of the three may hold one value for all
-    rows. The preconditioner is the diagonal d + λ + typical × Σⱼ c, times `free`, which is 0 in pinned
-    columns. These vectors and `work` are as wide as `rows`, padded to whole vectors.
+    `vectors` are the `vectors_in` a row of the table, and those in a padded row of the factor.
     """
-    width, step, rank = work.shape[1], lanes(table), rows.shape[1]
-    terms = others, targets, weights, background
-    x, downhill, diagonal, scaling = work[0], work[1], work[2], work[3]
-    residual, direction, image, run = work[4], work[5], work[6], work[7:]
-    clear(x, 0, width)
-    summed, tiny = 0.0, np.finfo(rows.dtype).tiny
+    step, rank, tiny, eps = lanes(table), rows.shape[1], np.finfo(rows.dtype).tiny, np.finfo(rows.dtype).eps
+    width, like = len(vectors[1]) * step, vectors[1]
+    data = others, targets, weights, background, table, len(vectors[0]) * step, width
+    x, downhill, residual = local_row(table, like), local_row(table, like), local_row(table, like)
+    diagonal, scaling = local_row(table, like), local_row(table, like)  # scaling = 1 / the preconditioner
+    direction, image = local_row(table, like), local_row(table, like)
+    loss = 0.0
     for i in range(len(rows)):
-        span = at(starts, i), at(starts, i + 1)
-        copy_row(rows, i * rank, x, 0, rank)
-        loss, mass = _negative_gradient(span, terms, table, biases, x, True, run, downhill)
-        sizes = zeros(table)
+        span, later = (at(starts, i), at(starts, i + 1)), min(i + _ROWS_AHEAD, len(rows) - 1) * rank
+        _prefetch_row(rows, later, width)
+        _prefetch_row(out, later, width)
         for k in range(0, width, step):
-            d = load(diagonals, min(i, len(diagonals) - 1) * width + k)
-            d += load(precision, k) * at(ridges, min(i, len(ridges) - 1))
-            guess = d + prox + load(typical, k) * mass
-            inverse = load(free, k) / larger(guess, tiny)
-            r = load(downhill, k) + load(linear, min(i, len(linear) - 1) * width + k) - d * load(x, k)
-            store(diagonal, k, d + prox)
-            store(scaling, k, inverse)
-            store(residual, k, r)
-            store(direction, k, inverse * r)
-            sizes += inverse * r * r
-        size = total(sizes)
-        negligible = size * np.finfo(rows.dtype).eps ** 2
+            store(x, k, load_first(rows, i * rank + k, rank - k))
+        twice, mass = _pass(_GRADIENT, span, data, biases, x, downhill)
+        loss += twice / 2
+        for k in range(0, width, step):
+            d = load(rest.common, min(i, len(rest.common) - 1) * width + k)
+            d += load(rest.precision, k) * at(rest.ridges, min(i, len(rest.ridges) - 1))
+            b = load(rest.linear, min(i, len(rest.linear) - 1) * width + k)
+            store(diagonal, k, d + rest.prox)
+            store(scaling, k, load(rest.free, k) / larger(d + rest.prox + load(rest.typical, k) * mass, tiny))
+            store(residual, k, load(downhill, k) + b - d * load(x, k))
+            store(direction, k, load(scaling, k) * load(residual, k))
+        size = _dot(direction, residual, width)
+        negligible = size * eps * eps
         for left in range(steps - 1, -1, -1):
             if not size > negligible:
                 break
-            slope, curvature, more = zeros(table), zeros(table), zeros(table)
             if left:
-                _negative_gradient(span, terms, table, biases, direction, False, run, image)
+                of_entries, _ = _pass(_IMAGE, span, data, biases, direction, image)
             else:
-                clear(image, 0, width)
-                curvature = _curvature(span, terms, table, biases, direction)
-            for k in range(0, width, step):
-                p = load(direction, k)
-                slope += p * load(downhill, k)
-                curvature -= p * load(image, k)
-                more += p * p * load(diagonal, k)
-            if not total(curvature + more) > 0:
+                of_entries, _ = _pass(_CURVATURE, span, data, biases, direction, image)
+            curvature = of_entries + _weighted_square(direction, diagonal, width)
+            if not curvature > 0:
                 break
-            length, sizes = size / total(curvature + more), zeros(table)
-            loss += length * (length * total(curvature) / 2 - total(slope))
+            length = size / curvature
+            loss += length * (length * of_entries / 2 - _dot(direction, downhill, width))
+            _add_multiple(x, length, direction, width)
+            if not left:
+                break
+            _add_multiple(downhill, length, image, width)
             for k in range(0, width, step):
-                p = load(direction, k)
-                r = load(residual, k) + length * (load(image, k) - load(diagonal, k) * p)
-                store(x, k, load(x, k) + length * p)
-                store(downhill, k, load(downhill, k) + length * load(image, k))
-                store(residual, k, r)
-                sizes += load(scaling, k) * r * r
-            beta, size = total(sizes) / size, total(sizes)
+                change = load(image, k) - load(diagonal, k) * load(direction, k)
+                store(residual, k, load(residual, k) + length * change)
+            size, before = _weighted_square(residual, scaling, width), size
             for k in range(0, width, step):
-                store(direction, k, load(scaling, k) * load(residual, k) + beta * load(direction, k))
-        copy_row(x, 0, rows, i * rank, rank)
-        summed += loss
-    return summed
+                store(direction, k, load(scaling, k) * load(residual, k) + size / before * load(direction, k))
+        for k in range(0, width, step):
+            store_first(out, i * rank + k, load(x, k), rank - k)
+    return loss

@@ -9,7 +9,21 @@ import numpy as np
 
 from .jit import helper, kernel
 from .tiles import add_products
-from .vectors import TILE, at, lanes, larger, load, load_like, put, smaller, store, zeros
+from .vectors import (
+    TILE,
+    at,
+    lanes,
+    larger,
+    load,
+    load_first,
+    load_like,
+    put,
+    smaller,
+    store,
+    store_first,
+    where_positive,
+    zeros,
+)
 
 Array = np.ndarray
 AS_LISTED, GREEDY, MAX_IMPROVEMENT = range(3)
@@ -115,15 +129,18 @@ def side_by_side(
 
 @kernel
 def extrapolate(old: Array, new: Array, beta: float, limits: Array, kept: float, ahead: Array) -> None:
-    """ahead = new + β (new − old), within the bounds.
+    """ahead = new + β (new − old), within the bounds. It may be the same memory as `new`.
 
     Unless `kept` is negative, a value keeps its sign and at least that share of its size, and zeros stay.
     """
     rank = old.shape[1]
-    for i in range(len(old)):
-        for k in range(rank):
-            value = at(new, i * rank + k)
-            moved = value + beta * (value - at(old, i * rank + k))
-            moved = kept * value if kept >= 0 and (moved - kept * value) * value <= 0 else moved
-            lower, upper = at(limits, rank + k), at(limits, 2 * rank + k)
-            put(ahead, i * rank + k, lower if moved < lower else upper if moved > upper else moved)
+    for top in range(0, len(old), TILE):
+        for k in range(0, rank, lanes(old)):
+            count = rank - k
+            lower, upper = load_first(limits, rank + k, count), load_first(limits, 2 * rank + k, count)
+            for i in range(top, min(top + TILE, len(old))):
+                value = load_first(new, i * rank + k, count)
+                moved = value + beta * (value - load_first(old, i * rank + k, count))
+                if kept >= 0:
+                    moved = where_positive((moved - kept * value) * value, moved, kept * value)
+                store_first(ahead, i * rank + k, smaller(larger(moved, lower), upper), count)

@@ -21,7 +21,7 @@ from .vectors import (
 Array = np.ndarray
 _ALONG, _ACROSS = 4096, 64  # terms of a sum at a time, where rows are contiguous and where columns are
 _NEAR = 2**15  # numbers that may be asked for ahead, and still be in cache when they are used
-_WIDE, _PANEL_NUMBERS = 128, 2**16  # a wide table's least sides; and how much of it stays in cache
+WIDE, _PANEL_NUMBERS = 128, 2**16  # a wide table's least sides; and how much of it stays in cache
 _WIDE_ROWS = TILE if VECTOR_BYTES == 64 else 5  # of a tile: wider vectors come with twice the registers
 
 
@@ -56,7 +56,7 @@ def multiply(matrix: Array, table: Array, out: Array) -> None:
         out[:] = taller[: len(out)]
         return
     down, across = (stride // matrix.itemsize for stride in matrix.strides)
-    if across == 1 and min(table.shape) >= _WIDE:
+    if across == 1 and min(table.shape) >= WIDE:
         _multiply_wide(frozen(matrix[0, :1]), down, _panels(table), out)
     else:
         _multiply(frozen(matrix[0, :1]), down, across if matrix.shape[1] > 1 else 1, table, out)

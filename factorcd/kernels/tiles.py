@@ -22,7 +22,7 @@ def _tile_of(array: Any) -> Any:
     return types.UniTuple(vector, vector.lanes)
 
 
-def _plain(signature: Any, emit: Callable[..., Any]) -> Any:
+def plain_intrinsic(signature: Any, emit: Callable[..., Any]) -> Any:
     """An intrinsic whose `emit` sees arrays as pointers and tuples as lists, and may return a list."""
 
     def unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -38,7 +38,7 @@ def _plain(signature: Any, emit: Callable[..., Any]) -> Any:
     return signature, lower
 
 
-def _shuffle(builder: Any, x: Any, y: Any, picks: list[int]) -> Any:
+def shuffle(builder: Any, x: Any, y: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(x, y, ir.Constant(ir.VectorType(_INT, len(picks)), picks))
 
 
@@ -55,6 +55,33 @@ def _rolled(builder: Any, index: Any) -> Any:
     return builder.call(nothing, [index], attrs=("convergent", "readnone", "nounwind"))
 
 
+def butterfly(builder: Any, rows: list[Any]) -> Any:
+    """The vector whose lane e has the sum of rows[e mod their number], by blends and swaps."""
+    lanes, stride = rows[0].type.count, 1
+    while stride < lanes:
+        if len(rows) == 1:
+            [x] = rows
+            rows = [builder.fadd(x, shuffle(builder, x, x, [lane ^ stride for lane in range(lanes)]))]
+        else:
+            kept = [lane + lanes * bool(lane & stride) for lane in range(lanes)]
+            swapped = [(lane ^ stride) + lanes * bool(lane & stride) for lane in range(lanes)]
+            rows = [
+                builder.fadd(shuffle(builder, x, y, kept), shuffle(builder, x, y, swapped))
+                for x, y in zip(rows[::2], rows[1::2], strict=True)
+            ]
+        stride *= 2
+    return rows[0]
+
+
+def kept_between(builder: Any, vector: Any, numbers: list[int], low: Any, high: Any) -> Any:
+    """The vector with zeros in the lanes whose number is not from `low` up to `high`."""
+    ramp = ir.Constant(ir.VectorType(_INT, len(numbers)), numbers)
+    ends = (builder.insert_element(ramp, builder.trunc(end, _INT), _INT(0)) for end in (low, high))
+    low, high = (shuffle(builder, end, end, [0] * len(numbers)) for end in ends)
+    inside = builder.and_(builder.icmp_signed(">=", ramp, low), builder.icmp_signed("<", ramp, high))
+    return builder.select(inside, vector, ir.Constant(vector.type, None))
+
+
 @intrinsic
 def offsets_of(typer: Any, table: Any, width: Any, index: Any, start: Any) -> Any:
     """Where the rows `index.flat[start:]` of `table` begin, for one tile."""
@@ -65,7 +92,7 @@ def offsets_of(typer: Any, table: Any, width: Any, index: Any, start: Any) -> An
         rows = (builder.load(builder.gep(first, [_INT(lane)])) for lane in range(lanes))
         return [builder.mul(builder.zext(row, width.type), width) for row in rows]
 
-    return _plain(types.UniTuple(types.intp, lanes)(table, types.intp, index, types.intp), emit)
+    return plain_intrinsic(types.UniTuple(types.intp, lanes)(table, types.intp, index, types.intp), emit)
 
 
 @intrinsic
@@ -78,20 +105,7 @@ def gather(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
         addresses = (builder.bitcast(builder.gep(first, [each]), vector.as_pointer()) for each in offsets)
         return [builder.load(address, align=4) for address in addresses]
 
-    return _plain(_tile_of(table)(table, offsets, types.intp), emit)
-
-
-@intrinsic
-def pick(typer: Any, array: Any, offsets: Any) -> Any:
-    """The vector of the numbers at `array.flat[offset]`."""
-
-    def emit(builder: Any, array: Any, offsets: Any) -> Any:
-        vector = ir.Constant(ir.VectorType(array.type.pointee, len(offsets)), None)
-        for lane, each in enumerate(offsets):
-            vector = builder.insert_element(vector, builder.load(builder.gep(array, [each])), _INT(lane))
-        return vector
-
-    return _plain(Vector(array.dtype)(array, offsets), emit)
+    return plain_intrinsic(_tile_of(table)(table, offsets, types.intp), emit)
 
 
 @intrinsic
@@ -108,7 +122,7 @@ def prefetch_rows(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
                 [builder.bitcast(builder.gep(first, [each]), cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)],
             )
 
-    return _plain(types.none(table, offsets, types.intp), emit)
+    return plain_intrinsic(types.none(table, offsets, types.intp), emit)
 
 
 @intrinsic
@@ -118,7 +132,7 @@ def zero_tile(typer: Any, table: Any) -> Any:
     def emit(builder: Any, table: Any) -> Any:
         return [ir.Constant(ir.VectorType(table.type.pointee, lanes), None)] * lanes
 
-    return _plain(_tile_of(table)(table), emit)
+    return plain_intrinsic(_tile_of(table)(table), emit)
 
 
 @intrinsic
@@ -128,7 +142,7 @@ def times(typer: Any, tile: Any, other: Any) -> Any:
     def emit(builder: Any, tile: Any, other: Any) -> Any:
         return [builder.fmul(x, y, flags=FLAGS) for x, y in zip(tile, other, strict=True)]
 
-    return _plain(tile(tile, other), emit)
+    return plain_intrinsic(tile(tile, other), emit)
 
 
 @intrinsic
@@ -138,26 +152,13 @@ def add_products(typer: Any, sums: Any, tile: Any, vector: Any) -> Any:
     def emit(builder: Any, sums: Any, tile: Any, vector: Any) -> Any:
         return [_multiply_add(builder, row, vector, old) for row, old in zip(tile, sums, strict=True)]
 
-    return _plain(sums(sums, tile, vector), emit)
+    return plain_intrinsic(sums(sums, tile, vector), emit)
 
 
 @intrinsic
 def totals(typer: Any, tile: Any) -> Any:
-    """The vector whose lane e is the sum of tile[e], by a butterfly of blends and swaps."""
-
-    def emit(builder: Any, rows: Any) -> Any:
-        lanes, stride = len(rows), 1
-        while len(rows) > 1:
-            kept = [lane + lanes * bool(lane & stride) for lane in range(lanes)]
-            swapped = [(lane ^ stride) + lanes * bool(lane & stride) for lane in range(lanes)]
-            rows = [
-                builder.fadd(_shuffle(builder, x, y, kept), _shuffle(builder, x, y, swapped))
-                for x, y in zip(rows[::2], rows[1::2], strict=True)
-            ]
-            stride *= 2
-        return rows[0]
-
-    return _plain(tile.dtype(tile), emit)
+    """The vector whose lane e is the sum of tile[e]."""
+    return plain_intrinsic(tile.dtype(tile), butterfly)
 
 
 @intrinsic
@@ -166,11 +167,11 @@ def add_combination(typer: Any, vector: Any, tile: Any, coefficients: Any) -> An
 
     def emit(builder: Any, vector: Any, tile: Any, coefficients: Any) -> Any:
         for lane, row in enumerate(tile):
-            broadcast = _shuffle(builder, coefficients, coefficients, [lane] * len(tile))
+            broadcast = shuffle(builder, coefficients, coefficients, [lane] * len(tile))
             vector = _multiply_add(builder, broadcast, row, vector)
         return vector
 
-    return _plain(vector(vector, tile, coefficients), emit)
+    return plain_intrinsic(vector(vector, tile, coefficients), emit)
 
 
 @intrinsic
@@ -178,11 +179,12 @@ def keep_lanes(typer: Any, vector: Any, low: Any, high: Any) -> Any:
     """The vector with zeros outside the lanes from `low` up to `high`."""
 
     def emit(builder: Any, vector: Any, low: Any, high: Any) -> Any:
-        lanes = vector.type.count
-        ramp = ir.Constant(ir.VectorType(_INT, lanes), list(range(lanes)))
-        ends = (builder.insert_element(ramp, builder.trunc(end, _INT), _INT(0)) for end in (low, high))
-        low, high = (_shuffle(builder, end, end, [0] * lanes) for end in ends)
-        inside = builder.and_(builder.icmp_signed(">=", ramp, low), builder.icmp_signed("<", ramp, high))
-        return builder.select(inside, vector, ir.Constant(vector.type, None))
+        return kept_between(builder, vector, list(range(vector.type.count)), low, high)
 
-    return _plain(vector(vector, types.intp, types.intp), emit)
+    return plain_intrinsic(vector(vector, types.intp, types.intp), emit)
+
+
+@intrinsic
+def opaque(typer: Any, index: Any) -> Any:
+    """The same index, but LLVM cannot tell. So it reads memory again, where it would else spill registers."""
+    return plain_intrinsic(types.intp(types.intp), _rolled)

@@ -19,12 +19,13 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
+from .. import recycling
 from .jit import FLAGS, frozen, intrinsic
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
 TILE = 8  # rows of a register tile
-_INT = ir.IntType(32)
+_INT, _BYTE = ir.IntType(32), np.dtype(np.uint8)
 
 
 def padded_width(columns: int, dtype: np.dtype) -> int:
@@ -34,7 +35,7 @@ def padded_width(columns: int, dtype: np.dtype) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Uninitialized memory that starts on a cache line."""
-    raw = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    raw = recycling.empty((math.prod(shape) * dtype.itemsize + 64,), _BYTE)
     return np.ndarray(shape, dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64)
 
 
@@ -113,7 +114,9 @@ _lanewise(smaller, lambda builder, x, y: builder.select(builder.fcmp_ordered("<"
 
 def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The address of `array.flat[offset]`, for the first two arguments of a call."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    kind, data = signature.args[0], args[0]
+    if isinstance(kind, types.Array):  # else it is a `local_row`
+        data = context.make_array(kind)(context, builder, data).data
     return builder.gep(data, [args[1]], inbounds=True)
 
 
@@ -135,6 +138,24 @@ def zeros(typer: Any, array: Any) -> Any:
     return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
+def vectors_in(array: np.ndarray) -> tuple[int, ...]:
+    """A zero for each vector of a padded row. Numba compiles a kernel for each length of a tuple."""
+    return (0,) * (array.shape[-1] * array.itemsize // VECTOR_BYTES)
+
+
+@intrinsic
+def local_row(typer: Any, array: Any, vectors: Any) -> Any:
+    """Room on the stack for so many of the array's vectors. LLVM keeps a short row in registers instead."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = ir.ArrayType(context.get_value_type(Vector(array.dtype)), len(vectors))
+        with builder.goto_entry_block():
+            room = builder.alloca(row)
+        return builder.bitcast(room, context.get_value_type(signature.return_type))
+
+    return types.CPointer(array.dtype)(array, vectors), emit
+
+
 @intrinsic
 def load(typer: Any, array: Any, offset: Any) -> Any:
     """The vector that starts at `array.flat[offset]`."""
@@ -151,6 +172,48 @@ def store(typer: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], _vector_at(context, builder, signature, args), align=4)
 
     return types.none(array, types.intp, vector), emit
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    """The mask of the lanes below `count`."""
+    ramp = ir.Constant(ir.VectorType(_INT, lanes), list(range(lanes)))
+    first = builder.insert_element(ramp, builder.trunc(count, _INT), _INT(0))
+    return builder.icmp_signed("<", ramp, builder.shuffle_vector(first, first, ir.Constant(ramp.type, None)))
+
+
+def _masked(builder: Any, verb: str, vector: Vector, returns: Any, arguments: list[Any]) -> Any:
+    name = f"llvm.masked.{verb}.v{vector.lanes}f{vector.scalar.bitwidth}.p0"
+    shape = ir.FunctionType(returns, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), arguments)
+
+
+@intrinsic
+def load_first(typer: Any, array: Any, offset: Any, count: Any) -> Any:
+    """`load`, but of no more than `count` numbers. The other lanes are zero, and their memory is not read."""
+    vector = Vector(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, mask = context.get_value_type(vector), _first_lanes(builder, args[2], vector.lanes)
+        address = _vector_at(context, builder, signature, args)
+        return _masked(builder, "load", vector, kind, [address, _INT(4), mask, ir.Constant(kind, None)])
+
+    return vector(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_first(typer: Any, array: Any, offset: Any, vector: Any, count: Any) -> Any:
+    """`store`, but of no more than `count` numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, count = _vector_at(context, builder, signature, args), args[3]
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(vector.lanes))) as (whole, part):
+            with whole:  # some processors are very slow at a masked store
+                builder.store(args[2], address, align=4)
+            with part:
+                mask = _first_lanes(builder, count, vector.lanes)
+                _masked(builder, "store", vector, ir.VoidType(), [args[2], address, _INT(4), mask])
+
+    return types.none(array, types.intp, vector, types.intp), emit
 
 
 @intrinsic

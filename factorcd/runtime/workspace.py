@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import InputError, StoreError
+from ..recycling import recycling
 from ..runners import machine, temporary
 from ..runners.base import Runner
 from ..runners.machine import format_memory
@@ -129,6 +130,12 @@ class Workspace:
         if nbytes > self.room:
             self.reserve(0, nbytes + self._expected.everywhere)  # which refuses
         self._in_memory.append(Scratch(claim=int(nbytes)))
+
+    def recycle(self, nbytes: int, needed: int) -> None:
+        """Keep so many bytes of dropped arrays for reuse, if there is ample room beside what is `needed`."""
+        if not self._roster and needed + nbytes <= self.room * _SCRATCH_SHARE:
+            self.set_aside(nbytes)
+            self._cleanup.enter_context(recycling(nbytes))
 
     def scratch_room(self, last: bool = False) -> float:
         """The most bytes that a new scratch may have in the memory of each process that runs tasks."""

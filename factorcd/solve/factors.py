@@ -8,8 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.dense import WIDE, multiply
+from ..kernels.vectors import aligned, padded_width, widened
 from ..runtime.scratch import ScratchArray
 from ..storage.arrays import LazyArray, Loader, joined
+from .objective.balance import HIGH_RANK
+
+_LARGE = 2**16  # numbers in a piece
 
 
 class Sums(NamedTuple):
@@ -101,7 +106,10 @@ class Factor:
         """`in_basis`, for those who read only the rows. Its sums are not to be used."""
         if basis is None:
             return self
-        return replace(self, basis=basis if self.basis is None else self.basis @ basis)
+        if self.basis is None:
+            return replace(self, basis=basis)
+        dtype = self.pieces[0].dtype if len(basis) >= HIGH_RANK else float  # in which tasks will apply it
+        return replace(self, basis=np.matmul(self.basis, basis, dtype=dtype).astype(float, copy=False))
 
     def piece(self, number: int) -> Loader:
         rows = self.pieces[number]
@@ -134,4 +142,9 @@ def stacked(cuts: np.ndarray, arrays: Sequence[ScratchArray]) -> LazyArray:
 
 
 def _times_basis(piece: ScratchArray, basis: np.ndarray) -> np.ndarray:
-    return piece() @ basis.astype(piece.dtype)
+    rows, dtype = piece(), piece.dtype
+    out = aligned((len(rows), width := basis.shape[1]), dtype) if rows.size >= _LARGE else None
+    if out is None or width >= WIDE or width != padded_width(width, dtype) or not rows.flags.c_contiguous:
+        return np.matmul(rows, basis.astype(dtype), out=out)
+    multiply(rows, widened(basis, dtype), out)  # for a tall and thin product, BLAS takes half as long again
+    return out

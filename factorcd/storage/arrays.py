@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import recycling
 from ..runners.base import Runner
 from .checksums import read_checked
 from .location import Location
@@ -62,7 +63,7 @@ class LazyArray:
         return runner.map(_apply, tasks) if runner else starmap(_apply, tasks)
 
     def gather(self, runner: Runner) -> np.ndarray:
-        whole = np.empty(self.shape, self.dtype)
+        whole = recycling.empty(self.shape, np.dtype(self.dtype))
         for low, rows in zip(self.cuts, self.map(np.asarray, runner), strict=False):
             whole[low : low + len(rows)] = rows
         return whole

@@ -20,6 +20,7 @@ from .tables import moment_columns
 
 _GENERATIONS = 4  # of a factor at once: old, solved, extrapolated and best
 _ANCHORS = 2  # more on workers: what a lineage ends at, and a copy of a neighbour's
+_RECYCLED = 2  # whose memory waits to be used again: one that was dropped, and a table
 _COPIES = 5  # of a shard's rows, and of a batch of their Hs, inside a task
 _SUMS, _TASK_SUMS = 12, 2  # of a block's sums at once: in the tree and the solver, and in each task
 SUMS_AT_ONCE = _SUMS + _TASK_SUMS  # with one task at a time
@@ -78,7 +79,11 @@ class Plan:
                 "The fit starts at random. With %s more memory it would need fewer sweeps.",
                 format_memory(basis),
             )
-        work.reserve(task, common + basis * bool(self.lanczos))
+        common += basis * bool(self.lanczos)
+        if self.scratch.in_memory:
+            tasks = work.runner.width * task
+            work.recycle(_RECYCLED * row * sum(cells.shape) + tasks, common + tasks)
+        work.reserve(task, common)
 
     def _arrange(self, prior: Prior, room: int) -> tuple[int, int]:
         """Place the sums and the tables. Gives the bytes of a task, and of what all tasks share."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import recycling
 from ...kernels import coordinates
 from ...kernels.jit import frozen
 from ...runtime.scratch import Scratch
@@ -65,7 +66,11 @@ class Update:
             sums = row_sums(rows, prior, placed.counts, self.loss, posterior)
             return Piece(self.scratch.put(rows), sums, covariances)
 
-        ahead = piece(extrapolated(placed.rows, rows, self.beta, prior, self.loss) if self.beta else rows)
+        if not self.beta:
+            solved = piece(rows)
+            return Outcome(solved, solved, loss, variance_term)
+        moved = extrapolated(placed.rows, rows, self.beta, prior, self.loss, overwrites=not self.keeps_both)
+        ahead = piece(moved)
         return Outcome(ahead, piece(rows) if self.keeps_both else ahead, loss, variance_term)
 
     def prepared(self, shard: ShardRows) -> ShardRows:
@@ -79,8 +84,12 @@ class Update:
         return shard if prior.covariance_form else _unobserved_at_zero(shard, problem)
 
 
-def extrapolated(old: np.ndarray, new: np.ndarray, beta: float, prior: RowPrior, loss: Loss) -> np.ndarray:
-    ahead, number = np.empty_like(new), new.dtype.type
+def extrapolated(
+    old: np.ndarray, new: np.ndarray, beta: float, prior: RowPrior, loss: Loss, overwrites: bool = False
+) -> np.ndarray:
+    """With `overwrites`, the result may take the memory of `new`, which is still in cache."""
+    in_place = overwrites and new.flags.writeable and new.flags.c_contiguous
+    ahead, number = new if in_place else recycling.empty(new.shape, new.dtype), new.dtype.type
     kept = _KEPT_SHARE if loss.is_poisson else 0 if prior.penalty.sparse else -1
     coordinates.extrapolate(frozen(old), frozen(new), number(beta), frozen(prior.limits), number(kept), ahead)
     if not prior.penalty.simplex:
@@ -186,11 +195,14 @@ class Product:
         return Piece(self.scratch.put(rows), Sums((rows.T @ rows).astype(float)))
 
     def rows(self, shard: ShardRows) -> np.ndarray:
-        rows, rank = np.zeros_like(shard.rows), self.rank
-        if shard.linear is not None:
-            rows[:, :rank] = shard.linear[:, :rank]
-        elif shard.terms and shard.tables:
-            rows[:, :rank] = product(self.loss.for_start(shard.terms), *shard.tables[:2])[:, :rank]
+        found, rank = shard.linear, self.rank
+        if found is None and shard.terms and shard.tables:
+            found = product(self.loss.for_start(shard.terms), *shard.tables[:2])
+            if found.shape[1] == shard.rows.shape[1] == rank:
+                return found
+        rows = np.zeros_like(shard.rows)
+        if found is not None:
+            rows[:, :rank] = found[:, :rank]
         return rows
 
 

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ...kernels import conjugate
 from ...kernels.jit import frozen
-from ...kernels.vectors import aligned, widened
+from ...kernels.vectors import aligned, vectors_in, widened
 from ..objective.balance import HIGH_RANK
 from .explicit import ExplicitCG
 from .problem import RowProblem, ShardRows, is_diagonal
@@ -54,18 +54,27 @@ class WhitenedCG(ExplicitCG):
         assert shard.terms is not None and shard.tables is not None
         problem, prior, dtype, biases = self.problem, self.problem.prior, shard.rows.dtype, None
         if shard.tables.biases is not None:
-            own = int(prior.free.nonzero()[0][-1])
-            biases = conjugate.Biases(frozen(shard.tables.biases), prior.limits[1, ~prior.free][0], own)
-        ridges = frozen(np.zeros(1, dtype) if shard.ridges is None else shard.ridges.astype(dtype))
+            pins = np.zeros(len(prior.free), dtype)
+            pins[prior.free.nonzero()[0][-1]] = pin = prior.limits[1, ~prior.free][0]
+            biases = conjugate.Biases(frozen(shard.tables.biases), pin, widened(pins, dtype))
         diagonal, sides = self._diagonal(shard), self._sides(shard)
         if shard.dampings is not None:
             diagonal, sides = diagonal + shard.dampings, sides + shard.dampings * shard.rows
-        vectors = diagonal, prior.precision.diagonal(), sides, self.typical, prior.free
-        diagonal, precision, sides, typical, free = (widened(each, dtype) for each in vectors)
+        rest = conjugate.Diagonal(
+            common=widened(diagonal, dtype),
+            ridges=frozen(np.zeros(1, dtype) if shard.ridges is None else shard.ridges.astype(dtype)),
+            precision=widened(prior.precision.diagonal(), dtype),
+            linear=widened(sides, dtype),
+            prox=dtype.type(problem.common_prox),
+            typical=widened(self.typical, dtype),
+            free=widened(prior.free, dtype),
+        )
         data = *shard.terms, dtype.type(problem.background), shard.tables.rows, biases
-        rest = diagonal, ridges, precision, sides, dtype.type(problem.common_prox), typical, free
-        work, rows = aligned((conjugate.WORK_ROWS, len(free)), dtype), shard.rows.copy()
-        return rows, conjugate.conjugate_gradient(*data, *rest, self.inner, work, rows)
+        vectors, rows = (
+            (vectors_in(shard.tables.rows), vectors_in(rest.free)),
+            aligned(shard.rows.shape, dtype),
+        )
+        return rows, conjugate.conjugate_gradient(*data, rest, self.inner, vectors, frozen(shard.rows), rows)
 
     def begin_search(self, shard: ShardRows) -> Search:
         """The same steps for rows that have only sums of their entries. `solve` is then handed the result."""
