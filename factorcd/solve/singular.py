@@ -27,10 +27,13 @@ _USUAL_TOL = 1e-6  # for a fit that is to run all its sweeps
 _ROTATIONS = 20  # each reads the shorter factor, and none of the data
 
 
-def leading_vectors(problem: Factorization, factors: list[Factor], sweeps: int, gain: float) -> list[Factor]:
-    """The truncated SVD of a matrix's stored cells, or its analogue for a tensor, times `gain`."""
+def leading_vectors(problem: Factorization, drawn: list[Factor], sweeps: int, gain: float) -> list[Factor]:
+    """The truncated SVD of a matrix's stored cells, or its analogue for a tensor, times `gain`.
+
+    `drawn` are random factors of all modes but the first.
+    """
     columns, dtype = problem.prior.columns, problem.prior.dtype
-    rank, modes = columns.rank, columns.modes
+    rank, modes, factors = columns.rank, columns.modes, [_zeros(problem, 0, columns.width), *drawn]
     for _ in range(sweeps):
         for mode in range(modes):
             basis = orthonormalizer(factors[mode - 1].sums.gram[:rank, :rank], dtype)

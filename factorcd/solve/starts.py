@@ -116,13 +116,14 @@ def begin(problem: Factorization, start: Start, is_cyclic: bool = False) -> Stat
         kind = "random"  # tests/released holds such fits to this start
     if kind in ("auto", "svd") and _is_whole_nonnegative_matrix(problem):
         factors = _near(problem, nearly_nonnegative_vectors(problem, _probes(problem), _gain(problem)))
+    elif kind in _POWER_SWEEPS:
+        drawn = [_drawn(problem, start, mode) for mode in range(1, prior.columns.modes)]
+        vectors = leading_vectors(problem, drawn, _POWER_SWEEPS[kind], _gain(problem))
+        factors = _near(
+            problem, vectors, spares_first=kind == "sketch" and is_cyclic and _needs_gram_alone(prior)
+        )
     else:
-        factors = []
-        for mode, given in enumerate(start.given or (None,) * prior.columns.modes):
-            span = (0.0, 0.0) if kind == "zero" else _span(problem, mode)
-            factors.append(_place(problem, prior, mode, span, given, sums_to_one=any(start.given)))
-        if kind in _POWER_SWEEPS:
-            factors = _near(problem, leading_vectors(problem, factors, _POWER_SWEEPS[kind], _gain(problem)))
+        factors = [_drawn(problem, start, mode) for mode in range(prior.columns.modes)]
     if not any(start.given):
         factors = _onto_simplices(problem, factors)
     for mode, windows in problem.windows.items():
@@ -133,6 +134,18 @@ def begin(problem: Factorization, start: Start, is_cyclic: bool = False) -> Stat
     if isinstance(problem.loss, HuberLoss) and problem.learns and not is_given:
         return _past_outliers(problem, problem.loss, state)
     return problem.regressed(state) if is_given else state
+
+
+def _drawn(problem: Factorization, start: Start, mode: int) -> Factor:
+    """A mode's given rows, and the others at random or at zero."""
+    span = (0.0, 0.0) if start.kind == "zero" else _span(problem, mode)
+    given = start.given[mode] if start.given else None
+    return _place(problem, problem.prior, mode, span, given, sums_to_one=any(start.given))
+
+
+def _needs_gram_alone(prior: Prior) -> bool:
+    """Whether any rows will do as a factor of a smooth problem, with no pinned column and no other sums."""
+    return not (prior.columns.biases or prior.covariance_form or prior.of_mode(0).by_count)
 
 
 def _onto_simplices(problem: Factorization, factors: list[Factor]) -> list[Factor]:
@@ -190,13 +203,17 @@ def _gain(problem: Factorization) -> float:
     return (1 if problem.data.shared_hessian else _CAUTION) / density
 
 
-def _near(problem: Factorization, vectors: list[Factor]) -> list[Factor]:
-    """These factors within the bounds, and with a little of a random draw."""
+def _near(problem: Factorization, vectors: list[Factor], spares_first: bool = False) -> list[Factor]:
+    """These factors within the bounds, and with a little of a random draw.
+
+    The first needs none if it is about to be solved against the others. It is often by far the tallest.
+    """
     jitter = _POISSON_JITTER if problem.loss.is_poisson else _JITTER
-    return [
-        _place(problem, problem.prior, mode, _span(problem, mode), each.lazy().loader, jitter)
-        for mode, each in enumerate(vectors)
-    ]
+    factors = list(vectors)
+    for mode in range(spares_first, len(factors)):
+        rows = factors[mode].lazy().loader
+        factors[mode] = _place(problem, problem.prior, mode, _span(problem, mode), rows, jitter)
+    return factors
 
 
 def _is_svd(problem: Factorization) -> bool:
