@@ -10,12 +10,14 @@ import numpy as np
 
 from .errors import InputError
 
+OR_AUTO = ', or "auto"'  # an `other_choice`
 
-def whole(name: str, value: object, low: int, high: float = math.inf) -> int:
+
+def whole(name: str, value: object, low: int, high: float = math.inf, other_choice: str = "") -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
         return int(value)
     span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-    raise InputError(f"{name} is {value!r}. Give a whole number {span}.")
+    raise InputError(f"{name} is {value!r}. Give a whole number {span}{other_choice}.")
 
 
 def nonnegative(name: str, value: object, other_choice: str = "") -> float:

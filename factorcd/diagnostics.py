@@ -363,5 +363,5 @@ def _reading(
         if X is None and fitted.entries:
             yield fitted, fitted.entries, work
         else:
-            cells = model._formulation.read(X, work, weights, fitted.facts.chosen.dtype)
+            cells = model._formulation.read_later(X, fitted.facts.chosen, work, weights)
             yield *match(model._formulation, fitted, cells, work), work

@@ -13,6 +13,7 @@ T = TypeVar("T", bound=type)
 STARTS = ("auto", "random", "svd")
 SHAPED = ("fiber", "slice")  # the hold-outs that take a mode
 SPLITS = ("entry", "user", "time", *SHAPED)
+DUPLICATES = ("auto", "sum", "mean", "first", "last", "min", "max", "error")  # for a cell given twice
 ROWS = ("all", "touched")  # that an update may solve
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
 # The parameters that format 1 lacks, with what it did. What an "auto" came to is in `Chosen`.
@@ -41,7 +42,7 @@ class Parameters:
     l2: Any = _parameter(
         0.0,
         (float, str, list, dict),
-        "the l2 penalty, one per mode, or auto to learn it",
+        "the l2 penalty, or one per mode; auto learns it, or for implicit chooses it by a rule",
         kind='float, "auto", list or dict',
         doc="The weight of ½ ‖factor‖². A list, or a dict by number or name, gives each mode its own. "
         '"auto" learns it during the fit, but `ImplicitMF` chooses it by a rule.',
@@ -235,7 +236,7 @@ class ImplicitParameters(Parameters):
     )
     discount: Any = _parameter(
         "auto",
-        (list, str),
+        (str, list),
         "implicit: the powers p and q by which busy users and items count less, or auto",
         kind='(a, b) or "auto"',
         doc="Powers from 0 to 2, so that d is (the user's entries)^−a × (the item's entries)^−b. With a "

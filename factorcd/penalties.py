@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .checks import is_auto, nonnegative
+from .checks import OR_AUTO, is_auto, nonnegative
 from .errors import InputError
 from .modes import Modes
 
@@ -80,8 +80,9 @@ def parse_penalty(given: Mapping[str, object]) -> Penalty:
     if is_auto(values["l2"]):
         raise InputError('l2 is "auto" for one mode, but it is learned for all or none. Give l2="auto".')
     learns = is_auto(values["smooth"])
-    l2, l1, group = (nonnegative(name, values[name]) for name in ("l2", "l1", "group"))
-    smooth = 0.0 if learns else nonnegative("smooth", values["smooth"], ', or "auto"')
+    l2 = nonnegative("l2", values["l2"], OR_AUTO)
+    l1, group = (nonnegative(name, values[name]) for name in ("l1", "group"))
+    smooth = 0.0 if learns else nonnegative("smooth", values["smooth"], OR_AUTO)
     penalty = Penalty(l2, l1, group, *_parse_bounds(values["bounds"]), smooth, learns)
     if penalty.is_walk and group:
         raise InputError(

@@ -17,7 +17,7 @@ from ..solve.objective.losses import Loss
 
 _DAMPING = 5.0  # each bias is shrunk as if its id had this many more entries, all at the mean
 _PASSES = 4
-_RIVALS = 3
+_HALF_LIVES_TRIED = 3
 
 
 def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.ndarray]:
@@ -31,21 +31,22 @@ def entry_counts(fitted: Fitted, positive: bool, work: Workspace) -> list[np.nda
 
 def recent_counts(
     fitted: Fitted, test: Sparse, places: np.ndarray, positive: bool, work: Workspace
-) -> dict[float, np.ndarray]:
+) -> tuple[dict[float, np.ndarray], bool]:
     """The items' decayed counts, for the half-lives that promise most on `test`, whose items are at `places`.
 
-    Half-lives are in seconds, or else in the units of the times. There are none without times.
+    And whether those are in seconds, or else in the units of the times. There are none without times.
     """
     entries = fitted.entries
     if not (entries and entries.timed and len((timeline := Timeline.of(entries, work)).sample)):
-        return {}
+        return {}, False
     half_lives = timeline.half_lives() or [timeline.second or 1.0]
     decayed = decayed_counts(entries, half_lives, timeline.now, work, positive)
     later = np.bincount(
         places[places >= 0], degrees(complete(test, work), 1, work)[places >= 0], decayed.shape[1]
     )
-    best = most_promising(decayed, later)[:_RIVALS]
-    return {half_lives[place] / (timeline.second or 1): decayed[place].copy() for place in best}
+    best = most_promising(decayed, later)[:_HALF_LIVES_TRIED]
+    counts = {half_lives[place] / (timeline.second or 1): decayed[place].copy() for place in best}
+    return counts, timeline.second is not None
 
 
 def baseline(fitted: Fitted, loss: Loss, work: Workspace) -> Scorer:

@@ -71,7 +71,8 @@ def evaluate(
 
         Recommenders give `precision`, `recall`, `map`, `ndcg` and `coverage` of their top `k` items.
         The baseline lists the most popular items. Where the training entries have times, `recent_m` is
-        the metric of recent popularity, at the half-life that suits `test` best.
+        the metric of recent popularity, at the half-life that suits `test` best. That is `recent_half_life`,
+        and also `recent_half_life_seconds` unless the times are plain numbers, whose unit is unknown.
         `users` counts the users, and `cold_users` those who had no training entry.
 
     Examples
@@ -184,7 +185,9 @@ class Judging:
     def _rankings(self, judge: Judge) -> dict[str, float]:
         work, cells = self._work, self._cells
         test = observed_entries(cells, work) if isinstance(cells, Dense) else cells
-        recent = recent_counts(self._fitted, test, self._links[1].positions, self._loss.is_ranking, work)
+        recent, in_seconds = recent_counts(
+            self._fitted, test, self._links[1].positions, self._loss.is_ranking, work
+        )
         blank = np.zeros((judge.items, 1), np.float32)
         popular = [ItemRuns.of(blank, each).kept().runs for each in (self._counts[1], *recent.values())]
         sums, coverage, counts = self._quality(judge._replace(popular=popular, warns=True), test)
@@ -200,6 +203,8 @@ class Judging:
         if recent:
             half_life, best = max(zip(recent, others, strict=True), key=lambda pair: pair[1]["ndcg"])
             metrics |= _named("recent", best | {"half_life": half_life})
+            if in_seconds:
+                metrics["recent_half_life_seconds"] = half_life
         return metrics | {"k": judge.k, "users": int(sums[0, -1]), **counts}
 
     def _quality(self, judge: Judge, test: Sparse) -> Quality:

@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import __version__, diagnostics, plot
 from ..data.dataset import Dataset
-from ..data.ingestion import coded_like
 from ..data.moving import fetched
 from ..data.times import show_duration
 from ..errors import InputError
@@ -83,8 +82,7 @@ def report(
     searched = _search(selection) if selection is not None else ""
     if data is not None:  # it is read once, for all passes
         with workspace(model.n_jobs, memory, client) as work:
-            data = coded_like(data, fitted.facts.chosen.coding)
-            cells = model._formulation.read(data, work, dtype=fitted.facts.chosen.dtype)
+            cells = model._formulation.read_later(data, fitted.facts.chosen, work)
             data = Dataset(fetched(cells, work))
     core = _core_consistency(model, data, compute)
     metrics, recommends = metrics or {}, model._formulation.has_users and len(fitted.ids) == 2

@@ -14,7 +14,7 @@ from ..errors import StoreError, warn
 from ..measures.components import says_degenerate
 from ..measures.matching import stability
 from ..models.estimator import Estimator
-from ..models.loading import MODELS
+from ..models.loading import FORMULATIONS
 from ..models.passing import hushed
 from ..models.progress import say
 from ..models.validation import Share, refuse_blind_hold_out
@@ -189,7 +189,7 @@ def open_selection(path: Path) -> Selection:
         )
     ranks, starts = call["ranks"], call["starts"]
     trials = [each for each in stored_trials(snapshot) if each.rank in ranks and each.start < starts]
-    formulation = MODELS[snapshot.meta["about"]["model"]]._Formulation
+    formulation = FORMULATIONS[snapshot.meta["about"]["model"]]
     return _conclude(trials, formulation.identifiable, call["tolerance"], checked_ranks(snapshot))
 
 

@@ -57,6 +57,11 @@ def print_result(result: Mapping[str, Any], as_json: bool) -> None:
         sys.stdout.writelines(f"{line}\n" for line in _lines(result))
 
 
+def rounded(table: Any) -> Any:
+    """A table of figures, with each as a result's own line would show it."""
+    return table.map(lambda cell: _text(cell) if isinstance(cell, float) else cell)
+
+
 def _plain(value: Any) -> Any:
     """In standard JSON, which has no NaN, no NumPy types and no dates."""
     if hasattr(value, "to_dict"):
@@ -74,6 +79,7 @@ def _plain(value: Any) -> Any:
 
 def _lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
     """A line for each fact, with a metric's rivals and error beside it. Groups and tables are indented."""
+    result = _with_unit(result)
     beside = {f"{rival}_{name}" for name in result for rival in _RIVALS} | {f"{name}_se" for name in result}
     names = [name for name in result if name not in beside]
     width = max(map(len, names), default=0)
@@ -93,6 +99,18 @@ def _lines(result: Mapping[str, Any], indent: str = "") -> Iterator[str]:
             text += f"  ({', '.join(rivals)})" * bool(rivals)
             text += f"  ± {result[key]:.2g}" if (key := f"{name}_se") in result else ""
             yield f"{indent}{label:<{width}}  {text}"
+
+
+def _with_unit(result: Mapping[str, Any]) -> Mapping[str, Any]:
+    """With any half-life of recent popularity as a duration."""
+    if "recent_half_life" not in result:
+        return result
+    from ..data.times import show_duration
+
+    shown = dict(result)
+    seconds = shown.pop("recent_half_life_seconds", None)
+    plain = f"{_text(result['recent_half_life'])} in the units of the times"
+    return shown | {"recent_half_life": show_duration(seconds) if seconds else plain}
 
 
 def _text(value: Any) -> str:

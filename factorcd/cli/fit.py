@@ -42,8 +42,9 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.evaluation import evaluate
     from ..analysis.forecast import judging_need
+    from ..data.ingestion import Unread, read_dataset
     from ..data.splits import split
-    from ..jobs.steps import describe_model, hold_out_and_refit, read
+    from ..jobs.steps import describe_model, hold_out_and_refit
     from ..runtime.forecast import leading_to
     from ..storage.stores import is_store
 
@@ -52,11 +53,15 @@ def run(args: Namespace) -> dict[str, Any]:
     settings = flags.settings(args)
     model = build(args.model, settings)
     _check_out(args.out)
+    # A split needs the data before the fit does, and so does the name of a store beside --out.
+    reads_first = args.holdout or _replaces(args)
     need = partial(model._formulation.need, returned=args.out is None)
     stages = [need, judging_need] if args.holdout else [need]
-    with flags.compute(args) as compute, leading_to(*stages, own_workspace=True):
-        data = read(flags.source(args), args.model, _reading(args), dtype=args.dtype, **compute)
-        keywords = {"validation": _validation(args, compute), "features": flags.features(args), **compute}
+    with flags.compute(args) as compute, leading_to(*stages if reads_first else (), own_workspace=True):
+        data: Any = Unread.of(flags.source(args), _reading(args))
+        if reads_first:
+            data = read_dataset(data, model._formulation.layout, dtype=args.dtype, **compute)
+        keywords = {"validation": _validation(args), "features": flags.features(args), **compute}
         keywords |= {"validation_by": args.validation_by, "validation_mode": args.validation_mode}
         if args.holdout is None:
             model = _fit(model, data, args, keywords)
@@ -93,14 +98,20 @@ def run(args: Namespace) -> dict[str, Any]:
         return {**describe_model(model), "out": args.out, "held_out": held_out, **metrics}
 
 
+def _replaces(args: Namespace) -> bool:
+    from ..storage.stores import is_store
+
+    return bool(args.out and args.overwrite and is_store(args.out))
+
+
 def _fit(model: Any, data: Any, args: Namespace, keywords: dict[str, Any]) -> Any:
     """The model, fitted into --out. One that is to be replaced stays until its successor is whole."""
     from ..models.loading import load
     from ..runners.threads import Threads
-    from ..storage.stores import is_store, open_store
+    from ..storage.stores import open_store
     from ..storage.writer import Writer
 
-    if not (args.out and args.overwrite and is_store(args.out)):
+    if not _replaces(args):
         return model.fit(data, store=args.out, **keywords)
     draft = _store_beside(args, data, keywords)
     model.fit(data, store=draft, **keywords)
@@ -150,10 +161,12 @@ def _validation_share(args: Namespace) -> float | None:
     return None
 
 
-def _validation(args: Namespace, compute: dict[str, Any]) -> Any:
-    if (share := _validation_share(args)) is not None:
-        return share
-    return flags.read_beside(args, args.validation, args.model, compute)
+def _validation(args: Namespace) -> Any:
+    from ..data.ingestion import Unread
+
+    if args.validation is None or _validation_share(args) is not None:
+        return _validation_share(args)
+    return Unread.of(args.validation, flags.reading_beside(args, args.validation))
 
 
 def _check_out(out: str | None) -> None:

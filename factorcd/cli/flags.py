@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..errors import InputError
-from ..jobs.settings import DUPLICATES, KINDS
-from ..parameters import PARAMETERS
+from ..jobs.settings import KINDS
+from ..parameters import DUPLICATES, PARAMETERS
 from ..readers.options import ReadOptions
 
 _READING = dataclasses.fields(ReadOptions)
@@ -101,22 +101,11 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
     return _given(args, [*(option.name for option in _READING), "duplicates"])
 
 
-def read_beside(args: argparse.Namespace, path: str | None, model: Any, compute: dict[str, Any]) -> Any:
-    """A further input, if one is given. The reading flags apply to it unless it is a data set.
-
-    `model` is a fitted one, or the name of a kind.
-    """
-    from ..jobs.steps import read, read_for
+def reading_beside(args: argparse.Namespace, path: str) -> dict[str, Any]:
+    """Those for a further input, to which they apply unless it is a data set."""
     from ..storage.stores import is_store
 
-    if path is None:
-        return None
-    given = {} if is_store(path) else reading(args)
-    return (
-        read(path, model, given, **compute)
-        if isinstance(model, str)
-        else read_for(model, path, given, **compute)
-    )
+    return {} if is_store(path) else reading(args)
 
 
 def add_ingestion(parser: argparse.ArgumentParser) -> None:
@@ -185,7 +174,7 @@ def _parser_of(types: tuple[type, ...]) -> Callable[[str], Any]:
                     f"{text!r} names some modes and not others. Give MODE=X for each"
                 )
             return {mode.strip(): value(item) for mode, _, item in pairs}
-        if types[0] is list:
+        if types[0] is list and _word(text) is not None:
             items = list(map(value, text.split(",")))
             return items[0] if len(items) == 1 and isinstance(items[0], list) else items
         if list in types and "," in text:

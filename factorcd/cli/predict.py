@@ -26,13 +26,16 @@ def run(args: Namespace) -> dict[str, Any]:
     from ..data.writers import write_table
     from ..models.completion import Completion
     from ..models.loading import load
+    from ..models.predicting import check_std
 
     model = load(args.store)
     if args.std and not isinstance(model, Completion):
         raise InputError(
             f"--std needs a completion model, and this one is {model._formulation.name}. Leave it out."
         )
-    tables = _predictions(model, _open_cells(args, len(model._fitted.ids)), args)
+    if args.std:
+        check_std(model._fitted)
+    tables = _predictions(model._fitted, _open_cells(args, len(model._fitted.ids)), args)
     if args.json and args.out is None:
         return {"predictions": pd.concat(list(tables))}
     write_table(tables, args.out)
@@ -59,7 +62,7 @@ def _open_cells(args: Namespace, modes: int) -> Any:
     raise InputError(f"The model needs a table of {modes} id columns. Name them, as in --ids {example}.")
 
 
-def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
+def _predictions(fitted: Any, source: Any, args: Namespace) -> Iterator[Any]:
     from collections import Counter
 
     import numpy as np
@@ -67,21 +70,22 @@ def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
 
     from ..data.alignment import mode_order
     from ..data.ids import Ids
+    from ..models.predicting import Located
 
-    order = mode_order([ids.name for ids in model._fitted.ids], source.names)
+    order = mode_order([ids.name for ids in fitted.ids], source.names)
     names = [source.names[mode] for mode in order]
     cells, strangers, left_out = 0, 0, Counter[str]()
     for batch in _batches(source):
         ids = [Ids(batch.ids[mode]) for mode in order]
-        positions = [known.positions(asked) for known, asked in zip(model._fitted.ids, ids, strict=True)]
-        unknown = np.min(positions, axis=0) < 0
+        located = Located.of(fitted, ids, interpolates=args.unknown == "baseline")
+        unknown = located.unknown
         if args.unknown == "error" and unknown.any():
             cell = tuple(each.take([unknown.argmax()]).tolist()[0] for each in ids)
             raise InputError(
                 f"The model has not met an id of the cell {cell}. Mend it, or give --unknown nan."
             )
         table = pd.DataFrame({name: each.labels for name, each in zip(names, ids, strict=True)})
-        for name, column in _scores(model, ids, positions, args.std).items():
+        for name, column in zip(("prediction", "std"), located.predictions(fitted, args.std), strict=False):
             table[name] = np.where(unknown & (args.unknown == "nan"), np.nan, column)
         cells, strangers = cells + len(table), strangers + int(unknown.sum())
         left_out.update(batch.left_out)
@@ -92,14 +96,6 @@ def _predictions(model: Any, source: Any, args: Namespace) -> Iterator[Any]:
     if strangers:
         fate = "are left blank" if args.unknown == "nan" else "get the baseline"
         warn(f"{strangers:,} of {cells:,} cells have an id that the model has not met. They {fate}.")
-
-
-def _scores(model: Any, ids: list[Any], positions: list[Any], std: bool) -> dict[str, Any]:
-    if not std:
-        return {"prediction": model._fitted.scorer.scores(positions)}
-    with warnings.catch_warnings(action="ignore"):  # unknown ids are counted once, over all batches
-        columns = model.predict(*(each.labels for each in ids), return_std=True)
-    return dict(zip(("prediction", "std"), columns, strict=True))
 
 
 def _batches(source: Any) -> Iterator[Any]:

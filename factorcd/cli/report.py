@@ -25,13 +25,15 @@ def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.evaluation import evaluate
     from ..analysis.report import check_out, report
     from ..analysis.selection import open_selection
+    from ..jobs.steps import read_for
     from ..models.loading import load
 
     check_out(args.out)
     model, selection = load(args.store), open_selection(args.search) if args.search else None
     with flags.compute(args) as compute:
         data, test = (
-            flags.read_beside(args, path or None, model, compute) for path in (args.data, args.test)
+            read_for(model, path, flags.reading_beside(args, path), **compute) if path else None
+            for path in (args.data, args.test)
         )
         metrics = evaluate(model, test, exclude_seen=not args.include_seen, **compute) if test else None
         report(model, args.out, data=data, metrics=metrics, selection=selection, **compute)

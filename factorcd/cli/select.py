@@ -9,6 +9,7 @@ from typing import Any
 from ..jobs.settings import build
 from ..parameters import SHAPED
 from . import flags
+from .console import rounded
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -34,13 +35,12 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.selection import select_rank
-    from ..jobs.steps import read
+    from ..data.ingestion import Unread
 
     model = build(args.model, {**flags.settings(args), "rank": args.ranks[-1]})
     search = {"starts": args.starts, "holdout": args.holdout, "tolerance": args.tolerance, "store": args.out}
+    data = Unread.of(flags.source(args), flags.reading(args))
     with flags.compute(args) as compute:
-        data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
         found = select_rank(model, data, args.ranks, by=args.by, mode=args.mode, **search, **compute)
-    rounded = found.table.map(lambda cell: cell if type(cell) is int else f"{cell:.4g}")
-    table = found.table if args.json else rounded
+    table = found.table if args.json else rounded(found.table)
     return {"table": table, "best_rank": found.best_rank, "out": args.out}

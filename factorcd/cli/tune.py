@@ -9,6 +9,7 @@ from typing import Any
 from ..jobs.settings import build
 from ..parameters import SHAPED
 from . import flags
+from .console import rounded
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -29,14 +30,14 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.tuning import checked_share, search_settings
-    from ..jobs.steps import read
+    from ..data.ingestion import Unread
 
     model = build(args.model, flags.settings(args))
     share = checked_share(model, args.holdout, args.by, args.mode)
+    data = Unread.of(flags.source(args), flags.reading(args))
     with flags.compute(args) as compute:
-        data = read(flags.source(args), args.model, flags.reading(args), dtype=args.dtype, **compute)
         keywords = {"store": args.out, "refits": bool(args.out), **compute}
         found = search_settings(model, data, args.ranks, share, flags.features(args), **keywords)
-    rounded = found.table.map(lambda cell: f"{cell:.4g}" if isinstance(cell, float) else cell)
+    table = found.table if args.json else rounded(found.table)
     out = args.out and f"{args.out.rstrip('/')}/model.zarr"
-    return {"table": found.table if args.json else rounded, "settings": found.settings, "out": out}
+    return {"table": table, "settings": found.settings, "out": out}

@@ -3,13 +3,14 @@
 import contextlib
 import os
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import flag, one_of
 from ..errors import InputError, log, warn
+from ..parameters import DUPLICATES
 from ..readers.opening import open_source
 from ..readers.options import LaterOptions, ReadOptions, pointing_to_ingest
 from ..readers.sources import Source, SparseSource, TableSource, show_left_out, warn_of_left_out
@@ -25,15 +26,30 @@ from .ids import Ids
 from .moving import entry_bytes, fetched, sent, sent_parts
 from .odd_ids import warn_of_odd_ids
 from .precision import refuse_vanishing
-from .reshaping import RULES, converted, without_repeats
+from .reshaping import converted, without_repeats
 from .sizes import array_size, cells_size
 from .sorting import reserve_sorting, sort
 from .tables import read_table
 from .weights import weigh_parts, weigh_slabs
 
-DUPLICATES = ("auto", *RULES, "error")
 _NO_OPTIONS = ReadOptions()
 _OPTION_NAMES = [option.name for option in fields(ReadOptions)]
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A source and how to read it. A fit reads it in its own workspace, so the shards stay on any workers."""
+
+    source: Any
+    options: ReadOptions
+    duplicates: str
+
+    @classmethod
+    def of(cls, source: Any, reading: Mapping[str, Any]) -> "Unread":
+        """`reading` has keywords of `ingest`: reading options, and `duplicates`."""
+        options = dict(reading)
+        duplicates = options.pop("duplicates", "auto")
+        return cls(source, ReadOptions(**options), duplicates)
 
 
 def ingest(
@@ -135,20 +151,29 @@ def ingest(
         one_of("An option of ingest", name, _OPTION_NAMES)
     options |= {"weight": weight, "value_map": value_map}
     reading = ReadOptions(ids=ids, value=value, time=time, layout=layout, **options)
-    rule, dtype = one_of("duplicates", duplicates, DUPLICATES), _precision(dtype)
-    overwrite = flag("overwrite", overwrite)
+    unread = Unread(source, reading, one_of("duplicates", duplicates, DUPLICATES))
+    return read_dataset(unread, "long", store, dtype=dtype, overwrite=overwrite, memory=memory, client=client)
+
+
+def read_dataset(
+    unread: Unread,
+    layout: str,
+    store: Path | None = None,
+    *,
+    dtype: Any = None,
+    overwrite: bool = False,
+    memory: str | float | None = None,
+    client: Any = None,
+) -> Dataset:
+    """`ingest`, where `layout` is how a table is read if it could be either."""
+    source, options = unread.source, unread.options
+    wanted, overwrite = _Wanted(_precision(dtype), _is_file(source)), flag("overwrite", overwrite)
     # Bad input is refused before a store is touched. But to open a Dask frame is to compute it.
-    opened = None if hasattr(source, "npartitions") else _open(source, reading, "long")
+    opened = None if hasattr(source, "npartitions") else _open(source, options, layout)
     with contextlib.ExitStack() as stack:
         writer = None if store is None else stack.enter_context(Writer(store, "dataset", overwrite))
         work = stack.enter_context(workspace(None, memory, client, writer.scratch if writer else None))
-        data = _dataset(
-            opened or _open(source, reading, "long", work), _Wanted(dtype, _is_file(source)), work
-        )
-        if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:
-            line = f"{data._reading}; {data._cells.repeats:,} repeats resolved by {rule}"
-            data = Dataset(without_repeats(data._cells, rule, work), line)
-        log.info("Read %s", data._reading)
+        data = _ingested(opened or _open(source, options, layout, work), wanted, unread.duplicates, work)
         return (
             save_dataset(data, writer, work) if writer else replace(data, _cells=fetched(data._cells, work))
         )
@@ -168,6 +193,9 @@ def as_cells(
     With `keep_missing`, sparse entries that are NaN or weigh 0 stay, with a value and a weight of 0.
     Those that a reader or an earlier `ingest` dropped cannot, and are counted in `left_out`.
     """
+    if isinstance(X, Unread):
+        wanted = _Wanted(_precision(dtype), _is_file(X.source), weights, keep_missing)
+        return _ingested(_open(X.source, X.options, layout, work), wanted, X.duplicates, work)._cells
     with pointing_to_ingest(layout):
         opened = _open(X, _NO_OPTIONS, layout, work)
         data = _dataset(opened, _Wanted(_precision(dtype), _is_file(X), weights, keep_missing), work)
@@ -176,12 +204,15 @@ def as_cells(
     return data._cells
 
 
-def coded_like(X: Any, coding: Mapping[str, Any] | None, **options: Any) -> Any:
+def coded_like(X: Any, coding: Mapping[str, Any] | None) -> Any:
     """New data for a model, with any columns of words and weights to be read as in its training data."""
     if not coding or isinstance(X, Dataset | Source) or (isinstance(X, str | os.PathLike) and is_store(X)):
         return X
+    if isinstance(X, Unread):
+        given = {name: getattr(X.options, name) for name in _OPTION_NAMES}
+        return replace(X, options=LaterOptions(**given, coding=coding))
     with pointing_to_ingest("long"):
-        return open_source(X, LaterOptions(**options, coding=coding), "long")
+        return open_source(X, LaterOptions(coding=coding), "long")
 
 
 class _Wanted(NamedTuple):
@@ -229,6 +260,15 @@ def _open(source: Any, options: ReadOptions, layout: str, work: Workspace | None
             "Ingest the original source again."
         )
     return source
+
+
+def _ingested(source: Dataset | Source, wanted: _Wanted, rule: str, work: Workspace) -> Dataset:
+    data = _dataset(source, wanted, work)
+    if rule != "auto" and isinstance(data._cells, Sparse) and data._cells.repeats:
+        line = f"{data._reading}; {data._cells.repeats:,} repeats resolved by {rule}"
+        data = Dataset(without_repeats(data._cells, rule, work), line)
+    log.info("Read %s", data._reading)
+    return data
 
 
 def _dataset(source: Dataset | Source, wanted: _Wanted, work: Workspace) -> Dataset:

@@ -23,7 +23,7 @@ from ..data.moving import fetched
 from ..data.splits import split
 from ..errors import InputError, log, warn
 from ..measures.metrics import RANKINGS
-from ..models.loading import MODELS, load
+from ..models.loading import FORMULATIONS, load
 from ..runners.connection import connect
 from ..runtime.forecast import leading_to
 from ..runtime.workspace import workspace
@@ -56,7 +56,7 @@ class _Run:
 
     def run(self) -> dict[str, Any]:
         job, step = self.job, self.ledger.step
-        layout = MODELS[job.kind]._Formulation.layout
+        layout = FORMULATIONS[job.kind].layout
         inputs = [_stamps(job.source), job.reading, layout, job.settings.get("dtype")]
         ingested = step("ingest", inputs, self._ingest)
         data, digest = open_dataset(ingested.folder / "data.zarr"), ingested.result

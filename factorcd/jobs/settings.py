@@ -8,7 +8,6 @@ from ..errors import InputError
 from ..parameters import RUNNING, STARTS
 
 KINDS = ("completion", "implicit", "mf", "nmf", "cp")
-DUPLICATES = ("auto", "sum", "mean", "first", "last", "min", "max", "error")
 FACTOR_FORMATS = ("parquet", "csv", "npy")
 
 

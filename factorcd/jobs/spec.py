@@ -17,15 +17,15 @@ from ..data.splits import check_split, split_by
 from ..errors import InputError
 from ..measures.metrics import ERRORS, RANKINGS
 from ..models.features import check_features
-from ..models.loading import MODELS
-from ..parameters import PARAMETERS, SPLITS
+from ..models.loading import FORMULATIONS
+from ..parameters import DUPLICATES, PARAMETERS, SPLITS
 from ..readers.options import ReadOptions
 from ..runners.machine import parse_memory
 from ..storage.addresses import locate
 from ..storage.location import Location
 from . import settings
 from .requirements import check_bars
-from .settings import DUPLICATES, FACTOR_FORMATS, KINDS
+from .settings import FACTOR_FORMATS, KINDS
 
 _TABLE_FORMATS = ("parquet", "csv")
 _NOUNS = {
@@ -222,13 +222,13 @@ def _check_together(job: Job, tables: Mapping[str, Any]) -> None:
         if name in tables and not job.split:
             raise InputError(f"[{name}] needs held-out data. Add a [split] table.")
     for name in job.output.keys() & {"recommendations", "similar_items"}:
-        if not MODELS[job.kind]._Formulation.has_users:
+        if not FORMULATIONS[job.kind].has_users:
             raise InputError(f"output.{name} needs a model of kind 'completion' or 'implicit'. Leave it out.")
     for name in job.output.keys() & {"exclude", "exclude_seen"}:
         if "recommendations" not in job.output:
             raise InputError(f"output.{name} is for the users' lists. Add output.recommendations.")
     if isinstance(job.warm_start, str):
-        if job.warm_start != "touched" or not MODELS[job.kind]._Formulation.has_users:
+        if job.warm_start != "touched" or not FORMULATIONS[job.kind].has_users:
             raise InputError(
                 f"model.warm_start is {job.warm_start!r}. "
                 'Give true or false; or for a recommender, "touched".'

@@ -1,39 +1,28 @@
 """The steps that commands and jobs have in common."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Any, TypeVar
 
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
-from ..data.ingestion import coded_like, ingest
+from ..data.ingestion import Unread, coded_like, read_dataset
 from ..data.times import show_duration
 from ..errors import warn
 from ..models.estimator import Estimator
-from ..models.loading import MODELS
-from ..readers.opening import open_source
-from ..readers.options import ReadOptions
-from ..storage.stores import is_store
+from ..models.loading import FORMULATIONS
 
 T = TypeVar("T")
 
 
 def read(path: str | list[str], kind: str, reading: Mapping[str, Any], **keywords: Any) -> Dataset:
     """`ingest`, with a table taken as a model of that `kind` takes it, unless `reading` says otherwise."""
-    if MODELS[kind]._Formulation.layout == "long" or (isinstance(path, str) and is_store(path)):
-        return ingest(path, **reading, **keywords)
-    names = {option.name for option in fields(ReadOptions)} & reading.keys()
-    source = open_source(path, ReadOptions(**{name: reading[name] for name in names}), "wide")
-    return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
+    return read_dataset(Unread.of(path, reading), FORMULATIONS[kind].layout, **keywords)
 
 
 def read_for(model: Estimator, path: str | list[str], reading: Mapping[str, Any], **keywords: Any) -> Dataset:
     """More data for a fitted model, with words and weights as in its training data, or as in `reading`."""
-    names = {option.name for option in fields(ReadOptions)} & reading.keys()
-    source = coded_like(path, model._fitted.facts.chosen.coding, **{name: reading[name] for name in names})
-    if source is path:
-        return read(path, model._formulation.name, reading, **keywords)
-    return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
+    unread = coded_like(Unread.of(path, reading), model._fitted.facts.chosen.coding)
+    return read_dataset(unread, model._formulation.layout, **keywords)
 
 
 def hold_out_and_refit(

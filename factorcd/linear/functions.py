@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import draw_seed, is_auto, nonnegative, whole
+from ..checks import OR_AUTO, draw_seed, is_auto, nonnegative, whole
 from ..errors import ConvergenceWarning, InputError, warn
 from ..kernels.jit import frozen
 from ..orders import parse_order
@@ -113,7 +113,7 @@ def minimize(
         raise InputError("The importance order and prox='auto' need each block's curvature. Give lipschitz.")
     start = np.clip(start, *(box := parse_box(bounds, len(start))))
     constants, l1 = _constants(lipschitz, len(parts)), nonnegative("l1", l1)
-    weight, size = None if is_auto(prox) else nonnegative("prox", prox), float(abs(start).max())
+    weight, size = None if is_auto(prox) else nonnegative("prox", prox, OR_AUTO), float(abs(start).max())
     problem = _Function(function, gradient, constants, minimizer, parts, l1, box, weight, schedule, size)
     watch = callback or (lambda x: False)
     progress = descend(problem, Progress.at(frozen(start)), schedule, lambda now: bool(watch(now.state)))

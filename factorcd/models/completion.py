@@ -10,7 +10,6 @@ import numpy as np
 from ..checks import flag, is_auto
 from ..data.cells import Cells, Sparse
 from ..data.degrees import degrees
-from ..data.ingestion import coded_like
 from ..errors import InputError, log
 from ..modes import Modes
 from ..parameters import CompletionParameters, documented
@@ -31,6 +30,7 @@ _LEAST_ROWS = 32  # of each mode, for its pattern to show anything
 
 class Ratings(UsersAndItems[CompletionParameters]):
     name, repeat_rule, default_tol = "completion", "last", 1e-4
+    takes_y = True
 
     def check(self, modes: Modes | None = None) -> None:
         given = self.parameters
@@ -167,8 +167,7 @@ class Completion(Recommender, EstimatorWithLoss, CompletionParameters):
         """
         fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
-            X = X if y is not None else coded_like(X, fitted.facts.chosen.coding)
-            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
+            cells = formulation.read_later(X, fitted.facts.chosen, work, y=y)
             fitted, cells = match(formulation, fitted, cells, work)
             loss = formulation.judging_loss(cells, fitted.facts.chosen)
             return explained(fitted.scorer, cells, loss, work, about_mean=True)

@@ -136,9 +136,9 @@ class CP(EstimatorWithLoss, SimplexParameters):
         float
             The explained share of the sum of squares, of the Huber loss, or of the Poisson deviance.
         """
-        fitted, formulation = self._fitted, Tensor(self)
+        fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
-            cells = formulation.read(X, work, dtype=fitted.facts.chosen.dtype, y=y)
+            cells = formulation.read_later(X, fitted.facts.chosen, work, y=y)
             cells = in_order_of(fitted.ids, cells, work)
             if known_rows(formulation, fitted.ids[0], cells.ids[0], isinstance(cells, Dense)).min() < 0:
                 return formulation.score(*fold_in(formulation, fitted, cells, 0, work))

@@ -13,7 +13,6 @@ from sklearn.exceptions import NotFittedError
 
 from .. import checks
 from ..data.cells import Cells
-from ..data.ingestion import coded_like
 from ..data.moving import fetched
 from ..errors import InputError
 from ..parameters import Parameters
@@ -374,8 +373,7 @@ class Estimator(Parameters, BaseEstimator):
         """Cells that were on workers are gone afterwards, unless they are to be kept."""
         fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs, memory, client) as work, leading_to(formulation.need):
-            X = coded_like(X, fitted.facts.chosen.coding)
-            cells = formulation.read(X, work, weights, fitted.facts.chosen.dtype)
+            cells = formulation.read_later(X, fitted.facts.chosen, work, weights)
             folded, cells = fold_in(formulation, fitted, cells, mode, work)
             return folded, fetched(cells, work) if keep_cells else cells
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import checks
 from ..data.cells import Cells, Dense, Sparse
+from ..data.ingestion import coded_like
 from ..data.precision import working_dtype
 from ..data.reshaping import converted, without_zeros
 from ..data.times import duration
@@ -56,6 +57,7 @@ class Formulation(Generic[P]):
     repeat_rule: ClassVar[str] = "sum"  # what becomes of entries that name the same cell
     matrix_only: ClassVar[str] = ""  # if it takes no tensor: what to tell the user who gives one
     has_users: ClassVar[bool] = False  # whether mode 0 has ids that are remembered, rather than samples
+    takes_y: ClassVar[bool] = False  # whether y gives the values of a table of ids
     default_tol: ClassVar[float] = 1e-6  # its estimator's
     identifiable: ClassVar[bool] = False  # whether single components mean something, and not just their span
 
@@ -110,14 +112,16 @@ class Formulation(Generic[P]):
         return per_mode.with_simplices(per_mode.penalties_of(settings, modes), self.parameters, modes)
 
     def method(self, chosen: Chosen | None = None) -> Method:
-        given = self.parameters
+        given, steps = self.parameters, self.parameters.inner_iter
         return Method(
             checks.one_of(
                 "update", (chosen and chosen.update) or given.update, ("auto", *SOLVERS | POISSON_SOLVERS)
             ),
             parse_order("order", given.order, given.rank),
-            None if checks.is_auto(given.inner_iter) else checks.whole("inner_iter", given.inner_iter, 1),
-            None if checks.is_auto(given.prox) else checks.nonnegative("prox", given.prox),
+            None
+            if checks.is_auto(steps)
+            else checks.whole("inner_iter", steps, 1, other_choice=checks.OR_AUTO),
+            None if checks.is_auto(given.prox) else checks.nonnegative("prox", given.prox, checks.OR_AUTO),
             checks.flag("extrapolate", given.extrapolate),
         )
 
@@ -146,6 +150,13 @@ class Formulation(Generic[P]):
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Cells:
         raise NotImplementedError
+
+    def read_later(
+        self, X: Any, chosen: Chosen, work: Workspace, weights: Any = None, y: Any = None
+    ) -> Cells:
+        """Data for a fitted model, with the words, the weights and the precision of its training data."""
+        coding = None if self.takes_y and y is not None else chosen.coding
+        return self.read(coded_like(X, coding), work, weights, chosen.dtype, y)
 
     def warn_if_given(self, y: Any) -> None:
         if y is not None:

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import is_auto, nonnegative, one_of
+from ..checks import OR_AUTO, is_auto, nonnegative, one_of
 from ..data.bad_cells import describe_negative
 from ..data.cells import Cells, Sparse
 from ..data.degrees import degrees, discounted, typical_density
-from ..data.ingestion import coded_like
 from ..errors import InputError, log
 from ..modes import Modes, listed
 from ..parameters import ImplicitParameters, documented
@@ -54,7 +53,7 @@ class Clicks(UsersAndItems[ImplicitParameters]):
     def check(self, modes: Modes | None = None) -> None:
         one_of("confidence", self.parameters.confidence, ("auto", "linear", "log", "binary"))
         if not is_auto(self.parameters.alpha):
-            nonnegative("alpha", self.parameters.alpha)
+            nonnegative("alpha", self.parameters.alpha, OR_AUTO)
         self._given_discount()
         given_half_life(self.parameters.half_life)
         super().check(modes)
@@ -246,11 +245,9 @@ class ImplicitMF(Recommender, ImplicitParameters):
         float
             NDCG@10, with the training entries left out of the lists.
         """
-        fitted, formulation = self._fitted, Clicks(self)
+        fitted, formulation = self._fitted, self._formulation
         with workspace(self.n_jobs) as work:
-            cells = formulation.read(
-                coded_like(X, fitted.facts.chosen.coding), work, dtype=fitted.facts.chosen.dtype, y=y
-            )
+            cells = formulation.read_later(X, fitted.facts.chosen, work, y=y)
             test = formulation.arranged(match(formulation, fitted, cells, work)[1], work)
             return ndcg(fitted.server, test, work.runner, warns=True)
 

@@ -26,8 +26,8 @@ def between(fitted: Fitted, mode: int, labels: Any, positions: np.ndarray) -> Be
     """None if the mode is not smooth, or if no unknown label has a place in it."""
     if not fitted.is_smooth(mode) or positions.min(initial=0) >= 0:
         return None
-    own = fitted.ids[mode]
-    known, wanted = places(own), places(Ids(labels if np.ndim(labels) else [labels]))
+    asked = labels if isinstance(labels, Ids) else Ids(labels if np.ndim(labels) else [labels])
+    known, wanted = places(fitted.ids[mode]), places(asked)
     if not (known and wanted and known.line == wanted.line):
         return None
     order, is_new = np.argsort(known.values), (positions < 0) & np.isfinite(wanted.values)

@@ -12,6 +12,7 @@ from .storing import read_model
 
 _ESTIMATORS: list[type[Estimator]] = [Completion, ImplicitMF, MF, NMF, CP]
 MODELS = {each._Formulation.name: each for each in _ESTIMATORS}
+FORMULATIONS = {name: each._Formulation for name, each in MODELS.items()}
 
 
 def load(path: Path) -> Estimator:

@@ -8,7 +8,6 @@ from typing import Any
 from ..data.alignment import merge
 from ..data.cells import Sparse
 from ..data.differences import has_grown_from
-from ..data.ingestion import coded_like
 from ..data.sizes import cells_size
 from ..data.sorting import complete
 from ..errors import InputError, StoreError, log
@@ -78,10 +77,8 @@ def update(
 
 def _read(model: Estimator, X: Any, y: Any, weights: Any, work: Workspace) -> Sparse | None:
     fitted, formulation = model._fitted, model._formulation
-    assert fitted.entries is not None
     try:
-        X = X if y is not None else coded_like(X, fitted.facts.chosen.coding)
-        new = formulation.read(X, work, weights, fitted.entries.dtype, y)
+        new = formulation.read_later(X, fitted.facts.chosen, work, weights, y)
     except EmptyError:
         return None
     new = relabelled(formulation, fitted.ids, new, work)

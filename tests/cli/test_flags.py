@@ -8,7 +8,6 @@ import pytest
 
 import factorcd as fcd
 from factorcd.cli import COMMANDS, build_parser, flags
-from factorcd.data import ingestion
 from factorcd.jobs import settings
 from factorcd.models.loading import MODELS
 from factorcd.parameters import PARAMETERS
@@ -36,13 +35,17 @@ def test_help_lists_each_parameter_with_the_default_of_its_model(kind):
 def test_every_ingest_parameter_is_a_flag(command):
     named = set(inspect.signature(fcd.ingest).parameters) - {"source", "store", "client", "options"}
     assert named | {option.name for option in fields(ReadOptions)} <= flags_of(command)
-    assert settings.DUPLICATES == ingestion.DUPLICATES
 
 
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
         ("--l2 0.1,0 --prox auto --tol 1e-3", {"l2": [0.1, 0], "prox": "auto", "tol": 0.001}),
+        ("--bounds none --fixed-modes none", {"bounds": None, "fixed_modes": None}),
+        ("--model nmf --sum-to-one none", {"sum_to_one": None}),
+        ("--model nmf --sum-to-one 0", {"sum_to_one": [0]}),
+        ("--model implicit --discount auto", {"discount": "auto"}),
+        ("--model implicit --discount 0.3,0.2", {"discount": [0.3, 0.2]}),
         ("--bounds 0:", {"bounds": [0, None]}),
         ("--bounds 0,inf", {"bounds": [0, float("inf")]}),
         ("--bounds=-1:1,:", {"bounds": [[-1, 1], [None, None]]}),
@@ -57,6 +60,11 @@ def test_flags_reach_the_estimator(words, expected):
     args = build_parser()[0].parse_args(f"fit x --model mf --rank 2 {words}".split())
     found = settings.build(args.model, flags.settings(args)).get_params()
     assert {name: found[name] for name in expected} == expected
+
+
+@pytest.mark.parametrize("flag", ["--alpha", "--prox", "--inner-iter", "--l2"])
+def test_a_misspelled_auto_is_told_of_auto(factorcd, flag):
+    assert 'or "auto"' in factorcd(f"fit ratings.csv --model implicit --rank 2 --out m {flag} atuo").err
 
 
 def test_help_imports_no_heavy_library():
