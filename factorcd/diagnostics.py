@@ -12,7 +12,7 @@ from . import checks
 from .analysis import core
 from .analysis.outliers import outlying_cells
 from .data.cells import Cells
-from .data.sorting import complete
+from .data.sorting import sorted_for_all_modes
 from .errors import InputError
 from .measures import components, matching
 from .measures.matching import Match
@@ -164,7 +164,7 @@ def residuals(
     mode = fitted_of(model).mode(mode)
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
         loss = model._formulation.loss(cells, fitted.facts.chosen)
-        squares, _, counts, own = error_sums(fitted.scorer._replace(clip=None), cells, loss, work, mode)
+        squares, counts, own = error_sums(fitted.scorer._replace(clip=None), cells, loss, work, mode)
     squares = 2 * own if loss.is_poisson else squares
     return _by_id(fitted, mode, np.sqrt(squares / np.where(counts > 0, counts, np.nan)), "residual")
 
@@ -289,7 +289,7 @@ def stationarity(
     """
     chosen, formulation = fitted_of(model).facts.chosen, model._formulation
     with _reading(model, X, weights, memory, client) as (fitted, cells, work):
-        cells = complete(cells, work) if X is None else cells  # type: ignore[arg-type]
+        cells = sorted_for_all_modes(cells, work) if X is None else cells  # type: ignore[arg-type]
         cells, found = formulation.prepared(cells, work, chosen)
         problem = formulation.applied(fitted, cells, found, _fixed_modes(model), work)
         state = begin(problem, as_start(Init.of(fitted), cells.ids, problem.prior))

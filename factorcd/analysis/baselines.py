@@ -7,7 +7,7 @@ import numpy as np
 from ..data.cells import Entries, LoadEntries, Sparse
 from ..data.degrees import degrees
 from ..data.reshaping import new_cells, resolve_repeats
-from ..data.sorting import complete
+from ..data.sorting import sorted_for_all_modes
 from ..data.times import Timeline, decayed_counts
 from ..measures.scorer import Scorer
 from ..models.fitted import Fitted
@@ -42,7 +42,7 @@ def recent_counts(
     half_lives = timeline.half_lives() or [timeline.second or 1.0]
     decayed = decayed_counts(entries, half_lives, timeline.now, work, positive)
     later = np.bincount(
-        places[places >= 0], degrees(complete(test, work), 1, work)[places >= 0], decayed.shape[1]
+        places[places >= 0], degrees(sorted_for_all_modes(test, work), 1, work)[places >= 0], decayed.shape[1]
     )
     best = most_promising(decayed, later)[:_HALF_LIVES_TRIED]
     counts = {half_lives[place] / (timeline.second or 1): decayed[place].copy() for place in best}

@@ -12,8 +12,8 @@ from ..data.cells import Cells
 from ..errors import InputError, log, warn
 from ..measures.matching import medians
 from ..models.estimator import Estimator
-from ..models.passing import hushed
 from ..models.training import Training
+from ..models.trial_fits import hushed
 from ..modes import Modes
 from ..runtime.forecast import DataSize, Need, leading_to
 from ..runtime.workspace import Resources

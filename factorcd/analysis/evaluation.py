@@ -17,7 +17,7 @@ from ..data.splits import fold_of
 from ..errors import InputError, warn
 from ..measures.metrics import ranking_errors, ranking_means
 from ..measures.scorer import Scorer
-from ..models.estimator import fitted_of
+from ..models.estimator import Estimator, fitted_of
 from ..models.fitted import Fitted
 from ..models.losses import refuse_negative
 from ..models.matching import relabelled
@@ -105,7 +105,7 @@ def evaluate(
         return Judging(model, cells, work, k, threshold, exclude_seen).metrics()
 
 
-def _ranks(model: Any, k: int | None) -> bool:
+def _ranks(model: Estimator, k: int | None) -> bool:
     return bool(k and model._formulation.has_users and model._fitted.entries and len(model._fitted.ids) == 2)
 
 
@@ -114,7 +114,7 @@ class Judging:
 
     def __init__(
         self,
-        model: Any,
+        model: Estimator,
         cells: Cells,
         work: Workspace,
         k: int | None = 10,
@@ -123,7 +123,7 @@ class Judging:
         is_strict: bool = True,
     ) -> None:
         fitted, formulation = model._fitted, model._formulation
-        self._fitted: Fitted = fitted
+        self._fitted = fitted
         self._work, self._exclude_seen = work, exclude_seen
         self._cells = cells = relabelled(formulation, fitted.ids, cells, work)
         self._loss = loss = replace(formulation.judging_loss(cells, fitted.facts.chosen), background=0.0)

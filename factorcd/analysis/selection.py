@@ -15,8 +15,8 @@ from ..measures.components import says_degenerate
 from ..measures.matching import stability
 from ..models.estimator import Estimator
 from ..models.loading import FORMULATIONS
-from ..models.passing import hushed
 from ..models.progress import say
+from ..models.trial_fits import hushed
 from ..models.validation import Share, refuse_blind_hold_out
 from ..modes import Modes
 from ..parameters import SHAPED

@@ -9,22 +9,24 @@ import numpy as np
 
 from ..data.features import Block
 from ..data.rows import take_rows
+from ..models.estimator import Estimator
 from ..models.fitted import Fitted
+from ..models.recommender import Recommender
 from ..models.summary import printable, shown
 from ..readers.names import is_title
 from ..runtime.workspace import Workspace, workspace
 from ..serving.ranker import Ranker
 from . import page
 from .baselines import entry_counts
-from .verdict import label, standings
+from .verdict import beside_baselines, label
 
 _SAMPLES, _LISTED = 5, 5  # rows of a table, and items in each of its lists
 _SPREAD_USERS, _TOP = 2000, 10
 _BANDS = {"The top 1%": 0.01, "The next 9%": 0.1, "The next 40%": 0.5, "The rarest half": 1.0}
 
 
-def verdict(model: Any, metrics: Mapping[str, float]) -> str:
-    if not (found := standings(model, metrics)):
+def verdict(model: Estimator, metrics: Mapping[str, float]) -> str:
+    if not (found := beside_baselines(model, metrics)):
         return '<div class="verdict">No verdict: the report was given no held-out data.</div>'
     lines = []
     for name in dict.fromkeys(each.metric for each in found):
@@ -42,10 +44,10 @@ def verdict(model: Any, metrics: Mapping[str, float]) -> str:
     return f'<div class="verdict">{"<br>".join(map(escape, lines))}{cold}</div>'
 
 
-def sections(model: Any, compute: dict[str, Any]) -> Iterator[str]:
+def sections(model: Estimator, compute: dict[str, Any]) -> Iterator[str]:
     """None for a model without its entries, which say who has seen what."""
     fitted = model._fitted
-    if fitted.entries is None or len(fitted.ids) != 2:
+    if not isinstance(model, Recommender) or fitted.entries is None or len(fitted.ids) != 2:
         return
     names, server = _Names(fitted), fitted.server
     server.read_ids()
@@ -109,11 +111,12 @@ def _sample_lists(
     return page.table([fitted.ids[0].name or "User", has, "Recommended"], rows, "lists")
 
 
-def _similar(model: Any, names: _Names, counts: np.ndarray, compute: dict[str, Any]) -> Iterator[str]:
+def _similar(model: Recommender, names: _Names, counts: np.ndarray, compute: dict[str, Any]) -> Iterator[str]:
     ids = model._fitted.ids[1]
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     items = _spaced(order, (0, 0.01, 0.05, 0.2, 0.5))
     table = model.similar_items(ids.take(items), _LISTED, **compute)
+    assert table is not None
     owners, similar = ids.positions(table["item"]), ids.positions(table["similar"])
     rows = (
         [names.one(item), shown(int(counts[item])), names.several(similar[owners == item])] for item in items

@@ -20,9 +20,9 @@ from ..measures.matching import sketch
 from ..measures.scorer import Scorer
 from ..models.estimator import Estimator
 from ..models.folding import fold_in
-from ..models.passing import model_store
 from ..models.residuals import error_sums, explained
 from ..models.training import Training
+from ..models.trial_fits import model_store
 from ..models.validation import Share
 from ..modes import Modes
 from ..runtime.workspace import Resources, Workspace
@@ -219,7 +219,7 @@ def _errors(scorer: Scorer, test: Sparse, loss: Loss, work: Workspace) -> dict[s
         return {"held_out_error": math.sqrt(max(1 - r2, 0)), "r2": r2}
     if isinstance(loss, HuberLoss):
         return _absolute_errors(scorer, test, loss, work)
-    (squares, _, weight, _), found = error_sums(scorer, test, loss, work), loss.statistics(test, work.runner)
+    (squares, weight, _), found = error_sums(scorer, test, loss, work), loss.statistics(test, work.runner)
     if loss.background:
         found = found.joined(DataStatistics(weight=max(weight - found.weight, 0.0)))
     error = math.sqrt(squares / (found.squares or 1))
@@ -232,7 +232,7 @@ def _absolute_errors(scorer: Scorer, test: Sparse, loss: HuberLoss, work: Worksp
     The share is squared for R², so that a tolerance means what it does under the squared loss.
     """
     judge, mean = replace(loss.comparable, usual=loss.usual), loss.statistics(test, work.runner).mean
-    own = error_sums(scorer._replace(clip=loss.usual), test, judge, work)[3]
+    own = error_sums(scorer._replace(clip=loss.usual), test, judge, work).loss
     of_zero, of_mean = (judge.of_constant(value, test, work.runner) for value in (0.0, mean))
     return {
         "held_out_error": float(own / (of_zero or 1)),

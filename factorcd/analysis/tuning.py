@@ -23,9 +23,9 @@ from ..errors import warn
 from ..measures.components import says_degenerate
 from ..models.estimator import Estimator
 from ..models.features import check_features, with_features
-from ..models.passing import hushed, model_store
 from ..models.progress import say
 from ..models.training import Training
+from ..models.trial_fits import hushed, model_store
 from ..models.validation import Share, refuse_blind_hold_out
 from ..modes import Modes
 from ..parameters import SHAPED
@@ -374,7 +374,7 @@ class _Tuner:
                 self.resources.open() as work,
             ):
                 fit = Training(
-                    model._formulation, train, work, None, writer, could_store=True, features=self.features
+                    model._formulation, train, work, writer=writer, could_store=True, features=self.features
                 )
                 model._result = fit.run()
             if writer:

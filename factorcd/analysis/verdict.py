@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..measures.metrics import ERRORS
+from ..models.estimator import Estimator
 
 BASELINES = {"baseline": "popularity", "recent": "recent popularity"}
 LABELS = {
@@ -21,8 +22,8 @@ LABELS = {
 _MANY_COLD = 0.3  # of the test entries
 
 
-class Standing(NamedTuple):
-    """Of the model beside one baseline."""
+class BesideBaseline(NamedTuple):
+    """A metric of the model, and that of one baseline."""
 
     metric: str
     rival: str  # in words
@@ -46,13 +47,13 @@ def label(name: str, metrics: Mapping[str, float]) -> str:
     return LABELS[name].format(k=metrics.get("k", "k"))
 
 
-def rival_name(model: Any, name: str, rival: str) -> str:
+def rival_name(model: Estimator, name: str, rival: str) -> str:
     if name not in ERRORS:
         return BASELINES[rival]
     return "biases alone" if model._formulation.has_users and model._fitted.entries else "the mean"
 
 
-def standings(model: Any, metrics: Mapping[str, float]) -> list[Standing]:
+def beside_baselines(model: Estimator, metrics: Mapping[str, float]) -> list[BesideBaseline]:
     """By the error that the model is fitted for, if it has one, and by NDCG."""
     found = []
     for name in (model._formulation.loss_type.metric, "ndcg"):
@@ -60,15 +61,15 @@ def standings(model: Any, metrics: Mapping[str, float]) -> list[Standing]:
             if name in metrics and (key := f"{rival}_{name}") in metrics:
                 noise = 2 * math.hypot(metrics.get(f"{name}_se", 0), metrics.get(f"{key}_se", 0))
                 found.append(
-                    Standing(name, rival_name(model, name, rival), metrics[name], metrics[key], noise)
+                    BesideBaseline(name, rival_name(model, name, rival), metrics[name], metrics[key], noise)
                 )
     return found
 
 
-def shortfalls(model: Any, metrics: Mapping[str, float]) -> dict[str, str]:
+def shortfalls(model: Estimator, metrics: Mapping[str, float]) -> dict[str, str]:
     """A warning for each metric on which a baseline is ahead. It names the one that is furthest ahead."""
     behind = sorted(
-        (each for each in standings(model, metrics) if each.lead < 0), key=lambda each: -each.lead
+        (each for each in beside_baselines(model, metrics) if each.lead < 0), key=lambda each: -each.lead
     )
     said = {}
     for name, each in {each.metric: each for each in behind}.items():
@@ -78,7 +79,7 @@ def shortfalls(model: Any, metrics: Mapping[str, float]) -> dict[str, str]:
     return said
 
 
-def remedy(model: Any, name: str, metrics: Mapping[str, float]) -> str:
+def remedy(model: Estimator, name: str, metrics: Mapping[str, float]) -> str:
     """The likeliest one, for a model that falls short on this metric."""
     fitted, cold = model._fitted, metrics.get("cold_cells", 0) / (metrics.get("cells") or 1)
     drifts = metrics.get("recent_ndcg", 0) > 1.1 * metrics.get("baseline_ndcg", math.inf)
@@ -86,7 +87,7 @@ def remedy(model: Any, name: str, metrics: Mapping[str, float]) -> str:
         return "Ratings say how much users like items, not which they pick. For lists, use ImplicitMF."
     if name not in ERRORS and drifts and not fitted.recency:
         return 'What is in demand changes with time, so give half_life="auto".'
-    if name not in ERRORS and drifts and model.half_life != "auto":
+    if name not in ERRORS and drifts and model.get_params()["half_life"] != "auto":
         return 'The half-life may not suit the data, so give half_life="auto".'
     if cold >= _MANY_COLD and model._formulation.has_users:
         return (

@@ -124,7 +124,7 @@ def _fit(model: Any, data: Any, args: Namespace, keywords: dict[str, Any]) -> An
 
 
 def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
-    """A passing store next to --out, named after its data and settings so that a rerun resumes it."""
+    """A temporary store next to --out, named after its data and settings so that a rerun resumes it."""
     from ..data.stored import fingerprint
     from ..runtime.workspace import workspace
     from ..storage.addresses import locate
@@ -138,10 +138,10 @@ def _store_beside(args: Namespace, data: Any, compute: dict[str, Any]) -> Any:
 
 def _remove_stores_beside(args: Namespace) -> None:
     """Those that killed commands with other settings left."""
-    from ..storage.writer import remove_passing_stores
+    from ..storage.writer import remove_temporary_stores
 
     if args.out:
-        remove_passing_stores(args.out)
+        remove_temporary_stores(args.out)
 
 
 def _reading(args: Namespace) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from .cells import Cells, Dense, Loose, Part, Sparse
 from .ids import Ids
 from .keys import is_text
 from .reshaping import sorted_again
-from .sorting import complete, sort
+from .sorting import sort, sorted_for_all_modes
 
 
 def mode_order(own: Sequence[str | None], given: Sequence[str | None]) -> list[int]:
@@ -58,7 +58,7 @@ def align(cells: Sparse, ids: Sequence[Ids | None], work: Workspace) -> tuple[Sp
     onto = tuple(own if new is None else new for own, new in zip(cells.ids, ids, strict=True))
     blank = replace(cells, ids=onto)
     if blank.ids == cells.ids:
-        return complete(blank, work), 0
+        return sorted_for_all_modes(blank, work), 0
     aligned = sort(_renumbered(cells, blank, work), blank, work, int(cells.layouts[0].sizes.max()))
     return aligned, cells.nnz - aligned.nnz
 

@@ -71,11 +71,11 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     nbytes = math.prod(source.shape) * dtype.itemsize
     final = work.scratch(nbytes, lasting=True)
     whole_rows = len(boxes) == len(edges[lead]) - 1  # so that a slab is quick to join at each use
-    passing = final if whole_rows else work.scratch(nbytes)
+    temporary = final if whole_rows else work.scratch(nbytes)
     if source.delayed:
-        made = work.runner.map_blocks(partial(_put_block, lead, dtype, passing), source.delayed(edges))
+        made = work.runner.map_blocks(partial(_put_block, lead, dtype, temporary), source.delayed(edges))
     else:
-        tasks = ((partial(_oriented, source.block(box), lead, dtype), passing) for box in boxes)
+        tasks = ((partial(_oriented, source.block(box), lead, dtype), temporary) for box in boxes)
         made = work.runner.map(_put_in_scratch, tasks, evenly=True)
     tiles = list(zip(boxes, tracked(made, "Reading", len(boxes), "blocks"), strict=True))
     blank = replace(blank, on_workers=work.runner.remote)
@@ -87,7 +87,7 @@ def _copied(source: DenseSource, blank: Dense, work: Workspace) -> Dense:
     if whole_rows:
         return replace(blank, slabs=slabs, resident=final.in_memory and set(edges[lead]) <= set(cuts))
     slabs = tuple(work.runner.map(_put_in_scratch, ((slab, final) for slab in slabs), evenly=True))
-    passing.discard(tile for _, tile in tiles)
+    temporary.discard(tile for _, tile in tiles)
     return replace(blank, slabs=slabs, resident=final.in_memory)
 
 

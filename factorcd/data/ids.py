@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -250,6 +250,11 @@ class Ids:
             return cls(range(len(array)), meta["name"], origin=meta.get("origin", POSITIONS))
         keys = array if isinstance(array, StoredArray) else to_keys(array)[0]
         return cls(keys, meta["name"], meta["kind"], meta.get("origin", FROM_AXIS))
+
+
+def is_one_id(given: Any) -> bool:
+    """Rather than several."""
+    return isinstance(given, str | bytes) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0
 
 
 def _counts_from_zero(keys: Keys) -> bool:

@@ -54,10 +54,10 @@ def _target_cost(rows: int, entries: int) -> int:
 def sort(parts: Sequence[Part], blank: Sparse, work: Workspace, largest: int = SHARD_COST) -> Sparse:
     """`blank` with the cells of `parts`, of which none holds more than about `largest`."""
     layout, repeats = lay_out(parts, 0, blank, work, largest=largest)
-    return complete(replace(blank, layouts=(layout,), repeats=repeats), work)
+    return sorted_for_all_modes(replace(blank, layouts=(layout,), repeats=repeats), work)
 
 
-def complete(cells: Sparse, work: Workspace) -> Sparse:
+def sorted_for_all_modes(cells: Sparse, work: Workspace) -> Sparse:
     """Cells that are sorted for mode 0 alone, sorted for every mode."""
     layouts = list(cells.layouts)
     for mode in range(len(layouts), len(cells.ids)):

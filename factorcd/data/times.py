@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..readers.dates import EPOCH, EPOCH_UNITS
 from ..runtime.workspace import Workspace
 from .cells import Entries, LoadEntries, Sparse, load_column
 from .reshaping import resolve_repeats
@@ -20,7 +21,6 @@ DAY = 86_400.0  # seconds
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": 3600.0, "min": 60.0, "s": 1.0}
 _SPELLINGS = "w|weeks?", "d|days?", "h|hrs?|hours?", "mins?|minutes?", "s|secs?|seconds?"
 _PART = r"(\d+\.?\d*|\.\d+) *([a-z]+) *"
-_EPOCH = 3e8, 4.2e9  # seconds from 1979 to 2103
 _SAMPLED = 1 << 20
 _OLDEST = 400  # half-lives, beyond which age makes no difference
 _SHORTEST = 2**-12  # of the data's span: the shortest half-life that is ever chosen
@@ -108,7 +108,7 @@ class Timeline(NamedTuple):
         if self.dated:
             return 1.0
         usual = self.quantile(0.5)
-        return next((unit for unit in (1.0, 1e3, 1e6, 1e9) if _EPOCH[0] <= usual / unit <= _EPOCH[1]), None)
+        return next((unit for unit in EPOCH_UNITS if EPOCH[0] <= usual / unit <= EPOCH[1]), None)
 
     def quantile(self, share: float) -> float:
         return float(self.sample[int(share * (len(self.sample) - 1))])

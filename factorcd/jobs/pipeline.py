@@ -23,6 +23,7 @@ from ..data.moving import fetched
 from ..data.splits import split
 from ..errors import InputError, log, warn
 from ..measures.metrics import RANKINGS
+from ..models.estimator import Estimator
 from ..models.loading import FORMULATIONS, load
 from ..runners.connection import connect
 from ..runtime.forecast import leading_to
@@ -226,11 +227,11 @@ class _Run:
         ]
         return self.ledger.step(name, inputs, fit)
 
-    def _added(self, model: Any, data: Dataset) -> Dataset | None:
+    def _added(self, model: Estimator, data: Dataset) -> Dataset | None:
         """The entries that the model lacks; None if it has any that the data does not."""
         known, cells = model._fitted.entries, data._cells
         with workspace(model.n_jobs, **self.compute) as work:
-            if isinstance(cells, Sparse) and has_grown_from(known, cells, work):
+            if known and isinstance(cells, Sparse) and has_grown_from(known, cells, work):
                 return Dataset(fetched(added_to(known, cells, work), work))
         log.info("Some of the last model's entries are changed, gone or held out, so all rows are fitted.")
         return None
@@ -270,7 +271,7 @@ class _Run:
         return self.judged or None
 
 
-def _has_settings(last: Any, wanted: Any) -> bool:
+def _has_settings(last: Estimator, wanted: Estimator) -> bool:
     modes = last._fitted.modes
     old, new = (settings.shaping(each._formulation.stored_parameters(modes)) for each in (last, wanted))
     if old | {"init": None} == new | {"init": None}:

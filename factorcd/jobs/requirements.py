@@ -8,6 +8,7 @@ from ..analysis.verdict import remedy, shortfalls
 from ..checks import one_of
 from ..errors import FactorCDError, InputError
 from ..measures.metrics import ERRORS, RANKINGS
+from ..models.estimator import Estimator
 from ..models.formulation import Formulation
 
 _WHOSE = {"baseline": " the baseline's", "recent": " recent popularity's", "current": " the current model's"}
@@ -47,7 +48,7 @@ def having(require: Bars, bar: str) -> list[str]:
     return [name for name, bars in require.items() if bar in bars]
 
 
-def refuse_misses(model: Any, require: Bars, metrics: Mapping[str, float]) -> None:
+def refuse_misses(model: Estimator, require: Bars, metrics: Mapping[str, float]) -> None:
     """Of all bars but the current model."""
     misses = {}
     for name, bars in require.items():
@@ -58,7 +59,9 @@ def refuse_misses(model: Any, require: Bars, metrics: Mapping[str, float]) -> No
     _refuse(model, misses, metrics)
 
 
-def refuse_worse(model: Any, differences: Mapping[str, Difference], metrics: Mapping[str, float]) -> None:
+def refuse_worse(
+    model: Estimator, differences: Mapping[str, Difference], metrics: Mapping[str, float]
+) -> None:
     misses = {}
     for name, (new, old, noise) in differences.items():
         if not (new - old if name in ERRORS else old - new) <= noise:
@@ -67,7 +70,7 @@ def refuse_worse(model: Any, differences: Mapping[str, Difference], metrics: Map
     _refuse(model, misses, metrics)
 
 
-def concerning(names: Collection[str], model: Any, metrics: Mapping[str, float]) -> list[str]:
+def concerning(names: Collection[str], model: Estimator, metrics: Mapping[str, float]) -> list[str]:
     """Where the model is below a baseline: in its errors, its lists or both, as the named metrics are."""
     kinds = {name in ERRORS for name in names}
     return [words for name, words in shortfalls(model, metrics).items() if (name in ERRORS) in kinds]
@@ -78,7 +81,7 @@ def _miss(name: str, found: float, limit: float, whose: str) -> str:
     return f"{name} is {found:.4g}, and the job requires {side}{whose} {limit:.4g}"
 
 
-def _refuse(model: Any, misses: Mapping[str, str], metrics: Mapping[str, float]) -> None:
+def _refuse(model: Estimator, misses: Mapping[str, str], metrics: Mapping[str, float]) -> None:
     if misses:
         names = list(misses.values())
         said = concerning(names, model, metrics) or [remedy(model, names[0], metrics)]

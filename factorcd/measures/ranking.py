@@ -23,7 +23,7 @@ class Catalog(NamedTuple):
     order: np.ndarray  # rows, the most promising first
     panels: np.ndarray  # float32 (panels, rank + 1, PANEL): factor and bias in that order, scaled to ±1
     reach: np.ndarray  # (panels, 2): the largest norm and the largest bias from each panel on
-    boldest: float  # the largest size of a bias. These last four have the freshness in them
+    largest_bias: float  # in size. These last four have the freshness in them
 
     @classmethod
     def of(
@@ -38,15 +38,13 @@ class Catalog(NamedTuple):
         freshness = np.zeros(0) if freshness is None else freshness
         scales = freshness if len(freshness) else np.ones(count)
         norms, raised = row_norms(factor) * scales, bias * scales
-        order, boldest = (
-            np.argsort(-(norms * norms.mean() + raised), kind="stable"),
-            float(np.abs(raised).max()),
-        )
+        order = np.argsort(-(norms * norms.mean() + raised), kind="stable")
+        largest_bias = float(np.abs(raised).max())
         reach = np.maximum.accumulate(np.column_stack([norms, raised])[order[::-1]])[::-1][::PANEL]
         lines = np.zeros((len(reach) * PANEL, rank + 1), np.float32)
         shrinking = scales[order, None] / (reach[0, 0] or 1)
         np.multiply(factor[order], shrinking, out=lines[:count, :rank], casting="same_kind")
-        lines[:count, rank] = raised[order] / (boldest or 1)
+        lines[:count, rank] = raised[order] / (largest_bias or 1)
         if len(freshness):  # subnormal products would slow the screen, and are far below its slack
             lines[np.abs(lines) < _NEGLIGIBLE] = 0
         panels = aligned((len(reach), rank + 1, PANEL), lines.dtype)
@@ -54,7 +52,7 @@ class Catalog(NamedTuple):
         factor, bias, freshness, order, panels, reach = map(
             frozen, (factor, bias, freshness, order, panels, reach)
         )
-        return cls(factor, bias, freshness, int(first), order, panels, reach, boldest)
+        return cls(factor, bias, freshness, int(first), order, panels, reach, largest_bias)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Panels are as wide as this processor's vectors, so whoever receives a catalog lays it out anew."""

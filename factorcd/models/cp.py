@@ -136,7 +136,7 @@ class CP(EstimatorWithLoss, SimplexParameters):
         float
             The explained share of the sum of squares, of the Huber loss, or of the Poisson deviance.
         """
-        fitted, formulation = self._fitted, self._formulation
+        fitted, formulation = self._fitted, Tensor(self)
         with workspace(self.n_jobs) as work:
             cells = formulation.read_later(X, fitted.facts.chosen, work, y=y)
             cells = in_order_of(fitted.ids, cells, work)

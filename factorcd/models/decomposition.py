@@ -21,7 +21,7 @@ from ..solve.objective.statistics import DataStatistics
 from ..solve.passes.contraction import khatri_rao
 from .fitted import Fitted
 from .formulation import Formulation
-from .losses import nonnegative, refuse_negative
+from .losses import refuse_negative, with_nonnegative_bounds
 from .residuals import error_sums, explained
 
 _MOSTLY_ZEROS = 1 / 8  # of the cells: so few counts, sorted for each mode, take half the room of the array
@@ -34,7 +34,7 @@ class Decomposition(Formulation[DecompositionParameters]):
 
     def penalties(self, modes: Modes | None, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
         penalties = super().penalties(modes, chosen_l2)
-        return nonnegative(penalties, is_poisson=True) if self.loss_type.is_poisson else penalties
+        return with_nonnegative_bounds(penalties, is_poisson=True) if self.loss_type.is_poisson else penalties
 
     def read(self, X: Any, work: Workspace, weights: Any = None, dtype: Any = None, y: Any = None) -> Cells:
         zeros = self.parameters.absent == "zero"
@@ -96,7 +96,7 @@ class Decomposition(Formulation[DecompositionParameters]):
                 return explained(fitted.scorer, cells, loss, work)
             nothing = tuple(np.zeros((len(factor), 1), factor.dtype) for factor in fitted.factors)
             scorers = fitted.scorer, fitted.scorer._replace(factors=nothing)
-            own, of_means = (error_sums(scorer, cells, loss, work)[3] for scorer in scorers)
+            own, of_means = (error_sums(scorer, cells, loss, work).loss for scorer in scorers)
             return float(1 - own / of_means) if of_means else float(not own)
 
 

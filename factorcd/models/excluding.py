@@ -17,10 +17,10 @@ import scipy.sparse as sp
 from ..data.alignment import align
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
-from ..data.ids import Ids
+from ..data.ids import Ids, is_one_id
 from ..data.ingestion import as_cells
 from ..errors import InputError
-from ..readers.failures import EmptyError
+from ..readers.failures import EmptyError, OneColumnError
 from ..readers.frames import from_library
 from ..readers.names import meaning
 from ..readers.opening import open_source, open_tables
@@ -146,10 +146,7 @@ def _column(given: Any) -> Any:
 
 
 def _listed(labels: Any) -> list[Any]:
-    is_one = (
-        isinstance(labels, str | bytes) or not isinstance(labels, Iterable) or not getattr(labels, "ndim", 1)
-    )
-    return [labels] if is_one else labels if isinstance(labels, list) else list(labels)
+    return [labels] if is_one_id(labels) else labels if isinstance(labels, list) else list(labels)
 
 
 def _names_columns(fitted: Fitted, keys: list[Any]) -> bool:
@@ -207,10 +204,8 @@ def _open(path: Any, items: Ids) -> list[Table] | None:
             return lines
     try:
         return open_tables(path, ReadOptions())
-    except InputError as error:
-        if "only one column" not in str(error):
-            raise
-    return lines or open_tables(path, _LINES)
+    except OneColumnError:
+        return lines or open_tables(path, _LINES)
 
 
 def _whole(cells: pa.Array) -> pa.Array:

@@ -45,9 +45,9 @@ def explain(
     _, _, problem, state = solve_rows(formulation, fitted, history, 0, work)
     target, rows = state.model[1].lazy().loader(column, column + 1)()[0], problem.row_problem(state, 0)
     job = _Contributions(problem.loss_at(state), rows, target.astype(float))
-    [(items, contributions, pull, score)], _ = problem.data.map(job, 0, state.model, {})
+    [(items, contributions, prior_slope, score)], _ = problem.data.map(job, 0, state.model, {})
     if fitted.user_means and fitted.user_means.of_items is not None:
-        contributions += fitted.user_means.of_items[items] @ pull / np.sqrt(len(items))
+        contributions += fitted.user_means.of_items[items] @ prior_slope / np.sqrt(len(items))
     if fitted.recency:  # popularity goes to the remainder
         bias, freshness = fitted.recency.of_items(np.array([column]))
         scale = freshness[0] if score + bias[0] > 0 else 1.0
@@ -108,5 +108,5 @@ class _Contributions:
             (each[:count] for each in shard.terms.columns()),
         )
         rows = shard.tables.rows[items, : len(row)].astype(float)
-        pulls = weights * targets - (weights - self.problem.background) * (rows @ base)
-        return items, rows @ slope * pulls, prior.precision @ slope, float(self.target @ row)
+        residuals = weights * targets - (weights - self.problem.background) * (rows @ base)
+        return items, rows @ slope * residuals, prior.precision @ slope, float(self.target @ row)

@@ -33,7 +33,7 @@ class Chosen:
     alpha: float = 1.0
     l2: float | list[float] = 0.0
     unit: float = 1.0  # see `ConfidenceLoss`
-    count: float | None = None  # the largest of implicit feedback
+    count: float | None = None  # of implicit feedback: the largest value, and not a number of entries
     weight: float = 1.0  # of an entry that is given none: the mean one, where no setting is in their units
     update: str | None = None  # in the place of "auto"
     usual: list[float] | None = None  # see `HuberLoss`
@@ -58,6 +58,10 @@ class Chosen:
 
     def __init__(self, **values: Any) -> None:
         vars(self).update(values)
+
+    @property
+    def is_implicit(self) -> bool:
+        return self.confidence is not None
 
     @property
     def mix(self) -> Mix | None:
@@ -154,10 +158,15 @@ class Fitted:
     @cached_property
     def server(self) -> Server:
         """It lasts as long as the model, and so does what it prepares."""
-        positive_only = bool(self.facts.chosen.confidence)
-        inferred = self.inferred[1] if self.inferred else None
-        rest = positive_only, self.cold_items, inferred, self.recency
-        return Server(self.ids, self.scorer, self.entries, *rest)
+        return Server(
+            self.ids,
+            self.scorer,
+            self.entries,
+            positive_only=self.facts.chosen.is_implicit,
+            cold_items=self.cold_items,
+            inferred_items=self.inferred[1] if self.inferred else None,
+            recency=self.recency,
+        )
 
     def without_entries(self, work: Workspace) -> "Fitted":
         """With a record of the items that had none, which the factors do not always show."""

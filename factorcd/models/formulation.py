@@ -2,7 +2,8 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -41,6 +42,7 @@ from .fitted import Chosen, Fitted
 from .losses import MOST_UNEVEN, check_poisson, loss_named
 
 P = TypeVar("P", bound=Parameters)
+FitTrial = Callable[[Sparse], AbstractContextManager[Fitted]]
 MOST_RANK = 2048
 # Full covariances cost about width² numbers for each row, and as many operations for each entry.
 _FULL_NUMBERS, _FULL_WORK = 2**27, 2**30
@@ -254,7 +256,7 @@ class Formulation(Generic[P]):
             found = self.loss(cells, Chosen(**robust)).statistics(cells, work.runner)
         return robust, found
 
-    def tried(self, chosen: Chosen, cells: Cells, trial: Any, work: Workspace) -> Chosen:
+    def tried(self, chosen: Chosen, cells: Cells, trial: FitTrial, work: Workspace) -> Chosen:
         """With the choices that take a trial: `with trial(cells) as fitted` is a short fit to some cells."""
         return chosen
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
 
@@ -18,9 +17,8 @@ from ..errors import InputError, log
 from ..runtime.workspace import Workspace
 from ..serving.quality import ndcg_of_all
 from ..serving.recency import Mix, Recency, most_promising
-from .fitted import Chosen, Fitted
-
-Trial = Callable[[Sparse], AbstractContextManager[Fitted]]
+from .fitted import Chosen
+from .formulation import FitTrial
 
 _POPULARITIES = 0.25, 1.0, 4.0, 16.0, 64.0, 256.0
 _UNTRIED = 1.0  # the popularity where there are too few entries to choose one
@@ -36,7 +34,7 @@ def given_half_life(value: object) -> Duration | None:
     return None if value is None or is_auto(value) else duration("half_life", value, ', or "auto"')
 
 
-def with_half_life(chosen: Chosen, given: object, cells: Sparse, trial: Trial, work: Workspace) -> Chosen:
+def with_half_life(chosen: Chosen, given: object, cells: Sparse, trial: FitTrial, work: Workspace) -> Chosen:
     if not cells.timed or not len((timeline := Timeline.of(cells, work)).sample):
         raise InputError(
             "half_life needs the entries' times, and the data has none. "
@@ -92,7 +90,7 @@ def _search(
     now: float,
     half_lives: Sequence[float],
     is_open: bool,
-    trial: Trial,
+    trial: FitTrial,
     work: Workspace,
 ) -> Mix | None:
     """That with the best lists, near the half-life that suits popularity alone.

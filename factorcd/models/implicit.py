@@ -21,8 +21,9 @@ from ..serving.quality import ndcg
 from ..serving.recency import Recency
 from ..solve.objective.losses import ConfidenceLoss, Loss
 from ..solve.objective.statistics import DataStatistics
+from .confidence import are_alike, confidence_loss, for_later_counts
 from .fitted import Chosen, Fitted
-from .formulation import MOST_RANK
+from .formulation import MOST_RANK, FitTrial
 from .freshness import given_half_life, with_half_life
 from .matching import match
 from .predicting import predict
@@ -33,11 +34,10 @@ _EXTRA, _EXTRA_POWER, _EXTRA_ENDS = 0.5, -0.55, (1.0, 16.0)
 _USER_DISCOUNT = 0.3
 _ITEM_DISCOUNT, _MOST_ITEM_DISCOUNT = 0.08, 0.45  # the first for each factor of e by which the density falls
 _WEIGHT_POWER = 0.6  # how l2 grows with the mean weight of an entry
-_ALIKE = 1e-6  # counts that differ by less do so by the rounding of their sums
 
 
 class Clicks(UsersAndItems[ImplicitParameters]):
-    name = "implicit"
+    name, default_tol = "implicit", 1e-4
     matrix_only = (
         "{model} needs users and items, and the data has {modes} modes. Name two columns with ids= in ingest."
     )
@@ -85,14 +85,7 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         return 1.0
 
     def loss(self, cells: Cells, chosen: Chosen | None = None) -> Loss:
-        if chosen is None:
-            return ConfidenceLoss()
-        return ConfidenceLoss(
-            confidence=str(chosen.confidence),
-            alpha=chosen.alpha,
-            unit=chosen.unit,
-            usual_weight=chosen.weight,
-        )
+        return ConfidenceLoss() if chosen is None else confidence_loss(chosen)
 
     def choose(self, cells: Cells, found: DataStatistics, work: Workspace) -> Chosen:
         """The given confidence, discount, alpha and l2, and by rule those that are "auto".
@@ -117,7 +110,7 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         weight = found.mean_weight if is_auto(alpha) else 1.0
         unit = found.low if is_auto(confidence) and is_auto(alpha) else 1.0
         if is_auto(confidence):
-            confidence = "binary" if _are_alike(found.low, found.high) else "log"
+            confidence = "binary" if are_alike(found.low, found.high) else "log"
         discount = self._given_discount()
         if is_auto(alpha) or is_auto(l2):
             counts = [degrees(cells, mode, work) for mode in (0, 1)]
@@ -142,7 +135,7 @@ class Clicks(UsersAndItems[ImplicitParameters]):
         )
         return chosen.changed(discount=discount) if any(discount) else chosen
 
-    def tried(self, chosen: Chosen, cells: Cells, trial: Any, work: Workspace) -> Chosen:
+    def tried(self, chosen: Chosen, cells: Cells, trial: FitTrial, work: Workspace) -> Chosen:
         assert isinstance(cells, Sparse)
         given = self.parameters.half_life
         return chosen if given is None else with_half_life(chosen, given, cells, trial, work)
@@ -173,13 +166,12 @@ class Clicks(UsersAndItems[ImplicitParameters]):
             )
 
     def revise(self, chosen: Chosen, found: DataStatistics, old: Sparse | None, work: Workspace) -> Chosen:
-        """If counts were all alike and later ones differ, a logarithm takes over that is 1 at the old one."""
-        if not (is_auto(self.parameters.confidence) and chosen.confidence == "binary" and found.count):
+        if not found.count:
             return chosen
-        count = chosen.count or (old and self.statistics(old, work).high)  # format 1 did not keep it
-        if not count or _are_alike(min(found.low, count), max(found.high, count)):
-            return chosen
-        return chosen.changed(confidence="log", unit=count / (math.e - 1))
+        largest = chosen.count
+        if largest is None and old:  # format 1 did not keep it
+            largest = self.statistics(old, work).high
+        return for_later_counts(chosen, self.parameters.confidence, largest, found.low, found.high)
 
 
 @documented
@@ -208,7 +200,7 @@ class ImplicitMF(Recommender, ImplicitParameters):
     _: KW_ONLY
     l2: Any = "auto"
     max_iter: int = 100
-    tol: float = 1e-4
+    tol: float = Clicks.default_tol
 
     _Formulation = Clicks
 
@@ -249,6 +241,7 @@ class ImplicitMF(Recommender, ImplicitParameters):
         with workspace(self.n_jobs) as work:
             cells = formulation.read_later(X, fitted.facts.chosen, work, y=y)
             test = formulation.arranged(match(formulation, fitted, cells, work)[1], work)
+            assert isinstance(test, Sparse)
             return ndcg(fitted.server, test, work.runner, warns=True)
 
     @property
@@ -279,7 +272,3 @@ class ImplicitMF(Recommender, ImplicitParameters):
     def l2_(self) -> Any:
         """The `l2` in use: a number, or one for each mode."""
         return self._fitted.facts.chosen.l2
-
-
-def _are_alike(low: float, high: float) -> bool:
-    return math.isclose(low, high, rel_tol=_ALIKE)

@@ -70,7 +70,7 @@ def check_poisson(method: Method, given: Parameters, penalties: Sequence[Penalty
         )
 
 
-def nonnegative(penalties: Sequence[Penalty], is_poisson: bool) -> tuple[Penalty, ...]:
+def with_nonnegative_bounds(penalties: Sequence[Penalty], is_poisson: bool) -> tuple[Penalty, ...]:
     """Bounds may narrow the range from 0 up, but not leave it."""
     for penalty in penalties:
         bounds = f"bounds are ({penalty.lower:g}, {penalty.upper:g})"

@@ -25,7 +25,7 @@ from .decomposition import Decomposition, expand
 from .estimator import EstimatorWithLoss
 from .fitted import Chosen, Fitted
 from .labels import in_container
-from .losses import nonnegative
+from .losses import with_nonnegative_bounds
 
 
 class Matrix(Decomposition):
@@ -72,7 +72,7 @@ class NonnegativeMatrix(Matrix):
     name, identifiable, default_tol = "nmf", True, 1e-5
 
     def penalties(self, modes: Modes | None, chosen_l2: float | list[float] = 0.0) -> tuple[Penalty, ...]:
-        return nonnegative(super().penalties(modes, chosen_l2), self.loss_type.is_poisson)
+        return with_nonnegative_bounds(super().penalties(modes, chosen_l2), self.loss_type.is_poisson)
 
     def check_values(self, cells: Cells, found: DataStatistics, work: Workspace) -> None:
         super().check_values(cells, found, work)

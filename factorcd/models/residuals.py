@@ -23,24 +23,23 @@ _SORTED_FROM = 2**23  # bytes of a stored factor from which cells are scored in 
 _OWN_LOSS_BYTES = 32  # for each cell, while a loss other than the squared is taken
 
 
-def error_sums(
-    scorer: Scorer,
-    cells: Cells,
-    loss: Loss,
-    work: Workspace,
-    mode: int | None = None,
-    positions: Sequence[np.ndarray] | None = None,
-) -> np.ndarray:
-    """Σ w e², Σ w |e|, Σ w and Σ w ℓ for the residuals e: in all, or for each row of `mode`.
+class ErrorSums(NamedTuple):
+    """Of the residuals e: numbers, or arrays with one for each row of a mode."""
 
-    `loss` gives ℓ, and says which cells count and what they weigh; Σ w |e| covers the entries alone.
-    `positions` has the model's row for each id, if the cells are not on its ids.
-    """
+    squares: Any  # Σ w e²
+    weight: Any  # Σ w
+    loss: Any  # Σ w ℓ
+
+
+def error_sums(
+    scorer: Scorer, cells: Cells, loss: Loss, work: Workspace, mode: int | None = None
+) -> ErrorSums:
+    """In all, or for each row of `mode`. `loss` gives ℓ, and says which cells count and what they weigh."""
     size, background = 1 if mode is None else cells.shape[mode], loss.background * isinstance(cells, Sparse)
     scorer = scorer.as_product() if background else scorer  # whose Gram matrices then give the absent cells
     reserve_pass(scorer, cells, 64 * size, work, 0 if loss.is_quadratic else _OWN_LOSS_BYTES)
-    sums, common = np.zeros((4, size)), work.runner.share(tuple, (scorer, positions))
-    if isinstance(cells, Dense) and _is_product(scorer) and not positions:
+    sums, common = np.zeros((3, size)), work.runner.share(tuple, (scorer, None))
+    if isinstance(cells, Dense) and _is_product(scorer):
         results = work.runner.map(_slab_sums, ((common, *each, loss, mode) for each in cells.placed()))
     else:
         tasks = ((common, each, loss, background, mode) for each in parts(cells, loss))
@@ -52,13 +51,13 @@ def error_sums(
         others = math.prod(gram(factor) for other, factor in enumerate(scorer.factors) if other != own)
         squares = np.concatenate([np.sum(rows @ others * rows, 1) for _, rows in runs(scorer.factors[own])])
         sums[0] += squares.sum() if mode is None else squares
-        sums[2] += math.prod(cells.shape) / size
+        sums[1] += math.prod(cells.shape) / size
         if loss.is_poisson:
             totals = _row_totals(scorer.factors, own)
-            sums[3] += totals.sum() if mode is None else totals
-    if loss.is_quadratic:  # for which tasks give the first three sums alone
-        sums[3] = sums[0] / 2
-    return sums.clip(0)[:, 0] if mode is None else sums.clip(0)
+            sums[2] += totals.sum() if mode is None else totals
+    if loss.is_quadratic:  # for which tasks give the first two sums alone
+        sums[2] = sums[0] / 2
+    return ErrorSums._make(sums.clip(0)[:, 0] if mode is None else sums.clip(0))
 
 
 def _is_product(scorer: Scorer) -> bool:
@@ -69,7 +68,10 @@ def _is_product(scorer: Scorer) -> bool:
 def mean_errors(
     scorer: Scorer, cells: Cells, loss: Loss, work: Workspace, positions: Sequence[np.ndarray] | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Over the entries alone: the weighted means of e², |e| and ℓ; their standard errors; and Σ w."""
+    """Over the entries alone: the weighted means of e², |e| and ℓ; their standard errors; and Σ w.
+
+    `positions` has the model's row for each id, if the cells are not on its ids.
+    """
     reserve_pass(scorer, cells, 64, work, 0 if loss.is_quadratic else _OWN_LOSS_BYTES)
     common = work.runner.share(tuple, (scorer, positions))
     if isinstance(cells, Dense) and _is_product(scorer) and not positions:
@@ -137,7 +139,7 @@ def explained(scorer: Scorer, cells: Cells, loss: Loss, work: Workspace, about_m
 
     The Poisson loss of zero is infinite, so that one is always about the mean.
     """
-    found, own = loss.statistics(cells, work.runner), error_sums(scorer, cells, loss, work)[3]
+    found, own = loss.statistics(cells, work.runner), error_sums(scorer, cells, loss, work).loss
     if loss.is_quadratic:
         total = (found.deviations if about_mean else found.squares) / 2
     elif loss.is_poisson:
@@ -187,8 +189,8 @@ def _slab_sums(
     slab, values = np.moveaxis(slab, 0, lead), np.moveaxis(values, 0, lead)
     axes, seen = tuple(axis for axis in range(slab.ndim) if axis != mode), ~np.isnan(slab)
     own = [] if loss.is_quadratic else [loss.of_cells(slab.astype(float), values).sum(axes, where=seen)]
-    errors = np.abs(np.subtract(slab, values, out=values), out=values)
-    sums = np.square(errors).sum(axes, where=seen), errors.sum(axes, where=seen), seen.sum(axes), *own
+    errors = np.subtract(slab, values, out=values)
+    sums = np.square(errors).sum(axes, where=seen), seen.sum(axes), *own
     return low * (mode == lead), np.reshape(sums, (len(sums), -1))
 
 
@@ -196,9 +198,9 @@ def _part_sums(
     common: tuple[Scorer, Any], part: Part, loss: Loss, background: float, mode: int | None
 ) -> tuple[int, Any]:
     cells, scores = _scored(common, part)
-    errors = np.abs(cells.values - scores)
+    errors = cells.values - scores
     weights = np.ones(len(scores)) if cells.weights is None else cells.weights
-    terms = [weights * errors**2 - background * scores**2, weights * errors, weights - background]
+    terms = [weights * errors**2 - background * scores**2, weights - background]
     if not loss.is_quadratic:  # whose zeros, if any are absent, cost what the model has there
         terms.append(weights * loss.of_cells(cells.values.astype(float), scores) - background * scores)
     if mode is None or not len(scores):

@@ -20,7 +20,7 @@ from ..measures.components import gram
 from ..readers.names import meaning
 from ..serving.requests import Resident, one_user
 from ..serving.users import Users
-from ..solve.objective.statistics import DataStatistics
+from .confidence import confidence_loss, for_later_counts
 from .fitted import Fitted
 from .formulation import Formulation
 from .matching import warn_of_unknown
@@ -50,7 +50,7 @@ class _Prepared(NamedTuple):
     def of(cls, formulation: Formulation[Any], fitted: Fitted) -> "_Prepared | None":
         chosen = fitted.facts.chosen
         penalty = formulation.penalties(fitted.modes, chosen.l2)[0]
-        if not (chosen.confidence and penalty.is_quadratic and penalty.l2) or fitted.user_means:
+        if not (chosen.is_implicit and penalty.is_quadratic and penalty.l2) or fitted.user_means:
             return None
         items, scales = np.asarray(fitted.factors[1]), None
         spectrum, axes = np.linalg.eigh(gram(items))
@@ -101,12 +101,12 @@ class Sessions(NamedTuple):
 
     def _extra_confidences(self, entries: Entries) -> np.ndarray:
         count, values = len(entries.values), entries.values.tolist()
-        found = DataStatistics(count, low=min(values), high=max(values))
-        chosen = self.formulation.revise(self.fitted.facts.chosen, found, None, None)  # type: ignore[arg-type]
+        chosen, given = self.fitted.facts.chosen, self.formulation.parameters.confidence
+        chosen = for_later_counts(chosen, given, chosen.count, min(values), max(values))
         weights = chosen.weight if entries.weights is None else entries.weights
         if chosen.discount and (scales := self.prepared.item_discounts) is not None:
             weights = weights * count ** -chosen.discount[0] * scales.take(entries.others[0])
-        loss: Any = self.formulation.loss(None, chosen)  # type: ignore[arg-type]
+        loss = confidence_loss(chosen)
         return loss.strengths(entries.values) * (loss.alpha * weights)
 
     def _read(self, history: Any) -> tuple[Any, Entries, int] | None:

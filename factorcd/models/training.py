@@ -4,7 +4,7 @@ import contextlib
 import copy
 import secrets
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,10 +38,10 @@ from .finishing import finish, model_warnings, own_entries
 from .fitted import Chosen, Fitted
 from .formulation import Formulation
 from .initial import Init, as_start, read_init
-from .passing import hushed, model_store
 from .per_mode import usual_gaps
 from .progress import Watch
 from .runaway import describe_runaway
+from .trial_fits import hushed, model_store
 
 _TRIAL_SWEEPS = 5
 _SMALL = 2**25  # bytes: with less room than this, the budget itself is what a refusal should name
@@ -61,6 +61,7 @@ class Training:
     formulation: Formulation[Any]
     cells: Cells
     work: Workspace
+    _: KW_ONLY
     validation: Any = None
     writer: Writer | None = None
     callback: Callable[[dict[str, float]], object] | None = None
@@ -189,7 +190,12 @@ class Training:
         with model_store(root, cells, given.rank, name) as writer, self.work.nested() as work:
             with hushed():
                 fit = Training(
-                    formulation, cells, work, None, writer, None, None, self.could_store, self.features
+                    formulation,
+                    cells,
+                    work,
+                    writer=writer,
+                    could_store=self.could_store,
+                    features=self.features,
                 )
                 fitted = fit.run()
             yield fitted

@@ -9,7 +9,7 @@ from ..data.alignment import merge
 from ..data.cells import Sparse
 from ..data.differences import has_grown_from
 from ..data.sizes import cells_size
-from ..data.sorting import complete
+from ..data.sorting import sorted_for_all_modes
 from ..errors import InputError, StoreError, log
 from ..readers.failures import EmptyError
 from ..runtime.forecast import DataSize, Need, leading_to, sorting_need
@@ -66,10 +66,10 @@ def update(
             fitted = take_in(formulation, fitted, new, writer is not None, work)
         else:
             # The sweeps have a store of their own, so that the model stays whole until its successor is.
-            passing = writer and stack.enter_context(
+            temporary = writer and stack.enter_context(
                 Writer(writer.scratch / "sweeps", "model", overwrite=True)
             )
-            fitted = _swept(model, new, features, passing, work)
+            fitted = _swept(model, new, features, temporary, work)
         if writer is None or (fitted is model._fitted and writer.holds(fitted.factors[0])):
             return fitted
         return read_model(commit_model(writer, fitted, formulation.about(fitted.modes), {}, work.runner))
@@ -98,7 +98,7 @@ def _swept(
         merged = merge(fitted.entries, new, work, fitted.facts.chosen.weight)
     else:
         work.expect(cells_size(fitted.entries))
-        merged = complete(fitted.entries, work)
+        merged = sorted_for_all_modes(fitted.entries, work)
     cells, blocks = with_features(model._formulation, merged, features, work, fitted)
     updated = Training(
         warm._formulation, cells, work, writer=writer, earlier=fitted, could_store=True, features=blocks

@@ -118,8 +118,8 @@ def from_dask(array: Any, name: str = "the Dask array") -> DenseSource:
     )
 
 
-def from_xarray(array: Any, name: str = "the xarray array") -> DenseSource:
-    variable = array.variable
+def from_xarray(array: Any) -> DenseSource:
+    variable, name = array.variable, "the xarray array"
     if hasattr(variable._data, "__dask_graph__"):
         source = from_dask(variable.data, name)
     elif variable._in_memory:

@@ -14,6 +14,8 @@ from ..errors import InputError
 from .numerals import Numerals, is_number
 from .options import spell
 
+EPOCH = 3e8, 4.2e9  # seconds from 1979 to 2103: numbers between these look like times
+EPOCH_UNITS = 1.0, 1e3, 1e6, 1e9  # a second in s, ms, µs and ns
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
 _CLOCK = r"(?:(?:t|,? +|,? at )\d{1,2}(?:[:.h]\d\d.{0,40}| ?[ap]m))?"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from .dates import is_date
-from .failures import excerpt
+from .failures import OneColumnError, excerpt
 from .names import names_pair
 from .numerals import is_number
 from .options import SEPARATORS, ReadOptions, spell
@@ -56,13 +56,13 @@ def _separator(head: str, name: str, dialect: Dialect) -> str:
     best = max(trial.regular for trial in trials)
     if best == 0:
         first = excerpt(head.strip().partition("\n")[0])
-        raise InputError(
+        raise OneColumnError(
             f"{name} has only one column, or an unusual separator: it starts with '{first}'. "
             f"Name the separator, as in {spell('sep', '!')}."
         )
     rivals = [trial for trial in trials if trial.regular >= 0.75 * best or trial.named]
     rivals = [trial for trial in rivals if trial.named] or rivals
-    doubled = {trial.sep[0] for trial in rivals if len(trial.sep) == 2 and _only_doubled(head, trial)}
+    doubled = {trial.sep[0] for trial in rivals if len(trial.sep) == 2 and _only_doubled(trial)}
     rivals = [trial for trial in rivals if trial.sep not in doubled]
     rivals = [trial for trial in rivals if len(trial.sep) == 1 or trial.sep[0] in doubled]
     marks = [trial.sep for trial in rivals if trial.sep not in ("\t", *_LAST_RESORTS)]
@@ -98,7 +98,7 @@ def _try(head: str, dialect: Dialect) -> _Trial:
     return _Trial(dialect.sep, count / len(rows), named, numbers, usual)
 
 
-def _only_doubled(head: str, trial: _Trial) -> bool:
+def _only_doubled(trial: _Trial) -> bool:
     """Whether :: or || is the separator, rather than two single ones round an empty cell."""
     return trial.sep == "::" or not any(trial.sep[0] in cell for row in trial.rows for cell in row)
 

@@ -20,6 +20,10 @@ class EmptyError(InputError):
         return f"{name} is empty: {detail or 'it has no rows of data. Check the path, or export it again.'}"
 
 
+class OneColumnError(InputError):
+    """A table of a single column: no data, but it may be a list of ids."""
+
+
 @contextmanager
 def reading(name: str) -> Iterator[None]:
     """Libraries raise nearly every kind of exception on a damaged file."""

@@ -66,8 +66,8 @@ def _is_cell(item: object) -> bool:
     return item is None or isinstance(item, Number | str) or hasattr(item, "__float__")
 
 
-def as_array(given: Any, dtype: Any = None) -> np.ndarray:
+def as_array(given: Any) -> np.ndarray:
     """`np.asarray`, for an argument that has not been through a reader."""
     if not _is_cell(given):
         check_array_like(given)
-    return np.asarray(given, dtype)
+    return np.asarray(given)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..errors import InputError, warn
 from . import limits
+from .dates import EPOCH, EPOCH_UNITS
 from .failures import listing
 from .names import is_attribute, is_unnamed, meaning
 from .numerals import read_number
@@ -14,7 +15,6 @@ from .tables import Table
 from .words import holds_words
 
 _MOST_GUESSED_MODES = 8
-_EPOCH = (3e8, 4.2e9)  # seconds from 1979 to 2103
 
 
 class LooksWideError(InputError):
@@ -287,8 +287,7 @@ def _time_like(table: Table, column: int) -> str:
     """Whether a column's numbers are times: "yes", "no" or "perhaps"."""
     if not len(numbers := table.numbers(column)):
         return "no"
-    units = 1, 1e3, 1e6, 1e9
-    shares = [((numbers >= _EPOCH[0] * unit) & (numbers <= _EPOCH[1] * unit)).mean() for unit in units]
+    shares = [((numbers >= EPOCH[0] * unit) & (numbers <= EPOCH[1] * unit)).mean() for unit in EPOCH_UNITS]
     month, day = numbers // 100 % 100, numbers % 100
     compact = (numbers > 19e6) & (numbers < 21e6) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     if (max(shares) == 1 and numbers.max() < 4 * numbers.min()) or compact.all():

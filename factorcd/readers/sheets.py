@@ -15,7 +15,7 @@ import pyarrow as pa
 from ..errors import InputError
 from . import limits
 from .delimited import Reader
-from .failures import EmptyError, choose, excerpt, library
+from .failures import EmptyError, OneColumnError, choose, excerpt, library
 from .files import File, check_ratio
 from .headers import find_heading
 from .options import ReadOptions
@@ -49,7 +49,7 @@ def open_xlsx(file: File, options: ReadOptions, wide: bool, like: Sequence[str])
     head = [line for line in heads[title] if not _is_comment(line[1], options)] or heads[title]
     tabular = [cells for _, cells in head if sum(map(bool, cells)) > 1]
     if not tabular:
-        raise InputError(
+        raise OneColumnError(
             f"The sheet {title} of {file.name} has only one column. Split it into columns, or save it as CSV."
         )
     left = min(next(at for at, cell in enumerate(cells) if cell) for cells in tabular)

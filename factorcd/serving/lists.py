@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..bars import tracked
 from ..data.cells import Sparse
-from ..data.ids import Ids
+from ..data.ids import Ids, is_one_id
 from ..data.writers import PartsFolder, write_table
 from ..errors import InputError, warn
 from ..measures.scorer import Scorer
@@ -238,7 +238,7 @@ def _flat(what: str, labels: Any) -> Any:
         raise InputError(
             f"{what} is a {type(labels).__name__} of two dimensions. Give one id or a list of ids."
         )
-    if isinstance(labels, str | bytes) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) == 0:
+    if is_one_id(labels):
         return labels.reshape(1) if isinstance(labels, np.ndarray) else [labels]
     return labels if hasattr(labels, "__getitem__") else list(labels)
 

@@ -222,7 +222,7 @@ class Writer:
                     os.rmdir(self.location.address)
 
 
-def remove_passing_stores(store: stores.Path) -> None:
+def remove_temporary_stores(store: stores.Path) -> None:
     """Delete the models named STORE.xxxxxxxx.part, which commands make on their way, unless being written."""
     location = locate(store)
     folder = location.at(os.path.dirname(location.address))

@@ -13,7 +13,7 @@ from factorcd.data.cells import Entries
 from factorcd.data.ids import Ids
 from factorcd.data.ingestion import as_cells
 from factorcd.data.reshaping import RULES, resolve_repeats
-from factorcd.data.sorting import complete
+from factorcd.data.sorting import sorted_for_all_modes
 from factorcd.data.stored import fingerprint, from_stored, stored_form
 from factorcd.errors import InputError, StoreError
 from factorcd.runtime.workspace import workspace
@@ -176,7 +176,7 @@ def test_one_stored_mode_is_completed(tmp_path, work, count):
         snapshot = writer.commit(meta, arrays, work.runner)
     stored = from_stored(snapshot.meta, snapshot.arrays, "seen", cells.ids)
     assert len(stored.layouts) == 1
-    assert_holds(complete(stored, work), coords, values, weights)
+    assert_holds(sorted_for_all_modes(stored, work), coords, values, weights)
 
 
 def test_long_text_ids_are_stored_in_blocks(table, tmp_path, monkeypatch):

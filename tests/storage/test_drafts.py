@@ -12,7 +12,7 @@ from filelock import FileLock
 from factorcd.data.writers import PartsFolder, write_table
 from factorcd.runners.threads import Threads
 from factorcd.storage.arrays import LazyArray
-from factorcd.storage.writer import Writer, remove_passing_stores
+from factorcd.storage.writer import Writer, remove_temporary_stores
 
 TABLE = pd.DataFrame({"id": [1, 2]})
 HALF_WAY = """
@@ -84,12 +84,12 @@ def test_a_store_keeps_nothing_of_a_dead_worker_or_writer(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["model.zarr", "a+b (1)"])
-def test_passing_stores_go_unless_they_are_being_written(tmp_path, name):
+def test_temporary_stores_go_unless_they_are_being_written(tmp_path, name):
     dead, alive, no_store = (f"{name}.{digit * 8}.part" for digit in "012")
     for each in (dead, "other.00000000.part"):
         with Writer(tmp_path / each, "model") as writer:
             writer.commit({}, {}, Threads())
     (tmp_path / no_store).mkdir()
     with Writer(tmp_path / alive, "model"):
-        remove_passing_stores(tmp_path / name)
+        remove_temporary_stores(tmp_path / name)
         assert set(os.listdir(tmp_path)) == {alive, no_store, "other.00000000.part"}

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from ..data.cells import Cells
 from ..errors import FactorCDWarning, log
@@ -28,7 +27,9 @@ def hushed() -> Iterator[None]:
         log.removeFilter(is_news)
 
 
-def model_store(scratch: Location | None, cells: Cells, rank: int, name: str = "trial") -> Any:
+def model_store(
+    scratch: Location | None, cells: Cells, rank: int, name: str = "trial"
+) -> contextlib.AbstractContextManager[Writer | None]:
     """For factors, and any covariances of their rows, that may be too large for memory."""
     if scratch and sum(cells.shape) * rank**2 > 2**20:
         return Writer(scratch / name, "model", overwrite=True)
