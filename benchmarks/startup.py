@@ -5,6 +5,9 @@ import subprocess
 import sys
 import tempfile
 
+import factorcd as fcd
+from factorcd.jobs import samples
+
 from .timing import timed
 
 FIT = """
@@ -29,12 +32,28 @@ def first_and_later(model):
         ]
 
 
+def command_seconds(*words):
+    command = [sys.executable, "-m", "factorcd", *words]
+    return timed(lambda: subprocess.run(command, capture_output=True, check=True), 5)[0]
+
+
+def recommend_seconds():
+    with tempfile.TemporaryDirectory() as folder:
+        store = os.path.join(folder, "model.zarr")
+        fcd.Completion(4, max_iter=3, tol=0, random_state=0).fit(samples.ratings(200, 100), store=store)
+        return command_seconds("recommend", store, "--user", "7")
+
+
 def run(report):
-    seconds, _ = timed(
-        lambda: subprocess.run([sys.executable, "-m", "factorcd", "--help"], capture_output=True, check=True),
-        3,
-    )
+    seconds = command_seconds("--help")
     report.figure("`factorcd --help`", f"{seconds:.2f} s", "≤ 0.5 s", seconds <= 0.5)
+    seconds = recommend_seconds()
+    report.figure(
+        "`factorcd recommend MODEL --user 7`, the whole process",
+        f"{seconds:.2f} s",
+        "≤ 0.75 s",
+        seconds <= 0.75,
+    )
     for model in ("Completion", "ImplicitMF", "NMF"):
         first, later = first_and_later(model)
         report.figure(

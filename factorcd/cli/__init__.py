@@ -113,12 +113,28 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     respell = for_job if args.command == "run" else partial(for_command, commands[args.command])
     try:
         with speaking(args.quiet, respell), unwinding_on_sigterm():
+            _import_for_good("pandas" if args.command == "info" else "factorcd.data.cells")
             result = args.run(args)
         print_result(result, args.json)
     except FactorCDError as error:
         return _fail(respell(str(error)), getattr(error, "status", MISTAKE))
     sys.stdout.flush()
     return 0
+
+
+def _import_for_good(module: str) -> None:
+    """The libraries' objects last as long as the process, so the garbage collector need never walk them.
+
+    All commands use `data.cells`, and with it pandas, Arrow and Numba; but `info` of a file needs no Numba.
+    """
+    if module in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import_module(module)
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _fail(message: str, status: int = MISTAKE) -> int:

@@ -17,8 +17,9 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> dict[str, Any]:
-    from ..analysis.export import export
-    from ..models.loading import load
+    from ..analysis.plain_files import write_factors
+    from ..models.opening import open_model
 
-    files = export(load(args.store), args.out, format=args.format, memory=args.memory)
+    model = open_model(args.store)
+    files = write_factors(model.kind, model.fitted, args.out, args.format, args.memory)
     return {"files": [file.name for file in files], "out": args.out}

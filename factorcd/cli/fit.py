@@ -44,7 +44,8 @@ def run(args: Namespace) -> dict[str, Any]:
     from ..analysis.forecast import judging_need
     from ..data.ingestion import Unread, read_dataset
     from ..data.splits import split
-    from ..jobs.steps import describe_model, hold_out_and_refit
+    from ..jobs.describing import describe_model
+    from ..jobs.steps import hold_out_and_refit
     from ..runtime.forecast import leading_to
     from ..storage.stores import is_store
 
@@ -66,7 +67,7 @@ def run(args: Namespace) -> dict[str, Any]:
         if args.holdout is None:
             model = _fit(model, data, args, keywords)
             _remove_stores_beside(args)
-            return {**describe_model(model), "out": args.out}
+            return {**describe_model(args.model, model._fitted), "out": args.out}
 
         if is_path(args.init):
             warn("If the model in --init has seen cells that are held out now, the metrics flatter this one.")
@@ -95,7 +96,7 @@ def run(args: Namespace) -> dict[str, Any]:
             beside.remove()
         _remove_stores_beside(args)
         held_out = f"{100 * args.holdout:g}% by {args.holdout_by}"
-        return {**describe_model(model), "out": args.out, "held_out": held_out, **metrics}
+        return {**describe_model(args.model, model._fitted), "out": args.out, "held_out": held_out, **metrics}
 
 
 def _replaces(args: Namespace) -> bool:

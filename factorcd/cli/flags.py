@@ -5,12 +5,15 @@ import contextlib
 import dataclasses
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ..jobs.settings import KINDS
+from ..jobs.settings import KINDS, RECOMMENDERS
 from ..parameters import DUPLICATES, PARAMETERS
 from ..readers.options import ReadOptions
+
+if TYPE_CHECKING:
+    from ..models.opening import StoredModel
 
 _READING = dataclasses.fields(ReadOptions)
 _SPELLING = (
@@ -33,12 +36,12 @@ def add_stored_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="MODEL", help="the folder or URL of a model")
 
 
-def recommender(store: str) -> Any:
-    from ..models.loading import load
+def recommender(store: str) -> "StoredModel":
+    from ..models.opening import open_model
 
-    if not hasattr(model := load(store), "recommend"):
+    if (model := open_model(store)).kind not in RECOMMENDERS:
         raise InputError(
-            f"{store} holds a model of kind {model._formulation.name}, which does not recommend. "
+            f"{store} holds a model of kind {model.kind}, which does not recommend. "
             "Fit one with --model completion or --model implicit."
         )
     return model

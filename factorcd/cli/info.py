@@ -39,19 +39,19 @@ def _file(path: str | list[str], args: Namespace) -> dict[str, Any]:
 
 def _dataset(path: str) -> dict[str, Any]:
     from ..data.dataset import open_dataset
-    from ..jobs.steps import describe_data
+    from ..jobs.describing import describe_data
 
     data = open_dataset(path)
     return {**describe_data(data), "read_as": data._reading}
 
 
 def _model(path: str) -> dict[str, Any]:
-    from ..jobs.steps import describe_model
-    from ..models.loading import load
+    from ..jobs.describing import describe_model
+    from ..models.opening import open_model
 
-    model = load(path)
-    facts = {name: model._fitted.facts.stored()[name] for name in ("cells", "warnings", "chosen")}
-    return {**describe_model(model), **facts, "settings": model.get_params()}
+    kind, settings, fitted = open_model(path)
+    facts = {name: fitted.facts.stored()[name] for name in ("cells", "warnings", "chosen")}
+    return {**describe_model(kind, fitted), **facts, "settings": dict(sorted(settings.items()))}
 
 
 _DESCRIBERS = {"dataset": _dataset, "model": _model}

@@ -14,7 +14,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..data.ingestion import ingest
-    from ..jobs.steps import describe_data
+    from ..jobs.describing import describe_data
 
     with flags.compute(args) as compute:
         keywords = {"dtype": args.dtype, "overwrite": args.overwrite, **flags.reading(args), **compute}

@@ -4,10 +4,13 @@ import contextlib
 import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, log, warn
 from . import flags
+
+if TYPE_CHECKING:
+    from ..models.fitted import Fitted
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -24,22 +27,27 @@ def run(args: Namespace) -> dict[str, Any]:
     import pandas as pd
 
     from ..data.writers import write_table
-    from ..models.completion import Completion
-    from ..models.loading import load
-    from ..models.predicting import check_std
+    from ..models.opening import open_model
 
-    model = load(args.store)
-    if args.std and not isinstance(model, Completion):
-        raise InputError(
-            f"--std needs a completion model, and this one is {model._formulation.name}. Leave it out."
-        )
-    if args.std:
-        check_std(model._fitted)
-    tables = _predictions(model._fitted, _open_cells(args, len(model._fitted.ids)), args)
+    fitted = _with_prior(args.store) if args.std else open_model(args.store).fitted
+    tables = _predictions(fitted, _open_cells(args, len(fitted.ids)), args)
     if args.json and args.out is None:
         return {"predictions": pd.concat(list(tables))}
     write_table(tables, args.out)
     return {"out": args.out}
+
+
+def _with_prior(store: str) -> "Fitted":
+    from ..models.completion import Completion
+    from ..models.loading import load
+    from ..models.predicting import check_std
+
+    if not isinstance(model := load(store), Completion):
+        raise InputError(
+            f"--std needs a completion model, and this one is {model._formulation.name}. Leave it out."
+        )
+    check_std(model._fitted)
+    return model._fitted
 
 
 def _open_cells(args: Namespace, modes: int) -> Any:
@@ -62,7 +70,7 @@ def _open_cells(args: Namespace, modes: int) -> Any:
     raise InputError(f"The model needs a table of {modes} id columns. Name them, as in --ids {example}.")
 
 
-def _predictions(fitted: Any, source: Any, args: Namespace) -> Iterator[Any]:
+def _predictions(fitted: "Fitted", source: Any, args: Namespace) -> Iterator[Any]:
     from collections import Counter
 
     import numpy as np

@@ -1,10 +1,13 @@
 """List the best unseen items of each user, or with --similar-to the items nearest to an item."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from . import flags
+
+if TYPE_CHECKING:
+    from ..models.opening import StoredModel
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -29,8 +32,6 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> dict[str, Any]:
     from ..checks import whole
-    from ..jobs.steps import read_for
-    from ..models.excluding import is_file
 
     whole("--top", args.top, 1)
     if args.similar_to and (args.user or args.item or args.exclude or args.history or args.include_seen):
@@ -38,17 +39,48 @@ def run(args: Namespace) -> dict[str, Any]:
             "--similar-to lists items for items. "
             "Leave out --user, --item, --exclude, --history and --include-seen."
         )
-    model = flags.recommender(args.store)
+    model, out = flags.recommender(args.store), args.out or (None if args.json else "-")
+    needs_estimator = args.history or args.exclude
+    table = _from_estimator(args, out) if needs_estimator else _from_server(args, model, out)
+    return {"out": args.out} if table is None else {"recommendations": table}
+
+
+def _from_server(args: Namespace, model: "StoredModel", out: str | None) -> Any:
+    """With nothing to read or to fold in there is no need for the estimator, which is slow to import."""
+    from ..runtime.workspace import Resources
+    from ..serving.lists import Exclusions, Filter, Request
+
+    server = model.fitted.server_for("similar_items" if args.similar_to else "recommend")
+    with flags.compute(args) as compute:
+        resources = Resources(model.settings["n_jobs"], **compute)
+        if args.similar_to:
+            return server.similar_items(
+                args.similar_to, Request(args.top, args.unknown or "skip", out, resources)
+            )
+        wanted = Filter(args.item, Exclusions(), not args.include_seen)
+        return server.recommend(
+            args.user, None, wanted, Request(args.top, args.unknown or "baseline", out, resources)
+        )
+
+
+def _from_estimator(args: Namespace, out: str | None) -> Any:
+    from ..jobs.steps import read_for
+    from ..models.excluding import is_file
+    from ..models.loading import load
+
+    model: Any = load(args.store)
     files = [each for each in args.exclude or () if is_file(each, model._fitted.ids[1])]
     if files and len(args.exclude) > 1:
         raise InputError("--exclude takes either ids or one file. Put them all in one file.")
     with flags.compute(args) as compute:
-        keywords = {"n": args.top, "out": args.out or (None if args.json else "-"), **compute}
-        keywords |= {"unknown": args.unknown} if args.unknown else {}
-        if args.similar_to:
-            table = model.similar_items(args.similar_to, **keywords)
-        else:
-            history = args.history and read_for(model, args.history, flags.reading(args), **compute)
-            keywords |= {"items": args.item, "history": history, "exclude_seen": not args.include_seen}
-            table = model.recommend(args.user, exclude=files[0] if files else args.exclude, **keywords)
-    return {"out": args.out} if table is None else {"recommendations": table}
+        return model.recommend(
+            args.user,
+            args.top,
+            exclude_seen=not args.include_seen,
+            items=args.item,
+            exclude=files[0] if files else args.exclude,
+            history=args.history and read_for(model, args.history, flags.reading(args), **compute),
+            unknown=args.unknown or "baseline",
+            out=out,
+            **compute,
+        )

@@ -23,10 +23,13 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> dict[str, Any]:
-    from ..jobs.steps import describe_model, read_for
+    from ..jobs.describing import describe_model
+    from ..jobs.steps import read_for
+    from ..models.loading import load
     from ..readers.failures import EmptyError
 
-    model, out = flags.recommender(args.store), args.out or args.store
+    kind, out = flags.recommender(args.store).kind, args.out or args.store
+    model: Any = load(args.store)
     before, model.verbose = model._fitted.entries, not args.quiet
     with flags.compute(args) as compute:
         try:
@@ -34,4 +37,8 @@ def run(args: Namespace) -> dict[str, Any]:
         except EmptyError:  # a quiet hour
             data = {"user": [], "item": []}
         model.partial_fit(data, features=flags.features(args), rows=args.rows, store=out, **compute)
-    return {**describe_model(model), "new_entries": model._fitted.entries.nnz - before.nnz, "out": out}
+    return {
+        **describe_model(kind, model._fitted),
+        "new_entries": model._fitted.entries.nnz - before.nnz,
+        "out": out,
+    }

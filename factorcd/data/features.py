@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
+import scipy  # which loads scipy.sparse at its first use
 
 from .ids import Ids
 from .keys import as_text, text_buffers
@@ -28,7 +28,7 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, name: str, columns: Ids, matrix: Any) -> "Block":
-        if not sp.issparse(matrix):
+        if not scipy.sparse.issparse(matrix):
             return cls(name, columns, matrix)
         return cls(
             name, columns, matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int64)
@@ -45,7 +45,9 @@ class Block(NamedTuple):
     def matrix(self) -> Any:
         if not self.is_words:
             return np.asarray(self.values)
-        return sp.csr_array(tuple(map(np.asarray, self[2:])), (len(self.starts) - 1, len(self.columns)))
+        return scipy.sparse.csr_array(
+            tuple(map(np.asarray, self[2:])), (len(self.starts) - 1, len(self.columns))
+        )
 
     def moved(self, rows: np.ndarray, size: int, columns: Ids | None = None) -> "Block":
         """With row i at rows[i] of so many, or left out if that is −1; and on wider `columns`."""
@@ -57,7 +59,7 @@ class Block(NamedTuple):
             return Block.of(self.name, columns, whole)
         cells = matrix[np.flatnonzero(kept)].tocoo()
         moved = cells.data, (rows[kept][cells.row], places[cells.col])
-        return Block.of(self.name, columns, sp.csr_array(moved, (size, len(columns))))
+        return Block.of(self.name, columns, scipy.sparse.csr_array(moved, (size, len(columns))))
 
 
 Blocks = tuple[Block, ...]
@@ -145,10 +147,12 @@ def scaled(blocks: Blocks, observed: np.ndarray, dtype: np.dtype) -> Scaled:
     words = [_tf_idf(block.matrix(), observed) for block in blocks if block.is_words]
     widths = [matrix.shape[1] for matrix in (*numbers, *words) if matrix.shape[1]]
     dense = np.hstack([np.zeros((len(observed), 0)), *numbers]).astype(dtype)
-    sparse = sp.hstack([sp.csr_array((len(observed), 0)), *words], "csr", dtype)
+    sparse = scipy.sparse.hstack([scipy.sparse.csr_array((len(observed), 0)), *words], "csr", dtype)
     order = np.argsort(-np.bincount(sparse.indices, minlength=sparse.shape[1]), kind="stable")
     groups, split = np.repeat(np.arange(len(widths)), widths), dense.shape[1]
-    return Scaled(dense, sp.csr_array(sparse[:, order]), np.append(groups[:split], groups[split:][order]))
+    return Scaled(
+        dense, scipy.sparse.csr_array(sparse[:, order]), np.append(groups[:split], groups[split:][order])
+    )
 
 
 def _standardized(numbers: np.ndarray, observed: np.ndarray) -> np.ndarray:

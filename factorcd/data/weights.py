@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+import scipy  # which loads scipy.sparse at its first use
 
 from ..errors import InputError
 from ..readers.objects import as_array
@@ -25,7 +25,7 @@ from .reshaping import chosen_cells, slab_parts
 
 def weigh_slabs(dense: Dense, weights: Any, work: Workspace) -> list[Part]:
     """The observed cells of a dense array, weighted by any array of its shape, or one that broadcasts."""
-    if sp.issparse(weights):
+    if scipy.sparse.issparse(weights):
         return weigh_parts(slab_parts(dense), None, dense.shape, weights, work)
     if (
         isinstance(weights, np.ndarray | list | tuple)
@@ -73,7 +73,7 @@ def weigh_parts(
 ) -> list[Part]:
     """Parts weighted by an array of the data's shape or, if their `sizes` are given, a weight an entry."""
     entries = None if sizes is None else sum(sizes)
-    if sp.issparse(weights):
+    if scipy.sparse.issparse(weights):
         look_up = _sparse_look_up(weights, shape, entries)
     else:
         weights = _numbers(weights)
@@ -82,7 +82,9 @@ def weigh_parts(
             loaders = (partial(np.asarray, run) for run in runs)
             return [partial(_weighted, *pair) for pair in zip(parts, loaders, strict=True)]
         look_up = _broadcast(weights, shape, entries).__getitem__
-    count = math.prod(shape) if entries is None and not sp.issparse(weights) else entries or weights.nnz
+    count = (
+        math.prod(shape) if entries is None and not scipy.sparse.issparse(weights) else entries or weights.nnz
+    )
     scratch = work.scratch(8 * count)
     return [partial(_weighted, part, scratch.put(look_up(part().coords))) for part in parts]
 

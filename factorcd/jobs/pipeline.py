@@ -12,8 +12,9 @@ from typing import Any
 
 from ..analysis.comparison import Difference, compare
 from ..analysis.evaluation import evaluate
-from ..analysis.export import export, export_filled
+from ..analysis.export import export
 from ..analysis.forecast import judging_need
+from ..analysis.plain_files import export_filled
 from ..analysis.report import report
 from ..analysis.tuning import checked_share, search_settings
 from ..data.cells import Dense, Sparse
@@ -30,10 +31,11 @@ from ..runtime.forecast import leading_to
 from ..runtime.workspace import workspace
 from ..storage.stores import is_store, open_store
 from . import settings
+from .describing import describe_data, describe_model
 from .ledger import Done, Ledger, open_ledger
 from .requirements import Rejected, concerning, having, refuse_misses, refuse_worse
 from .spec import Job, input_files
-from .steps import describe_data, describe_model, hold_out_and_refit, read
+from .steps import hold_out_and_refit, read
 
 _LEAST_NEW = 30  # entries on which to compare two models
 
@@ -212,9 +214,11 @@ class _Run:
             is_update = last and job.warm_start == "touched" and _has_settings(last, model)
             if is_update and (new := self._added(last, data)) is not None:
                 shutil.rmtree(store, ignore_errors=True)  # an update has nothing to resume
-                return describe_model(last.partial_fit(new, rows="touched", store=store, **self.compute))
-            model.set_params(init=last or model.init)
-            return describe_model(model.fit(data, features=job.features, store=store, **self.compute))
+                model = last.partial_fit(new, rows="touched", store=store, **self.compute)
+            else:
+                model.set_params(init=last or model.init)
+                model.fit(data, features=job.features, store=store, **self.compute)
+            return describe_model(job.kind, model._fitted)
 
         # A warm start's model is no input here, or each run would undo the skipping of the next.
         inputs = [
@@ -240,7 +244,7 @@ class _Run:
         job = self.job
         if not (job.warm_start and (model := self._current())):
             return None
-        last = describe_model(model)
+        last = describe_model(model._formulation.name, model._fitted)
         wanted = job.kind, self.settings["rank"], len(data.shape)
         if (last["model"], last["rank"], len(last["shape"])) != wanted:
             log.info("The last model is of another kind, rank or order, so this fit starts afresh.")

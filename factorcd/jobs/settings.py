@@ -7,7 +7,8 @@ from typing import Any
 from ..errors import InputError
 from ..parameters import RUNNING, STARTS
 
-KINDS = ("completion", "implicit", "mf", "nmf", "cp")
+RECOMMENDERS = ("completion", "implicit")
+KINDS = (*RECOMMENDERS, "mf", "nmf", "cp")
 FACTOR_FORMATS = ("parquet", "csv", "npy")
 
 

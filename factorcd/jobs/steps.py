@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
 from ..data.ingestion import Unread, coded_like, read_dataset
-from ..data.times import show_duration
 from ..errors import warn
 from ..models.estimator import Estimator
 from ..models.loading import FORMULATIONS
@@ -47,33 +46,3 @@ def hold_out_and_refit(
     trial = fit_trial(train)
     metrics = judge(trial, test)
     return refit(data) if refit else trial, metrics
-
-
-def describe_data(data: Dataset) -> dict[str, Any]:
-    cells = data._cells
-    return {
-        "shape": data.shape,
-        "modes": [ids.name for ids in cells.ids if ids.name],
-        "form": "sparse" if isinstance(cells, Sparse) else "dense",
-        "entries": data.nnz,
-        "dtype": cells.dtype.name,
-    }
-
-
-def describe_model(model: Any) -> dict[str, Any]:
-    fitted, history = model._fitted, model.history_
-    return {
-        "model": model._formulation.name,
-        "rank": fitted.factors[0].shape[1],
-        "shape": [len(ids) for ids in fitted.ids],
-        "sweeps": int(model.n_iter_),
-        "converged": bool(model.converged_),
-        "training_error": float(fitted.facts.error),
-        **({"threshold": model.threshold_} if hasattr(model, "threshold_") else {}),
-        **({"half_life": _shown(half_life)} if (half_life := getattr(model, "half_life_", None)) else {}),
-        "seconds": float(history["seconds"].sum()),
-    }
-
-
-def _shown(half_life: Any) -> str | float:
-    return half_life if isinstance(half_life, float) else show_duration(half_life.total_seconds())

@@ -4,21 +4,23 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..data.cells import Sparse
 from ..data.features import Blocks
 from ..data.ids import Ids
+from ..errors import InputError
 from ..measures.scorer import AT_ONCE, Rows, Scorer
 from ..modes import Modes
 from ..runtime.workspace import Workspace
 from ..serving.lists import Server
 from ..serving.recency import Mix, Recency
 from ..solve.objective.columns import Columns
-from ..solve.objective.priors import Hyperparameters
-from ..solve.rows.posterior import unpacked
+
+if TYPE_CHECKING:  # a command that only uses a model must not load the solvers
+    from ..solve.objective.priors import Hyperparameters
 
 
 class Chosen:
@@ -103,7 +105,7 @@ class Facts:
 class Learned(NamedTuple):
     """What a learned prior adds to a model, in the columns of the fit. Pickles hold these by position."""
 
-    hyperparameters: Hyperparameters
+    hyperparameters: "Hyperparameters"
     covariances: tuple[Rows, ...]  # each row's: its diagonal, or its packed triangle
     restore: np.ndarray  # (modes, width, width): from the finished columns back to those of the fit
 
@@ -167,6 +169,16 @@ class Fitted:
             inferred_items=self.inferred[1] if self.inferred else None,
             recency=self.recency,
         )
+
+    def server_for(self, method: str) -> Server:
+        """The server, ready for a call that a user knows by that name."""
+        if len(self.ids) != 2:
+            raise InputError(
+                f"{method} needs a model of users and items alone, and this one has {len(self.ids)} modes. "
+                "Score the cells that you want with predict, or fit on two id columns."
+            )
+        self.server.read_ids()
+        return self.server
 
     def without_entries(self, work: Workspace) -> "Fitted":
         """With a record of the items that had none, which the factors do not always show."""
@@ -245,6 +257,8 @@ class Fitted:
 
     def _posterior(self, mode: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and covariances in the columns of the fit. An unknown id has its mode's prior."""
+        from ..solve.rows.posterior import unpacked
+
         assert self.learned is not None
         (prior, packed, restore), known = self.learned, places.clip(0)
         bias = self.biases[mode][known] if self.biases else None

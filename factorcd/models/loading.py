@@ -1,13 +1,12 @@
 """Opening a stored model."""
 
-from ..errors import StoreError
-from ..orders import Importance
-from ..storage.stores import Path, open_store
+from ..storage.stores import Path
 from .completion import Completion
 from .cp import CP
 from .estimator import Estimator
 from .implicit import ImplicitMF
 from .matrix import MF, NMF
+from .opening import open_finished, settings_of
 from .storing import read_model
 
 _ESTIMATORS: list[type[Estimator]] = [Completion, ImplicitMF, MF, NMF, CP]
@@ -37,15 +36,7 @@ def load(path: Path) -> Estimator:
     >>> fcd.load("model.zarr")
     NMF(rank=1)
     """
-    snapshot = open_store(path, "model")
-    if not snapshot.final:
-        sweeps = len(snapshot.meta["descent"]["progress"]["history"])
-        raise StoreError(
-            f"{snapshot.location} holds a fit that has not finished, at sweep {sweeps}. "
-            "Run the same fit again to resume it."
-        )
-    stored = snapshot.meta["settings"]
-    orders = {name: Importance(**value) for name, value in stored.items() if isinstance(value, dict)}
-    model = MODELS[snapshot.meta["model"]](**stored | orders)
+    snapshot = open_finished(path)
+    model = MODELS[snapshot.meta["model"]](**settings_of(snapshot))
     model._result = read_model(snapshot)
     return model

@@ -10,11 +10,11 @@ from ..checks import flag, one_of, whole
 from ..data.cells import Cells, Dense, Sparse
 from ..data.ingestion import as_cells
 from ..data.reshaping import observed_entries
-from ..errors import InputError, warn
+from ..errors import warn
 from ..parameters import ROWS
 from ..readers.failures import EmptyError
 from ..runtime.workspace import Resources, Workspace, workspace
-from ..serving.lists import Exclusions, Filter, Out, Request, Server
+from ..serving.lists import Exclusions, Filter, Out, Request
 from ..solve.objective.statistics import DataStatistics
 from ..solve.rows.problem import column_sums
 from ..storage.arrays import LazyArray
@@ -111,7 +111,7 @@ class Recommender(Estimator):
         >>> model.recommend(history={"user": ["new"], "item": ["y"]}, exclude=["z"])["item"].tolist()
         ['x']
         """
-        server, n, guests = self._server("recommend"), whole("n", n, 1), None
+        server, n, guests = self._fitted.server_for("recommend"), whole("n", n, 1), None
         unknown = one_of("unknown", unknown, ("baseline", "skip", "error"))
         excluded = (
             Exclusions() if exclude is None else read_exclusions(self._formulation, self._fitted, exclude)
@@ -166,8 +166,7 @@ class Recommender(Estimator):
         >>> model.similar_items("tea", n=1)["similar"].tolist()
         ['cup']
         """
-        server, n = self._server("similar_items"), whole("n", n, 1)
-        unknown = one_of("unknown", unknown, ("skip", "error"))
+        server, n = self._fitted.server_for("similar_items"), whole("n", n, 1)
         return server.similar_items(items, Request(n, unknown, out, Resources(self.n_jobs, memory, client)))
 
     def explain(self, user: Any, item: Any, n: int | None = 5) -> pd.DataFrame:
@@ -195,7 +194,7 @@ class Recommender(Estimator):
         >>> model.explain("c", "y")["item"].tolist()
         ['x', None]
         """
-        self._server("explain")
+        self._fitted.server_for("explain")
         with workspace(self.n_jobs) as work:
             return explain(
                 self._formulation, self._fitted, user, item, None if n is None else whole("n", n, 1), work
@@ -288,16 +287,6 @@ class Recommender(Estimator):
         elif not isinstance(user, int | str | np.integer):
             return None
         return fitted.server.recommend_to_one(user, guest, wanted, n, unknown)
-
-    def _server(self, method: str) -> Server:
-        fitted = self._fitted
-        if len(fitted.ids) != 2:
-            raise InputError(
-                f"{method} needs a model of users and items alone, and this one has {len(fitted.ids)} modes. "
-                "Score the cells that you want with predict, or fit on two id columns."
-            )
-        fitted.server.read_ids()
-        return fitted.server
 
 
 def _looks_long(X: Any) -> bool:

@@ -1,23 +1,20 @@
 """A model in a store. See docs/format.md."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
-from ..data.cells import Sparse
-from ..data.features import read_blocks, stored_blocks
-from ..data.ids import Ids
-from ..data.stored import from_stored, stored_form
+from ..data.features import stored_blocks
+from ..data.stored import stored_form
 from ..runners.base import Runner
-from ..serving.recency import Recency
 from ..solve.objective.priors import Hyperparameters
 from ..storage.stores import Snapshot
 from ..storage.writer import Writer
-from .fitted import Facts, Fitted, Learned, UserMeans
-
-_OPTIONAL = "fold_in/item_degrees", "fold_in/own_means", "fold_in/item_means"
+from .fitted import Fitted, Learned
+from .opening import FOLD_IN_ARRAYS, by_mode, read_without_prior
 
 
 def commit_model(
@@ -54,7 +51,7 @@ def commit_model(
         meta["features"], features = stored_blocks(fitted.features)
         arrays |= features
     arrays |= {f"cold/inferred_{mode}": rows for mode, rows in enumerate(fitted.inferred) if len(rows)}
-    optional = zip(_OPTIONAL, (fitted.item_degrees, *(fitted.user_means or (None, None))), strict=True)
+    optional = zip(FOLD_IN_ARRAYS, (fitted.item_degrees, *(fitted.user_means or (None, None))), strict=True)
     arrays |= {name: array for name, array in optional if array is not None}
     if recency := fitted.recency:
         meta["recency"] = {"now": recency.now, "users": recency.users}
@@ -64,40 +61,12 @@ def commit_model(
 
 
 def read_model(snapshot: Snapshot) -> Fitted:
-    """Nothing large is read until it is used."""
-    meta, arrays, learned = snapshot.meta, snapshot.arrays, None
-    ids = tuple(Ids.from_stored(each, arrays[f"ids_{mode}"]) for mode, each in enumerate(meta["ids"]))
-
-    def by_mode(name: str) -> tuple[Any, ...]:
-        return tuple(arrays[key] for mode in range(len(ids)) if (key := f"{name}_{mode}") in arrays)
-
-    if meta["learned"]:
-        names = "means", "covariances", "restore"
-        means, covariances, restore = (np.asarray(arrays[f"learned/{name}"]) for name in names)
-        prior = Hyperparameters(means, covariances, meta["learned"]["noise"], meta["learned"]["trust"])
-        prior = prior._replace(
-            walks=np.asarray(arrays["learned/walks"]) if "learned/walks" in arrays else None
-        )
-        learned = Learned(prior, by_mode("learned/spread"), restore)
-    entries = meta["entries"] and from_stored(meta["entries"], arrays, "entries", ids)
-    assert entries is None or isinstance(entries, Sparse)
-    clip, history = meta["clip"] and tuple(meta["clip"]), tuple(meta["history"])
-    cold, inferred = (
-        tuple(np.asarray(arrays.get(f"cold/{name}_{mode}", ()), np.int32) for mode in range(len(ids)))
-        for name in ("rows", "inferred")
-    )
-    factors, biases, facts = by_mode("factor"), by_mode("bias"), Facts.from_stored(meta["facts"])
-    items = np.asarray(arrays["cold/items"]) if "cold/items" in arrays else None
-    degrees, *of_users = map(arrays.get, _OPTIONAL)
-    recency = None
-    if mix := facts.chosen.mix:
-        counts: dict[str, Any] = {name: arrays[f"recency/{name}"] for name in ("counts", "decayed")}
-        recency = Recency(mix, **meta["recency"], **counts)
-    return Fitted(
-        *(ids, factors, biases, meta["offset"], cold, facts, history, learned, clip, entries, items),
-        item_degrees=degrees,
-        features=read_blocks(meta.get("features", ()), arrays),
-        inferred=inferred,
-        user_means=None if all(each is None for each in of_users) else UserMeans(*of_users),
-        recency=recency,
-    )
+    """With any learned prior. Nothing large is read until it is used."""
+    fitted, meta, arrays = read_without_prior(snapshot), snapshot.meta["learned"], snapshot.arrays
+    if not meta:
+        return fitted
+    names = "means", "covariances", "restore"
+    means, covariances, restore = (np.asarray(arrays[f"learned/{name}"]) for name in names)
+    walks = np.asarray(arrays["learned/walks"]) if "learned/walks" in arrays else None
+    prior = Hyperparameters(means, covariances, meta["noise"], meta["trust"], walks=walks)
+    return replace(fitted, learned=Learned(prior, by_mode(snapshot, "learned/spread"), restore))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..bars import tracked
+from ..checks import one_of
 from ..data.cells import Sparse
 from ..data.ids import Ids, is_one_id
 from ..data.writers import PartsFolder, write_table
@@ -174,6 +175,7 @@ class Server:
             return _deliver(ranker, positions, size if guests else 0, labels, request.out, work)
 
     def similar_items(self, items: Any, request: Request) -> pd.DataFrame | None:
+        one_of("unknown", request.unknown, ("skip", "error"))
         askers: Askers = self.ids[1]
         positions, factor = None, self.scorer.factors[1]
         if items is not None:

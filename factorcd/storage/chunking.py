@@ -81,24 +81,33 @@ def describe(array: StoredArray) -> None:
 
 
 def zarr_metadata(array: StoredArray) -> dict[str, Any]:
-    from zarr.dtype import VariableLengthUTF8, data_type_registry
-
-    text = is_text(array.dtype)
-    kind: Any = VariableLengthUTF8() if text else data_type_registry.match_dtype(array.dtype)
+    text, (data_type, fill_value) = is_text(array.dtype), _type_and_fill(array.dtype)
     chunk_shape = [array.chunk_rows, *(max(1, size) for size in array.shape[1:])][: array.ndim]
     codec = {"name": "vlen-utf8"} if text else {"name": "bytes", "configuration": {"endian": "little"}}
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": array.shape,
-        "data_type": kind.to_json(zarr_format=3),
+        "data_type": data_type,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": kind.to_json_scalar(kind.default_scalar(), zarr_format=3),
+        "fill_value": fill_value,
         "codecs": [{"configuration": {}} | codec],
         "attributes": {},
         "dimension_names": array.dims,
     }
+
+
+def _type_and_fill(dtype: np.dtype) -> tuple[Any, Any]:
+    """In Zarr's JSON. Text and plain numbers do without its library, which is slow to import."""
+    if is_text(dtype):
+        return "string", ""
+    if dtype.kind in "biuf" and dtype.itemsize <= 8:
+        return dtype.name, dtype.type(0).item()
+    from zarr.dtype import data_type_registry
+
+    kind: Any = data_type_registry.match_dtype(dtype)
+    return kind.to_json(zarr_format=3), kind.to_json_scalar(kind.default_scalar(), zarr_format=3)
 
 
 def _tasks(array: StoredArray, source: np.ndarray | LazyArray) -> Iterator[tuple[Any, ...]]:

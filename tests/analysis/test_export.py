@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import factorcd as fcd
-from factorcd.analysis.export import export_filled
+from factorcd.analysis.plain_files import export_filled
 from factorcd.jobs import samples
 from factorcd.runtime.workspace import workspace
 from factorcd.serving import users as user_pages

@@ -20,6 +20,7 @@ def flags_of(command):
 
 def test_every_estimator_parameter_is_a_flag_and_no_flag_is_spare():
     assert set(settings.KINDS) == set(MODELS)
+    assert set(settings.RECOMMENDERS) == {name for name, kind in MODELS.items() if hasattr(kind, "recommend")}
     assert {name for kind in MODELS.values() for name in kind(1).get_params()} == set(PARAMETERS)
     assert set(PARAMETERS) <= flags_of("fit")
 

@@ -127,3 +127,18 @@ def test_the_half_life_of_recent_popularity_has_a_unit(factorcd, dated):
         assert pd.Timedelta(shown.replace("d", "D")).total_seconds() == pytest.approx(number, rel=0.01)
     else:
         assert float(shown.removesuffix(" in the units of the times")) == pytest.approx(number, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("words", "keywords"),
+    [
+        ("--user 3 --user 99", {"users": ["3", "99"]}),
+        ("--user 3 --user 99 --unknown skip --top 2", {"users": ["3", "99"], "unknown": "skip", "n": 2}),
+        ("--item 1 --item 2 --include-seen", {"items": [1, 2], "exclude_seen": False}),
+        ("--user 3 --exclude 1 --include-seen", {"users": 3, "exclude": [1], "exclude_seen": False}),
+    ],
+)
+def test_recommend_lists_what_the_method_does(factorcd, words, keywords):
+    model = fcd.Completion(2, **BRIEF).fit(fcd.ingest(events(0), **CODING), store="m")
+    ours, theirs = table(factorcd(f"recommend m {words}")), model.recommend(**keywords)
+    np.testing.assert_allclose(ours.astype(float), theirs.astype(float))

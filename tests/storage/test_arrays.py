@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray
 import zarr
+from zarr.dtype import VariableLengthUTF8, data_type_registry
 
 from factorcd.errors import InputError
 from factorcd.runners.threads import Threads
@@ -13,6 +14,7 @@ from factorcd.runtime.workspace import workspace
 from factorcd.storage import chunking
 from factorcd.storage.addresses import locate
 from factorcd.storage.arrays import LazyArray
+from factorcd.storage.chunking import _type_and_fill
 from factorcd.storage.foreign import open_zarr
 from factorcd.storage.stores import open_store
 from factorcd.storage.writer import Writer
@@ -168,3 +170,11 @@ def test_other_programs_arrays_open_read_only(tmp_path, version):
     assert array.read_only
     with pytest.raises(InputError, match="not a Zarr"):
         open_zarr(locate(tmp_path))
+
+
+@pytest.mark.parametrize("code", [*"?bBhHiIqQefdO", "M8[s]"])
+def test_data_types_are_described_as_zarr_describes_them(code):
+    dtype = np.dtype(code)
+    kind = VariableLengthUTF8() if code == "O" else data_type_registry.match_dtype(np.dtype(dtype.str))
+    theirs = kind.to_json(zarr_format=3), kind.to_json_scalar(kind.default_scalar(), zarr_format=3)
+    assert repr(_type_and_fill(dtype)) == repr(theirs)
