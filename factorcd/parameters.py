@@ -13,7 +13,8 @@ T = TypeVar("T", bound=type)
 STARTS = ("auto", "random", "svd")
 SHAPED = ("fiber", "slice")  # the hold-outs that take a mode
 SPLITS = ("entry", "user", "time", *SHAPED)
-DUPLICATES = ("auto", "sum", "mean", "first", "last", "min", "max", "error")  # for a cell given twice
+REPEAT_RULES = ("sum", "mean", "first", "last", "min", "max")  # for a cell that is given twice
+DUPLICATES = ("auto", *REPEAT_RULES, "error")
 ROWS = ("all", "touched")  # that an update may solve
 RUNNING = ("n_jobs", "verbose")  # the parameters that decide how a fit runs, and not its model
 # The parameters that format 1 lacks, with what it did. What an "auto" came to is in `Chosen`.

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
+from ..parameters import REPEAT_RULES
 from ..runtime.workspace import Workspace
 from ..storage.arrays import Loader
 from .bad_cells import Found, find, gather, screen
@@ -15,7 +16,6 @@ from .dense import slab_cells, with_statistics
 from .precision import cast
 from .sorting import lay_out, reserve_sorting, sort
 
-RULES = ("sum", "mean", "first", "last", "min", "max")
 _REDUCTIONS: dict[str, np.ufunc] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
@@ -95,7 +95,7 @@ def new_cells(entries: Entries) -> np.ndarray:
 
 
 def resolve_repeats(entries: Entries, rule: str) -> Entries:
-    """A shard with one entry for each cell, by one of `RULES`.
+    """A shard with one entry for each cell, by one of `REPEAT_RULES`.
 
     "first" and "last" go by input order. No other rule depends on it: the cell has its entries' latest time.
     """
@@ -158,14 +158,14 @@ def _nonzero(shard: LoadEntries) -> Loose:
 
 
 def without_repeats(cells: Sparse, rule: str, work: Workspace) -> Sparse:
-    """Cells whose repeats are resolved by one of `RULES`, or refused if the rule is "error"."""
+    """Cells whose repeats are resolved by one of `REPEAT_RULES`, or refused if the rule is "error"."""
     shards = cells.layouts[0].shards
     if rule == "error":
         found = gather(list(work.runner.map(_find_repeats, ((shard,) for shard in shards))))
         assert found
         raise InputError(
             f"{found.describe(cells.ids, 'value for a cell that has one already')}. "
-            f"Remove the repeats, or give duplicates= one of {', '.join(map(repr, RULES))}."
+            f"Remove the repeats, or give duplicates= one of {', '.join(map(repr, REPEAT_RULES))}."
         )
     return sorted_again([partial(_resolved, shard, rule) for shard in shards], cells, work, cells)
 

@@ -12,10 +12,11 @@ from factorcd.data.alignment import align, merge
 from factorcd.data.cells import Entries
 from factorcd.data.ids import Ids
 from factorcd.data.ingestion import as_cells
-from factorcd.data.reshaping import RULES, resolve_repeats
+from factorcd.data.reshaping import resolve_repeats
 from factorcd.data.sorting import sorted_for_all_modes
 from factorcd.data.stored import fingerprint, from_stored, stored_form
 from factorcd.errors import InputError, StoreError
+from factorcd.parameters import REPEAT_RULES
 from factorcd.runtime.workspace import workspace
 from factorcd.storage.writer import Writer
 from tests.data.plain_cells import as_array, assert_holds, rows_of
@@ -109,7 +110,7 @@ def test_missing_entries_can_be_kept_weightless(work):
         assert_holds(cells, [[0, 0, 1], [0, 1, 1]], np.where(kept, [1, 0, 3], 0), kept)
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", REPEAT_RULES)
 def test_duplicates_agree_with_pandas(table, rule):
     expected = table.groupby(["user", "item"], as_index=False).rating.agg(rule)
     assert_is_table(fcd.ingest(table, duplicates=rule)._cells, expected)
