@@ -17,7 +17,7 @@ from ..data.splits import fold_of
 from ..errors import InputError, warn
 from ..measures.metrics import ranking_errors, ranking_means
 from ..measures.scorer import Scorer
-from ..models.estimator import fitted_of
+from ..models.estimator import Estimator, fitted_of
 from ..models.fitted import Fitted
 from ..models.losses import refuse_negative
 from ..models.matching import relabelled
@@ -71,7 +71,8 @@ def evaluate(
 
         Recommenders give `precision`, `recall`, `map`, `ndcg` and `coverage` of their top `k` items.
         The baseline lists the most popular items. Where the training entries have times, `recent_m` is
-        the metric of recent popularity, at the half-life that suits `test` best.
+        the metric of recent popularity, at the half-life that suits `test` best. That is `recent_half_life`,
+        and also `recent_half_life_seconds` unless the times are plain numbers, whose unit is unknown.
         `users` counts the users, and `cold_users` those who had no training entry.
 
     Examples
@@ -104,7 +105,7 @@ def evaluate(
         return Judging(model, cells, work, k, threshold, exclude_seen).metrics()
 
 
-def _ranks(model: Any, k: int | None) -> bool:
+def _ranks(model: Estimator, k: int | None) -> bool:
     return bool(k and model._formulation.has_users and model._fitted.entries and len(model._fitted.ids) == 2)
 
 
@@ -113,7 +114,7 @@ class Judging:
 
     def __init__(
         self,
-        model: Any,
+        model: Estimator,
         cells: Cells,
         work: Workspace,
         k: int | None = 10,
@@ -122,7 +123,7 @@ class Judging:
         is_strict: bool = True,
     ) -> None:
         fitted, formulation = model._fitted, model._formulation
-        self._fitted: Fitted = fitted
+        self._fitted = fitted
         self._work, self._exclude_seen = work, exclude_seen
         self._cells = cells = relabelled(formulation, fitted.ids, cells, work)
         self._loss = loss = replace(formulation.judging_loss(cells, fitted.facts.chosen), background=0.0)
@@ -184,7 +185,9 @@ class Judging:
     def _rankings(self, judge: Judge) -> dict[str, float]:
         work, cells = self._work, self._cells
         test = observed_entries(cells, work) if isinstance(cells, Dense) else cells
-        recent = recent_counts(self._fitted, test, self._links[1].positions, self._loss.is_ranking, work)
+        recent, in_seconds = recent_counts(
+            self._fitted, test, self._links[1].positions, self._loss.is_ranking, work
+        )
         blank = np.zeros((judge.items, 1), np.float32)
         popular = [ItemRuns.of(blank, each).kept().runs for each in (self._counts[1], *recent.values())]
         sums, coverage, counts = self._quality(judge._replace(popular=popular, warns=True), test)
@@ -200,6 +203,8 @@ class Judging:
         if recent:
             half_life, best = max(zip(recent, others, strict=True), key=lambda pair: pair[1]["ndcg"])
             metrics |= _named("recent", best | {"half_life": half_life})
+            if in_seconds:
+                metrics["recent_half_life_seconds"] = half_life
         return metrics | {"k": judge.k, "users": int(sums[0, -1]), **counts}
 
     def _quality(self, judge: Judge, test: Sparse) -> Quality:

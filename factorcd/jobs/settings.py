@@ -7,8 +7,8 @@ from typing import Any
 from ..errors import InputError
 from ..parameters import RUNNING, STARTS
 
-KINDS = ("completion", "implicit", "mf", "nmf", "cp")
-DUPLICATES = ("auto", "sum", "mean", "first", "last", "min", "max", "error")
+RECOMMENDERS = ("completion", "implicit")
+KINDS = (*RECOMMENDERS, "mf", "nmf", "cp")
 FACTOR_FORMATS = ("parquet", "csv", "npy")
 
 

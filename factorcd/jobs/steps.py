@@ -1,39 +1,27 @@
 """The steps that commands and jobs have in common."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Any, TypeVar
 
 from ..data.cells import Sparse
 from ..data.dataset import Dataset
-from ..data.ingestion import coded_like, ingest
-from ..data.times import show_duration
+from ..data.ingestion import Unread, coded_like, read_dataset
 from ..errors import warn
 from ..models.estimator import Estimator
-from ..models.loading import MODELS
-from ..readers.opening import open_source
-from ..readers.options import ReadOptions
-from ..storage.stores import is_store
+from ..models.loading import FORMULATIONS
 
 T = TypeVar("T")
 
 
 def read(path: str | list[str], kind: str, reading: Mapping[str, Any], **keywords: Any) -> Dataset:
     """`ingest`, with a table taken as a model of that `kind` takes it, unless `reading` says otherwise."""
-    if MODELS[kind]._Formulation.layout == "long" or (isinstance(path, str) and is_store(path)):
-        return ingest(path, **reading, **keywords)
-    names = {option.name for option in fields(ReadOptions)} & reading.keys()
-    source = open_source(path, ReadOptions(**{name: reading[name] for name in names}), "wide")
-    return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
+    return read_dataset(Unread.of(path, reading), FORMULATIONS[kind].layout, **keywords)
 
 
 def read_for(model: Estimator, path: str | list[str], reading: Mapping[str, Any], **keywords: Any) -> Dataset:
     """More data for a fitted model, with words and weights as in its training data, or as in `reading`."""
-    names = {option.name for option in fields(ReadOptions)} & reading.keys()
-    source = coded_like(path, model._fitted.facts.chosen.coding, **{name: reading[name] for name in names})
-    if source is path:
-        return read(path, model._formulation.name, reading, **keywords)
-    return ingest(source, **{name: reading[name] for name in reading.keys() - names}, **keywords)
+    unread = coded_like(Unread.of(path, reading), model._fitted.facts.chosen.coding)
+    return read_dataset(unread, model._formulation.layout, **keywords)
 
 
 def hold_out_and_refit(
@@ -58,33 +46,3 @@ def hold_out_and_refit(
     trial = fit_trial(train)
     metrics = judge(trial, test)
     return refit(data) if refit else trial, metrics
-
-
-def describe_data(data: Dataset) -> dict[str, Any]:
-    cells = data._cells
-    return {
-        "shape": data.shape,
-        "modes": [ids.name for ids in cells.ids if ids.name],
-        "form": "sparse" if isinstance(cells, Sparse) else "dense",
-        "entries": data.nnz,
-        "dtype": cells.dtype.name,
-    }
-
-
-def describe_model(model: Any) -> dict[str, Any]:
-    fitted, history = model._fitted, model.history_
-    return {
-        "model": model._formulation.name,
-        "rank": fitted.factors[0].shape[1],
-        "shape": [len(ids) for ids in fitted.ids],
-        "sweeps": int(model.n_iter_),
-        "converged": bool(model.converged_),
-        "training_error": float(fitted.facts.error),
-        **({"threshold": model.threshold_} if hasattr(model, "threshold_") else {}),
-        **({"half_life": _shown(half_life)} if (half_life := getattr(model, "half_life_", None)) else {}),
-        "seconds": float(history["seconds"].sum()),
-    }
-
-
-def _shown(half_life: Any) -> str | float:
-    return half_life if isinstance(half_life, float) else show_duration(half_life.total_seconds())

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..bars import tracked
+from ..checks import one_of
 from ..data.cells import Sparse
-from ..data.ids import Ids
+from ..data.ids import Ids, is_one_id
 from ..data.writers import PartsFolder, write_table
 from ..errors import InputError, warn
 from ..measures.scorer import Scorer
@@ -174,6 +175,7 @@ class Server:
             return _deliver(ranker, positions, size if guests else 0, labels, request.out, work)
 
     def similar_items(self, items: Any, request: Request) -> pd.DataFrame | None:
+        one_of("unknown", request.unknown, ("skip", "error"))
         askers: Askers = self.ids[1]
         positions, factor = None, self.scorer.factors[1]
         if items is not None:
@@ -238,7 +240,7 @@ def _flat(what: str, labels: Any) -> Any:
         raise InputError(
             f"{what} is a {type(labels).__name__} of two dimensions. Give one id or a list of ids."
         )
-    if isinstance(labels, str | bytes) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) == 0:
+    if is_one_id(labels):
         return labels.reshape(1) if isinstance(labels, np.ndarray) else [labels]
     return labels if hasattr(labels, "__getitem__") else list(labels)
 
