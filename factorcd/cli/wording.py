@@ -38,5 +38,5 @@ def _as_flag(actions: dict[str, Action], name: str, value: Any) -> str | None:
         return flag
     if isinstance(value, bool):
         return f"{flag} {'yes' if value else 'no'}"
-    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
     return flag + ("=" if text.startswith("-") else " ") + shlex.quote(text)

@@ -12,11 +12,12 @@ Speller = Callable[[str, Any], str | None]
 
 _KINDS = {"Completion": "completion", "ImplicitMF": "implicit", "MF": "mf", "NMF": "nmf", "CP": "cp"}
 _SCALAR = r"""(?:'(?:[^'\\]|\\.)*'|"[^"\\]*"|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|True|False)"""
+_SEVERAL = rf"\[{_SCALAR}(?:, {_SCALAR})*\]|\({_SCALAR}(?:, {_SCALAR})+\)"
 _OWN_FLAG = r"(?: \(--[^)]*\))?"
 # A setting is a word of its own, so a path such as data/time=5/part.csv is none.
 _START, _END = r"(?<!\S)", r"(?=[.,;:]?(?:\s|$))"
 _SETTING = re.compile(
-    rf"{_START}(?P<name>[a-z][a-z0-9_]*)=(?P<value>{_SCALAR}|\[{_SCALAR}(?:, {_SCALAR})*\])?"
+    rf"{_START}(?P<name>[a-z][a-z0-9_]*)=(?P<value>{_SCALAR}|{_SEVERAL})?"
     rf"(?: in ingest)?{_OWN_FLAG}{_END}"
     rf"|{_START}(?P<bare>[a-z][a-z0-9]*(?:_[a-z]+)+|l2|tol){_END}"
     rf"|(?<=[Uu]se )(?P<model>{'|'.join(_KINDS)}){_OWN_FLAG}{_END}"

@@ -9,6 +9,7 @@ import pytest
 import factorcd as fcd
 from factorcd.cli import COMMANDS, build_parser, flags
 from factorcd.jobs import settings
+from factorcd.jobs.wording import for_job
 from factorcd.models.loading import MODELS
 from factorcd.parameters import PARAMETERS
 from factorcd.readers.options import ReadOptions
@@ -66,6 +67,15 @@ def test_flags_reach_the_estimator(words, expected):
 @pytest.mark.parametrize("flag", ["--alpha", "--prox", "--inner-iter", "--l2"])
 def test_a_misspelled_auto_is_told_of_auto(factorcd, flag):
     assert 'or "auto"' in factorcd(f"fit ratings.csv --model implicit --rank 2 --out m {flag} atuo").err
+
+
+def test_a_chosen_discount_is_told_as_it_can_be_given(factorcd):
+    line = "fit ratings.csv --model implicit --rank 2 --max-iter 2 --tol 0 --out"
+    told = re.search(r"--discount [\d.]+,[\d.]+", factorcd(f"{line} chosen").err)
+    assert told
+    assert factorcd(f"{line} given {told[0]}").status == 0
+    assert fcd.load("given").discount_ == fcd.load("chosen").discount_
+    assert for_job("Chose discount=(0.3, 0.2).") == "Chose model.discount = [0.3, 0.2]."
 
 
 def test_help_imports_no_heavy_library():
