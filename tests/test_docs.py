@@ -3,12 +3,16 @@
 import doctest
 import os
 import re
+import shlex
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from factorcd.jobs import samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("[!.]*/README.md"))]
@@ -37,13 +41,10 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(script, PAGES)), ids=name)
-def test_a_page_runs_in_an_empty_folder(page, tmp_path):
-    (tmp_path / "page.py").write_text(script(page), encoding="utf-8")
+def run_python(folder, *words):
     ran = subprocess.run(
-        [sys.executable, "page.py"],
-        cwd=tmp_path,
+        [sys.executable, *words],
+        cwd=folder,
         env=os.environ | {"MPLBACKEND": "agg"},
         capture_output=True,
         text=True,
@@ -51,6 +52,30 @@ def test_a_page_runs_in_an_empty_folder(page, tmp_path):
     )
     assert ran.returncode == 0, ran.stderr
     assert "Warning:" not in ran.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(script, PAGES)), ids=name)
+def test_a_page_runs_in_an_empty_folder(page, tmp_path):
+    (tmp_path / "page.py").write_text(script(page), encoding="utf-8")
+    run_python(tmp_path, "page.py")
+
+
+@pytest.mark.slow
+def test_the_local_snippets_of_the_readme_run(tmp_path):
+    np.save(tmp_path / "matrix.npy", samples.mixtures(300, 100, parts=8))
+    samples.ratings(200, 100)[["user", "item"]].to_csv(tmp_path / "clicks.csv", index=False)
+    blocks = FENCE.findall(read(ROOT / "README.md"))
+    local = [code for kind, code in blocks if kind == "py" and "://" not in code]
+    shell = "".join(code for kind, code in blocks if kind == "sh")
+    commands = re.findall(r"^factorcd .*", shell, re.MULTILINE)
+    assert len(local) >= 2
+    assert commands
+
+    run_python(tmp_path, "-c", "".join(local))
+    assert (tmp_path / "parts.zarr").is_dir()
+    for command in commands:
+        run_python(tmp_path, "-m", *shlex.split(command, comments=True))
 
 
 @pytest.mark.slow
