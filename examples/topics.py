@@ -7,7 +7,7 @@ from public_data import find
 import factorcd as fcd
 
 SOURCE = "Greene and Cunningham's BBC data set"
-counts = scipy.io.mmread(find("bbc/bbc.mtx.gz", SOURCE)).T  # articles × terms
+counts = scipy.io.mmread(find("bbc/bbc.mtx.gz", SOURCE), spmatrix=False).T  # articles × terms
 terms = np.array(find("bbc/bbc.terms", SOURCE).read_text(encoding="utf-8").splitlines())
 sections = np.loadtxt(find("bbc/bbc.classes", SOURCE), int, comments="%", usecols=1)
 names = "business", "entertainment", "politics", "sport", "tech"
