@@ -64,8 +64,16 @@ class LazyArray:
 
     def gather(self, runner: Runner) -> np.ndarray:
         whole = recycling.empty(self.shape, np.dtype(self.dtype))
-        for low, rows in zip(self.cuts, self.map(np.asarray, runner), strict=False):
-            whole[low : low + len(rows)] = rows
+        places = [whole[low:high] for low, high in pairwise(self.cuts)]
+        if runner.remote:
+            for place, rows in zip(places, self.map(np.asarray, runner), strict=True):
+                place[...] = rows
+        else:  # threads share the first touch of each page, which costs more than the copy
+            tasks = (
+                (partial(place.__setitem__, ...), part)
+                for place, part in zip(places, self.parts, strict=True)
+            )
+            list(runner.map(_apply, tasks))
         return whole
 
 
