@@ -5,27 +5,35 @@ chosen the basis so: the row a minimizes
 
     Σⱼ loss(zⱼ·a) + ½ Σₖ dₖ aₖ² − Σₖ bₖ aₖ + ½ λ ‖a − a_old‖²
 
-Unlike the other kernels, this one is compiled for each padded width. A row's vectors then stay in registers
+The kernel is compiled for each padded width. A row's vectors then stay in registers
 from its first entry to its last step, which halves the time where rows are short.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .entries import tile_loss
 from .jit import helper, kernel
-from .quads import QUAD, keep_members, load_quad, members, pick_quad, quad_totals
+from .quads import (
+    QUAD,
+    Row,
+    members,
+    pick_quad,
+    prefetch_later_row,
+    prefetch_quad,
+    quad_at,
+    quad_terms,
+    quad_values,
+)
 from .tiles import opaque
 from .vectors import (
-    VECTOR_BYTES,
     at,
     lanes,
     larger,
     load,
     load_first,
     local_row,
-    prefetch,
     store,
     store_first,
     total,
@@ -33,10 +41,7 @@ from .vectors import (
 )
 
 Array = np.ndarray
-Row = Any  # from `local_row`
 _RUN = 256  # entries whose losses are added up in the factors' own precision
-_AHEAD, _AHEAD_BYTES = 48, 12_288  # the most entries, and bytes of z, between asking for a z and using it
-_ROWS_AHEAD = 4
 _CACHED = 2**17  # numbers of z that one pass leaves in cache for the next
 # What a pass over a row's entries gives, where m = z·x.
 _GRADIENT = 0  # out = Σ (w y − c m) z; twice the loss
@@ -91,24 +96,6 @@ def _add_multiple(x: Row, factor: float, y: Row, width: int) -> None:
 
 
 @helper
-def _prefetch_row(array: Array, start: int, width: int) -> None:
-    for k in range(0, width, lanes(array) * 64 // VECTOR_BYTES):
-        prefetch(array, start + k)
-
-
-@helper
-def _quad_values(table: Array, depth: int, quad: tuple, x: Row) -> Array:
-    """z·x for the four rows of the table in `quad`."""
-    a = b = c = d = zeros(table)
-    for k in range(0, depth, lanes(table)):
-        a += load(table, quad[0] * depth + k) * load(x, k)
-        b += load(table, quad[1] * depth + k) * load(x, k)
-        c += load(table, quad[2] * depth + k) * load(x, k)
-        d += load(table, quad[3] * depth + k) * load(x, k)
-    return quad_totals((a, b, c, d))
-
-
-@helper
 def _add_quad(table: Array, depth: int, quad: tuple, coefficients: Array, out: Row) -> None:
     """out += Σ coefficient × z."""
     a, b, c, d = members(coefficients)
@@ -123,10 +110,8 @@ def _add_quad(table: Array, depth: int, quad: tuple, coefficients: Array, out: R
 def _pass(kind: int, span: tuple, data: tuple, biases: Biases | None, x: Row, out: Row) -> tuple:
     """The sum that `kind` names, and Σ c. Unlike a row, a direction x is 0 in the pinned column."""
     others, targets, weights, background, table, depth, width = data
-    step, count, zero = lanes(table), others.shape[1], zeros(table)
-    y_stride, w_stride = int(len(targets) == count), int(len(weights) == count)
+    step, zero = lanes(table), zeros(table)
     is_cold = kind == _GRADIENT or (span[1] - span[0]) * depth > _CACHED
-    ahead = min(max(_AHEAD_BYTES * step // (depth * VECTOR_BYTES), QUAD), _AHEAD)
     summed, masses, coefficient_sums, own_bias = 0.0, zero, zero, zero
     for k in range(0, width, step):
         store(out, k, zero)
@@ -136,19 +121,15 @@ def _pass(kind: int, span: tuple, data: tuple, biases: Biases | None, x: Row, ou
         high, squares = min(low + _RUN, span[1]), zero
         for j in range(low, high, QUAD):
             if is_cold:
-                for e in range(QUAD):
-                    _prefetch_row(table, at(others, min(j + ahead, count - QUAD) + e) * depth, depth)
-            first = min(j, count - QUAD)  # a shard's last quad overlaps the one before it
-            quad = at(others, first), at(others, first + 1), at(others, first + 2), at(others, first + 3)
-            m = _quad_values(table, depth, quad, x)
+                prefetch_quad(table, depth, others, j)
+            first, y, w, c = quad_terms(others, targets, weights, background, j, high)
+            quad = quad_at(others, first)
+            m = quad_values(table, depth, quad, x)
             if biases is not None:
                 m += own_bias
                 if kind == _GRADIENT:
                     m += biases.pin * pick_quad(biases.fixed, quad)
-            w, inside = load_quad(weights, first * w_stride), (j - first, min(high - first, QUAD))
-            w, c = keep_members(w, *inside), keep_members(w - background, *inside)
             if kind == _GRADIENT:
-                y = load_quad(targets, first * y_stride)
                 coefficients = w * y - c * m
                 squares += tile_loss(y, w, c, m)
                 masses += c
@@ -192,9 +173,9 @@ def conjugate_gradient(
     direction, image = local_row(table, like), local_row(table, like)
     loss = 0.0
     for i in range(len(rows)):
-        span, later = (at(starts, i), at(starts, i + 1)), min(i + _ROWS_AHEAD, len(rows) - 1) * rank
-        _prefetch_row(rows, later, width)
-        _prefetch_row(out, later, width)
+        span = at(starts, i), at(starts, i + 1)
+        prefetch_later_row(rows, i, width)
+        prefetch_later_row(out, i, width)
         for k in range(0, width, step):
             store(x, k, load_first(rows, i * rank + k, rank - k))
         twice, mass = _pass(_GRADIENT, span, data, biases, x, downhill)

@@ -17,6 +17,7 @@ from .vectors import (
     load,
     load_first,
     load_like,
+    prefetch,
     put,
     smaller,
     store,
@@ -139,6 +140,8 @@ def extrapolate(old: Array, new: Array, beta: float, limits: Array, kept: float,
             count = rank - k
             lower, upper = load_first(limits, rank + k, count), load_first(limits, 2 * rank + k, count)
             for i in range(top, min(top + TILE, len(old))):
+                prefetch(old, min(i + TILE, len(old) - 1) * rank + k)
+                prefetch(new, min(i + TILE, len(old) - 1) * rank + k)
                 value = load_first(new, i * rank + k, count)
                 moved = value + beta * (value - load_first(old, i * rank + k, count))
                 if kept >= 0:

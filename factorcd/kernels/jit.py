@@ -83,7 +83,7 @@ class _Notice(event.Listener):
         if not self.said.is_set():
             self.said.set()
             log.warning(
-                "Compiling kernels for this processor. This takes a few seconds, the first time only."
+                "Compiling kernels for this processor. This takes a few seconds; they are then cached."
             )
 
     def on_end(self, event: Any) -> None:

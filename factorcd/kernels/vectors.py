@@ -264,6 +264,17 @@ def total(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def fused(typer: Any, x: Any, y: Any, z: Any) -> Any:
+    """x * y + z. Unlike with operators, LLVM keeps a chain of these in its order."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = [flag for flag in FLAGS if flag != "reassoc"]
+        return builder.fadd(builder.fmul(args[0], args[1], flags=flags), args[2], flags=flags)
+
+    return x(x, y, z), emit
+
+
+@intrinsic
 def square_root(typer: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, name = args[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.scalar.bitwidth}"

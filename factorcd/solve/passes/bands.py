@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import recycling
 from ...data.cells import Sparse
 from ...kernels import bands as kernel
 from ...kernels.entries import MIN_ENTRIES
 from ...kernels.jit import frozen
-from ...kernels.vectors import aligned, padded_width
+from ...kernels.vectors import padded_width, vectors_in
 from ...runners.base import Held
 from ...runners.tree import Tree
 from ...runtime.scratch import ScratchArray
@@ -24,12 +25,14 @@ from ..rows.problem import Tables, Terms, batches, rotated
 from .tables import FixedFactors, moment_columns, moments_of
 
 LEAST_BYTES = 2**25  # of a tall factor. A smaller one is cheap to copy, and its table stays in cache
+_THIN_FROM = 16  # times that, where a short row has few entries in a band: sums then treble that mode's time
 SAVING = 4  # times less that the sums must hold than the tall factor: they go out and come back
 WIDEST = 32  # columns up to which adding up a Hessian for each entry is as fast as gathering rows
 _HUGE_PAGE = 2**21
 # A band's entries for each short row: with ample ones, adding up the bands costs little. Large data makes do
 # with scant ones, and bands of a few shards, so that many cores have work.
-_AMPLE, _SCANT, _BAND_SHARDS, _LEAST_BANDS = 64, 8, 8, 32
+_AMPLE, _SCANT, _BAND_SHARDS = 64, 8, 8
+_USUAL_BANDS, _LEAST_BANDS = 32, 8  # the latter where even twice scant ones would not fill the former
 
 
 class Bands(NamedTuple):
@@ -45,8 +48,11 @@ class Bands(NamedTuple):
 
 def is_tall(cells: Sparse, prior: Prior) -> bool:
     """Whether the largest factor is worth leaving where it is."""
-    rows, row = max(cells.shape), (prior.columns.width + _moment_columns(prior)) * prior.dtype.itemsize
-    return rows * row >= LEAST_BYTES and cells.nnz >= rows
+    return _tall_bytes(cells, prior) >= LEAST_BYTES and cells.nnz >= max(cells.shape)
+
+
+def _tall_bytes(cells: Sparse, prior: Prior) -> int:
+    return max(cells.shape) * (prior.columns.width + _moment_columns(prior)) * prior.dtype.itemsize
 
 
 def _moment_columns(prior: Prior) -> int:
@@ -62,6 +68,9 @@ def cut_bands(cells: Sparse, prior: Prior, steps: Sequence[int | None]) -> Bands
         hessian = 0 if passes else width * (width + 1) // 2
         travelling = (passes or 1) * width + moments + hessian
         short = SAVING * travelling * shape[mode] <= (width + moments) * shape[tall]
+        is_thin = cells.nnz < _USUAL_BANDS * _SCANT * shape[mode]
+        if is_thin and _tall_bytes(cells, prior) < _THIN_FROM * LEAST_BYTES:
+            continue
         if short and (passes or width <= WIDEST) and mode not in prior.fixed_modes:
             summed[mode] = width + moments + hessian
     return _banded(cells, tall, summed) if summed else None
@@ -79,7 +88,8 @@ def slab_bands(cells: Sparse, lead: int, width: int, steps: Sequence[int | None]
 def _banded(cells: Sparse, tall: int, summed: dict[int, int]) -> Bands:
     shape, shards = cells.shape, len(cells.layouts[tall].shards)
     per_row = cells.nnz // max(shape[mode] for mode in summed)
-    wanted = max(_LEAST_BANDS, per_row // _AMPLE, min(shards // _BAND_SHARDS, per_row // _SCANT))
+    least = min(max(per_row // (2 * _SCANT), _LEAST_BANDS), _USUAL_BANDS)
+    wanted = max(least, per_row // _AMPLE, min(shards // _BAND_SHARDS, per_row // _SCANT))
     depth = wanted.bit_length() - 1
     runs = (Tree(shards, depth, stretch).leaves for stretch in range(2**depth))
     return Bands(tall, [run for run in runs if run], summed)
@@ -124,8 +134,7 @@ class Summand:
         columns, count = padded_width(width, dtype), len(self.block)
         vectors = _zeros(count * (self.kind != kernel.CURVATURE), columns, dtype)
         scalars = np.zeros((count * (self.kind in (kernel.GRADIENT, kernel.CURVATURE)), 2))
-        table = _zeros(0 if points is None else count, columns, dtype)
-        table[:, :width] = 0 if points is None else points
+        table = vectors[:0] if points is None else _as_table(points, columns)
         for shard in shards:
             terms, rows = shard.terms.get(), shard.rows()
             terms = self.change(terms, rows, standing) if self.change else terms
@@ -150,11 +159,7 @@ class Summand:
             table, firsts = tables.moments if self.second_order else tables.rows, tables.first_rows
             others = frozen(rest.others)
         rows = rotated(rows, self.basis)
-        work, spans, covariances = (
-            aligned((kernel.WORK_ROWS, vectors.shape[1]), rows.dtype),
-            [slice(0, len(rows))],
-            None,
-        )
+        spans, covariances = [slice(0, len(rows))], None
         if self.second_order:
             terms, spans = terms.excess(self.background), list(batches(rows))
             if self.second_order == "moments" and spread:
@@ -165,7 +170,7 @@ class Summand:
                 own = moments_of(own, None if covariances is None else covariances[span])
             entries = terms.rows(span).starts, index, others, terms.targets, terms.weights
             factors = rows.dtype.type(self.background), frozen(own), table, firsts
-            kernel.add_sums(*entries, *factors, self.kind, points, work, vectors, scalars)
+            kernel.add_sums(*entries, *factors, self.kind, points, vectors_in(vectors), vectors, scalars)
 
 
 def count_entries(shards: Sequence[Held], place: int, size: int) -> np.ndarray:
@@ -192,11 +197,20 @@ def _without(others: np.ndarray, place: int) -> np.ndarray:
     return others[:place] if place == len(others) - 1 else np.delete(others, place, 0)
 
 
+def _as_table(points: np.ndarray, columns: int) -> np.ndarray:
+    """Padded to so many columns, and on whole cache lines. Copied only if it must be."""
+    if points.shape[1] == columns and points.flags.c_contiguous and not points.ctypes.data % 64:
+        return points
+    table = _zeros(len(points), columns, points.dtype)
+    table[:, : points.shape[1]] = points
+    return table
+
+
 def _zeros(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
     """If large, on whole huge pages, since its rows are met in no order."""
     nbytes = rows * columns * dtype.itemsize
     boundary = _HUGE_PAGE if nbytes > _HUGE_PAGE else 64
-    raw = np.empty(nbytes + 2 * boundary, np.uint8)
+    raw = recycling.empty((nbytes + 2 * boundary,), np.dtype(np.uint8))
     array = np.ndarray((rows, columns), dtype, raw, -raw.ctypes.data % boundary)
     array[:] = 0
     return array
