@@ -70,6 +70,12 @@ class Ids:
             return labels
         return cls(labels.copy() if isinstance(labels, np.ndarray) else labels, name)
 
+    def named(self, name: str | None) -> Ids:
+        """The same labels, as those of a mode with this name."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), name=name)
+        return twin
+
     def __len__(self) -> int:
         return len(self._source)
 

@@ -309,7 +309,9 @@ class Formulation(Generic[P]):
                 cells, found, np.asarray(fitted.biases[1]), self.loss(cells), work
             )
         cells = self.weighed(cells, chosen, fitted.item_degrees, work)[0]
-        loss, prior = self.loss(cells, chosen), self.prior(cells, chosen, fixed)
+        # Settings name the modes as the fit's data did, and these cells may call them otherwise.
+        ids = tuple(each.named(own.name) for each, own in zip(cells.ids, fitted.ids, strict=True))
+        loss, prior = self.loss(cells, chosen), self.prior(replace(cells, ids=ids), chosen, fixed)
         if chosen.ties:
             prior = replace(prior, held_ties=Ties(*np.array(chosen.ties)))
         if not loss.reads_as_given or loss.usual_weight != 1:

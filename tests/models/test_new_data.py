@@ -149,3 +149,18 @@ def test_score_resolves_repeated_cells_as_the_fit_does(model, rule):
     else:
         wanted, found = cells - cells.mean(), model.predict(*cells.index.codes) - cells.mean()
     assert model.score(X) == pytest.approx(1 - np.sum((wanted - found) ** 2) / np.sum(wanted**2), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("named", "numbered"),
+    [({"sum_to_one": "day"}, {"sum_to_one": 0}), ({"l2": {"day": 0.5}}, {"l2": [0.5, 0]})],
+)
+def test_settings_that_name_a_mode_hold_for_new_rows_that_do_not(named, numbered, tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).random((8, 5)), pd.Index(list("abcdefgh"), name="day"))
+    model, twin = (fcd.NMF(2, random_state=0, **each).fit(frame) for each in (named, numbered))
+    model.save(tmp_path / "model")
+    new = frame.mask(np.eye(8, 5, dtype=bool))
+    for each in (model, fcd.load(tmp_path / "model")):
+        np.testing.assert_allclose(each.transform(new.to_numpy()), twin.transform(new))
+        np.testing.assert_allclose(each.impute(new), twin.impute(new))
+        assert each.score(new.to_numpy()) == pytest.approx(twin.score(new))
