@@ -39,7 +39,7 @@ def commit_model(
         arrays |= entries
     if fitted.learned:
         prior, covariances, restore = fitted.learned
-        meta["learned"] = {"noise": prior.noise, "trust": prior.trust}
+        meta["learned"] = {"noise": prior.noise, "trust": prior.trust, "updated": prior.updated}
         arrays |= {
             "learned/means": prior.means,
             "learned/covariances": prior.covariances,
@@ -68,5 +68,7 @@ def read_model(snapshot: Snapshot) -> Fitted:
     names = "means", "covariances", "restore"
     means, covariances, restore = (np.asarray(arrays[f"learned/{name}"]) for name in names)
     walks = np.asarray(arrays["learned/walks"]) if "learned/walks" in arrays else None
-    prior = Hyperparameters(means, covariances, meta["noise"], meta["trust"], walks=walks)
+    prior = Hyperparameters(
+        means, covariances, meta["noise"], meta["trust"], meta.get("updated", True), walks
+    )
     return replace(fitted, learned=Learned(prior, by_mode(snapshot, "learned/spread"), restore))

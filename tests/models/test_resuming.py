@@ -85,3 +85,11 @@ def test_factors_open_in_plain_zarr_and_xarray(tmp_path):
     opened = xarray.open_zarr(tmp_path / "model.zarr")
     np.testing.assert_array_equal(opened.factor_0.sel(ids_0="007"), model.factors_[0][7])
     np.testing.assert_array_equal(opened.bias_1, model.biases_[1])
+
+
+def test_a_model_that_ended_in_its_warm_up_goes_on_alike_from_a_store(tmp_path):
+    table = as_table(RATINGS)
+    model = fcd.Completion(3, max_iter=2, random_state=0, dtype="float64").fit(table[:-40])
+    model.save(tmp_path / "model")
+    loaded = fcd.load(tmp_path / "model").partial_fit(table[-40:])
+    np.testing.assert_allclose(loaded.history_.objective, model.partial_fit(table[-40:]).history_.objective)
