@@ -18,7 +18,7 @@ from .checksums import checksum
 from .litter import contents
 from .location import DeniedError, Location
 
-FORMAT = 1
+FORMAT = 2
 INSIDE = "_factorcd"  # everything but the root group and the finished arrays
 COMMITS, ARRAYS = f"{INSIDE}/commits", f"{INSIDE}/arrays"
 PUBLISHED = f"{INSIDE}/published"  # holds a file named after the last commit that the root has shown
@@ -36,6 +36,7 @@ class Snapshot:
     final: bool
     meta: dict[str, Any]
     arrays: dict[str, StoredArray]
+    format: int = FORMAT
 
     def published(self) -> dict[str, StoredArray]:
         """The copies that a finished store shows at its root, for plain Zarr."""
@@ -176,7 +177,7 @@ def encode_commit(snapshot: Snapshot) -> bytes:
         for name, array in snapshot.arrays.items()
     }
     commit = {"kind": snapshot.kind, "final": snapshot.final, "meta": plain(snapshot.meta), "arrays": arrays}
-    return json.dumps({"format": FORMAT, "checksum": _digest(commit), "commit": commit}).encode()
+    return json.dumps({"format": snapshot.format, "checksum": _digest(commit), "commit": commit}).encode()
 
 
 def read_commit(location: Location, number: int) -> Snapshot:
@@ -192,7 +193,7 @@ def decode_commit(location: Location, number: int, text: bytes) -> Snapshot:
             raise ValueError("wrong checksum")
         arrays = {checked_name(name): _array(location, entry) for name, entry in commit["arrays"].items()}
         meta = json.loads(json.dumps(commit["meta"]), object_hook=_special_float)
-        return Snapshot(location, number, commit["kind"], commit["final"], meta, arrays)
+        return Snapshot(location, number, commit["kind"], commit["final"], meta, arrays, record["format"])
     except (ValueError, KeyError, TypeError) as error:
         raise StoreError(
             f"The commit record {commit_file(location, number)} is cut or altered. "

@@ -20,7 +20,7 @@ from .chunking import describe, plan, write_arrays, zarr_metadata
 from .claims import claim
 from .litter import contents
 from .location import Location, remove_partial_files
-from .stores import ARRAYS, COMMITS, FORMAT, INSIDE, PUBLISHED, Snapshot
+from .stores import ARRAYS, COMMITS, INSIDE, PUBLISHED, Snapshot
 
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 _KEPT = 2  # commits, so that a reader of the last one survives the next
@@ -156,17 +156,21 @@ class Writer:
         return latest
 
     def _publish(self, snapshot: Snapshot) -> None:
-        """Make the root show this commit's finished arrays and no others. Any step of it can be redone."""
+        """Make the root show this commit's finished arrays and no others. Any step of it can be redone.
+
+        The root takes the format of the commit, so only a new commit closes a store to an earlier release.
+        """
         before, arrays = stores.root_attributes(self.location), snapshot.published()
         listed = set(before.get("arrays", ()))
         shown = snapshot.number if snapshot.final else None
-        if before and not listed and not arrays and before.get("commit") == shown:
+        is_current = (before.get("format"), before.get("commit")) == (snapshot.format, shown)
+        if is_current and not listed and not arrays:
             return
         present = set(self.location.names()) - {INSIDE, "zarr.json"}
         for place in (self.location / name for name in present & (arrays.keys() - listed)):
             if before and (place.is_file() or place.names()):
                 raise StoreError(f"{place} is in the way. Move it, and run this again.")
-        self._write_root({"arrays": sorted(listed | arrays.keys())}, {})
+        self._write_root(snapshot.format, {"arrays": sorted(listed | arrays.keys())}, {})
         for name in present & listed:
             (self.location / f"{name}/zarr.json").remove()  # first, or missing chunks would read as zeros
             (self.location / name).remove()
@@ -174,7 +178,7 @@ class Writer:
             for chunk in range(len(array.chunks)):
                 snapshot.arrays[name].chunk_file(chunk).copy_to(array.chunk_file(chunk))
             describe(array)
-        self._write_root({"arrays": list(arrays), "commit": shown}, arrays)
+        self._write_root(snapshot.format, {"arrays": list(arrays), "commit": shown}, arrays)
         self._mark_published(shown)
 
     def _mark_published(self, number: int | None) -> None:
@@ -185,10 +189,10 @@ class Writer:
         if number is not None:
             (folder / str(number)).write(b"published\n")
 
-    def _write_root(self, state: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
+    def _write_root(self, format: int, state: dict[str, Any], arrays: Mapping[str, StoredArray]) -> None:
         members = {name: zarr_metadata(array) for name, array in arrays.items()}
         root = _GROUP | {
-            "attributes": {"factorcd": {"format": FORMAT, "kind": self._kind} | state},
+            "attributes": {"factorcd": {"format": format, "kind": self._kind} | state},
             "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
         }
         (self.location / "zarr.json").write(json.dumps(root).encode(), sync=True)

@@ -12,7 +12,7 @@ from factorcd.runners.threads import Threads
 from factorcd.storage.addresses import locate
 from factorcd.storage.arrays import LazyArray
 from factorcd.storage.location import Local
-from factorcd.storage.stores import open_store
+from factorcd.storage.stores import FORMAT, open_store
 from factorcd.storage.writer import Writer
 
 FAILING = LazyArray(np.array([0, 1]), [lambda: 1 / 0], (1,), np.dtype(float))
@@ -158,7 +158,7 @@ def test_a_path_that_holds_something_else_is_refused_and_untouched(tmp_path, obs
     else:
         save(path, 1)
         file = path / ("zarr.json" if "root" in obstacle else "_factorcd/commits/00000001.json")
-        file.write_text(file.read_text().replace('"format": 1', '"format": 2'))
+        file.write_text(file.read_text().replace(f'"format": {FORMAT}', f'"format": {FORMAT + 1}'))
         message = "Upgrade"
     before = contents(tmp_path)
     with pytest.raises(StoreError, match=message):
