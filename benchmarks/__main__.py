@@ -15,6 +15,8 @@ from .report import Report
 
 MODULES = [
     "peak",
+    "long_tails",
+    "defaults",
     "clicks",
     "ratings",
     "serving",

@@ -19,9 +19,10 @@ def objective(matrix, users, items, l2):
     users, items = np.asarray(users, float), np.asarray(items, float)
     left, right = users.T @ users, items.T @ items
     total = np.sum(left * right) + 2 * l2 * np.sqrt(np.linalg.eigvals(left @ right).real.clip(0)).sum()
-    for row, seen in zip(users, np.split(matrix.indices, matrix.indptr[1:-1]), strict=True):
-        scores = items[seen] @ row
-        total += CONFIDENCE * (len(seen) - 2 * scores.sum()) + (CONFIDENCE - 1) * (scores @ scores)
+    cells = matrix.tocoo()
+    for low in range(0, cells.nnz, 2048):
+        scores = np.einsum("jk,jk->j", users[cells.row[low : low + 2048]], items[cells.col[low : low + 2048]])
+        total += CONFIDENCE * (len(scores) - 2 * scores.sum()) + (CONFIDENCE - 1) * (scores @ scores)
     return total
 
 
@@ -89,13 +90,14 @@ def race(report, train, test, rank, l2, peer, target, name="Clicks"):
 
 
 def run(report):
+    race(report, *hold_out(clicks(60_000, 12_000)), 64, 10, "implicit", 20, "60,000 × 12,000, 140 a user")
     train, test = hold_out(clicks())
     for peer, whole, each in (("implicit", 20, 4), ("irspack", 10, 2.5)):
         theirs = race(report, train, test, 64, 10, peer, whole)
         sweep = ours(64, 10, max_iter=10, tol=0).fit(train).history_["seconds"].median()
         flops = 2 * train.nnz * 5 * 2 * 64, "float32"  # five products with each entry's row, in each mode
         report.add("Clicks, rank 64: a sweep", peer, theirs, sweep, target=each, flops=flops)
-    for rank, l2 in ((32, 10), (128, 10), (256, 10), (64, 100)):
+    for rank, l2 in ((32, 10), (128, 10), (64, 100)):
         race(report, train, test, rank, l2, "implicit", 10)
 
     _, theirs, factors = implicit_fit(train, 64, 10, 2, use_cg=False)

@@ -11,19 +11,34 @@ from factorcd.jobs import samples
 from .timing import timed
 
 FIT = """
-import time, numpy as np, factorcd as fcd
-X = np.random.default_rng(0).random((60, 40), np.float32)
-model = fcd.{}(4, max_iter=6, tol=0)
+import time, numpy as np, scipy.sparse as sp, factorcd as fcd
+rng = np.random.default_rng(0)
+small = rng.random((60, 40), np.float32)
+cube = rng.random((40, 30, 20), np.float32)
+sparse = sp.random_array((20_000, 2_000), density=0.01, dtype=np.float32, rng=rng).tocsr()
+model = fcd.{}
+model.set_params(max_iter=6, tol=0)
 began = time.perf_counter()
-model.fit(X)
+model.fit({})
 print(time.perf_counter() - began)
 """
+FITS = [
+    ("Completion(4)", "small"),
+    ("Completion(32)", "sparse"),
+    ("ImplicitMF(4)", "small"),
+    ("ImplicitMF(64)", "sparse"),
+    ("MF(16)", "sparse"),
+    ("NMF(16)", "sparse"),
+    ("NMF(16, loss='poisson')", "sparse"),
+    ("CP(4)", "cube"),
+    ("CP(4, loss='huber')", "cube"),
+]
 
 
-def first_and_later(model):
+def first_and_later(model, data):
     with tempfile.TemporaryDirectory() as cache:
         command, environment = (
-            [sys.executable, "-c", FIT.format(model)],
+            [sys.executable, "-c", FIT.format(model, data)],
             os.environ | {"NUMBA_CACHE_DIR": cache},
         )
         return [
@@ -54,10 +69,10 @@ def run(report):
         "≤ 0.75 s",
         seconds <= 0.75,
     )
-    for model in ("Completion", "ImplicitMF", "NMF"):
-        first, later = first_and_later(model)
+    for model, data in FITS:
+        first, later = first_and_later(model, data)
         report.figure(
-            f"A small `{model}` fit: the first ever, then in a later process",
+            f"`{model}` of {data} data: the first fit ever, then in a later process",
             f"{first:.1f} s, {later:.1f} s",
             "≤ 15 s",
             first <= 15,
