@@ -145,3 +145,14 @@ def test_validation_and_fold_in_follow_the_tall_mode(summed, monkeypatch):
     monkeypatch.setattr(bands, "LEAST_BYTES", np.inf)
     for ours, theirs in zip(banded, results(), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("entries", "least", "wanted"), [(150_000, 2**19, {1}), (30_000, 2**19, set()), (30_000, 2**15, {1})]
+)
+def test_rows_with_few_entries_are_summed_only_beside_a_very_tall_factor(
+    entries, least, wanted, summed, monkeypatch
+):
+    monkeypatch.setattr(bands, "LEAST_BYTES", least)  # the tall factor has 640 kB
+    fcd.ImplicitMF(8, update="cg", max_iter=1, tol=0).fit(sampled((20_000, 150), entries))
+    assert summed == wanted

@@ -74,13 +74,13 @@ def add_sums(
     bases: Array,
     kind: int,
     points: Array,
-    like: tuple,
+    width: int,
     vectors: Array,
     scalars: Array,
 ) -> None:
-    """`others` and `table` have a tensor's further modes. `like` is the `vectors_in` a padded row."""
+    """`others` and `table` have a tensor's further modes. `width` is the `Width` of the sums."""
     step, rank, tiny = lanes(rows), rows.shape[1], np.finfo(rows.dtype).tiny
-    width, own, room = len(like) * step, local_row(rows, like), local_row(rows, (0,))
+    own, room = local_row(rows, width), local_row(rows, QUAD)
     for i in range(len(rows)):
         prefetch_later_row(rows, i, width)
         for k in range(0, width, step):

@@ -157,20 +157,20 @@ def conjugate_gradient(
     biases: Biases | None,
     rest: Diagonal,
     steps: int,
-    vectors: tuple[tuple, tuple],
+    depth: int,
+    width: int,
     rows: Array,
     out: Array,
 ) -> float:
     """Put the improved `rows` in `out`, and return the entries' loss there.
 
-    `vectors` are the `vectors_in` a row of the table, and those in a padded row of the factor.
+    `depth` is the `Width` of the table, and `width` that of a padded row, which has any biases too.
     """
     step, rank, tiny, eps = lanes(table), rows.shape[1], np.finfo(rows.dtype).tiny, np.finfo(rows.dtype).eps
-    width, like = len(vectors[1]) * step, vectors[1]
-    data = others, targets, weights, background, table, len(vectors[0]) * step, width
-    x, downhill, residual = local_row(table, like), local_row(table, like), local_row(table, like)
-    diagonal, scaling = local_row(table, like), local_row(table, like)  # scaling = 1 / the preconditioner
-    direction, image = local_row(table, like), local_row(table, like)
+    data = others, targets, weights, background, table, depth, width
+    x, downhill, residual = local_row(table, width), local_row(table, width), local_row(table, width)
+    diagonal, scaling = local_row(table, width), local_row(table, width)  # 1 / scaling preconditions
+    direction, image = local_row(table, width), local_row(table, width)
     loss = 0.0
     for i in range(len(rows)):
         span = at(starts, i), at(starts, i + 1)

@@ -1,7 +1,7 @@
 """A quad: four entries, whose numbers repeat along a vector's lanes.
 
 Most rows of a real log have a handful of entries, and would leave a whole tile mostly empty.
-The letters and arrays are those of `entries.py`. A `width` should be known when the kernel is compiled.
+The letters and arrays are those of `entries.py`. A `width` should be a `Width`.
 """
 # Lends code to other kernel files.
 

@@ -99,16 +99,16 @@ def _offer(users: Any, user: int, catalog: Any, row: int, scores: Any, items: An
 
 
 @helper
-def _gauge(users: Any, longest: float, boldest: float, probes: Any, gauges: Any) -> None:
+def _gauge(users: Any, longest: float, largest_bias: float, probes: Any, gauges: Any) -> None:
     """`probes` get the users, scaled so that screened scores lie within ±1; `gauges` (norm, scale)."""
     rank = users.shape[1]
     for user in range(len(users)):
         norm = np.sqrt(_dot(users, user, users, user))
-        span = norm * longest + boldest
+        span = norm * longest + largest_bias
         scale = 1 / span if span > 0 else 1.0
         for k in range(rank):
             put(probes, user * (rank + 1) + k, at(users, user * rank + k) * (scale * longest))
-        put(probes, user * (rank + 1) + rank, scale * boldest)
+        put(probes, user * (rank + 1) + rank, scale * largest_bias)
         put(gauges, 2 * user, norm)
         put(gauges, 2 * user + 1, scale)
 
@@ -142,8 +142,8 @@ def offer_items(
     `marks` is zero for each item, and is left so. The arrays after it are to work in.
     """
     n, step = scores.shape[1], lanes(tile)
-    first, order, panels, reach, boldest = catalog[3:]
-    _gauge(users, at(reach, 0), boldest, probes, gauges)
+    first, order, panels, reach, largest_bias = catalog[3:]
+    _gauge(users, at(reach, 0), largest_bias, probes, gauges)
     slack = (probes.shape[1] + 4) * 2.0**-23  # more than the screen's rounding error
     for low in range(0, len(users), GROUP):
         count = min(GROUP, len(users) - low)

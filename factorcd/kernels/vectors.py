@@ -1,7 +1,7 @@
 """One SIMD register as a Numba type, with arithmetic operators.
 
-Kernels walk a row in steps of `lanes(array)`, so one compiled kernel serves every rank.
-Rows are padded with zeros to whole vectors: see `padded`.
+Kernels walk a row in steps of `lanes(array)`, so one compiled kernel serves every rank unless it takes
+a `Width`. Rows are padded with zeros to whole vectors: see `padded`.
 """
 # Lends code to other kernel files.
 
@@ -138,22 +138,30 @@ def zeros(typer: Any, array: Any) -> Any:
     return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
-def vectors_in(array: np.ndarray) -> tuple[int, ...]:
-    """A zero for each vector of a padded row. Numba compiles a kernel for each length of a tuple."""
-    return (0,) * (array.shape[-1] * array.itemsize // VECTOR_BYTES)
+class Width:
+    """That of a padded array, as an argument which is a constant to the kernel: it is compiled for each."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._numba_type_ = types.IntegerLiteral(array.shape[-1])
+
+    def __index__(self) -> int:
+        return int(self._numba_type_.literal_value)
 
 
 @intrinsic
-def local_row(typer: Any, array: Any, vectors: Any) -> Any:
-    """Room on the stack for so many of the array's vectors. LLVM keeps a short row in registers instead."""
+def local_row(typer: Any, array: Any, width: Any) -> Any:
+    """Room on the stack for a `Width` of the array's numbers. LLVM keeps a short row in registers instead."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = ir.ArrayType(context.get_value_type(Vector(array.dtype)), len(vectors))
+        row = ir.ArrayType(context.get_value_type(vector), -(-width.literal_value // vector.lanes))
         with builder.goto_entry_block():
             room = builder.alloca(row)
         return builder.bitcast(room, context.get_value_type(signature.return_type))
 
-    return types.CPointer(array.dtype)(array, vectors), emit
+    return types.CPointer(array.dtype)(array, width), emit
 
 
 @intrinsic

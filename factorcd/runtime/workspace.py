@@ -90,7 +90,7 @@ class Workspace:
 
     @contextlib.contextmanager
     def nested(self) -> Iterator["Workspace"]:
-        """For passing work, whose scratch is then freed. It has the room that is left now."""
+        """For temporary work, whose scratch is then freed. It has the room that is left now."""
         with self._resources.open() as inner:
             inner._expected = self._expected
             yield inner

@@ -37,9 +37,9 @@ def solve(problem, shard, update="block", rule="cyclic", inner=1, typical=None):
 class Case:
     """Random rows with 0 to 70 entries, and each row's z, y and w written out."""
 
-    def __init__(self, rank, dtype, fixed_modes=1, background=0.0, **penalty):
+    def __init__(self, rank, dtype, fixed_modes=1, background=0.0, counts=None, **penalty):
         rng = np.random.default_rng([rank, fixed_modes])
-        counts = [0, 1, 70, 7, 8, 9, 33, 16, 3][: 3 if rank > 100 else None]
+        counts = counts or [0, 1, 70, 7, 8, 9, 33, 16, 3][: 3 if rank > 100 else None]
         starts, self.background = np.cumsum([0, *counts]), background
         index = rng.integers(20, size=(fixed_modes, starts[-1])).astype(np.int32)
         table = (rng.standard_normal((fixed_modes, 20, rank)) / rank**0.25).astype(dtype)
@@ -110,7 +110,17 @@ def conjugate_gradient(hessian, side, x, diagonal, steps):
 @pytest.mark.parametrize("background", [0.0, 1.0])
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_conjugate_gradient(rank, dtype, background, matrix_free):
-    case = Case(rank, dtype, background=background)
+    check_conjugate_gradient(Case(rank, dtype, background=background), matrix_free)
+
+
+@both_precisions
+@pytest.mark.parametrize("last", range(6))
+def test_conjugate_gradient_on_long_rows_and_at_the_end_of_a_shard(dtype, last):
+    check_conjugate_gradient(Case(40, dtype, background=1.0, counts=[256, 257, 3001, 2, last, 0]), True)
+
+
+def check_conjugate_gradient(case, matrix_free):
+    rank, background = case.rows.shape[1], case.background
     problem, typical = case.problem, 0.1 * np.eye(rank) if matrix_free else None  # so the basis stays
     rows, loss = solve(problem, case.shard, "cg", inner=2, typical=typical)
     diagonals = np.einsum("ikk->ik", case.hessians)
@@ -202,6 +212,16 @@ def test_solving_and_inverting_on_free_coordinates(rank, dtype):
     case.check(whole, case.hessians)
     covariances.second_moments(frozen(case.rows), packed, inverses)
     case.check(inverses, packed + (case.rows[:, :, None] * case.rows[:, None])[:, *lower])
+
+
+@both_precisions
+@pytest.mark.parametrize("rank", [1, 16, 17, 40])
+def test_extrapolation_in_place(rank, dtype):
+    old, new, ends = np.random.default_rng(rank).standard_normal((3, 19, rank)).astype(dtype)
+    limits = frozen(np.array([0 * ends[0], -np.abs(ends[1]), np.abs(ends[2])]))
+    wanted = (new + 0.5 * (new - old)).clip(*limits[1:])
+    coordinates.extrapolate(frozen(old), frozen(new), dtype.type(0.5), limits, dtype.type(-1), new)
+    np.testing.assert_allclose(new, wanted, atol=1e-6)
 
 
 def test_extrapolation_keeps_bounds_zeros_and_nan():

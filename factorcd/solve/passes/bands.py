@@ -16,7 +16,7 @@ from ...data.cells import Sparse
 from ...kernels import bands as kernel
 from ...kernels.entries import MIN_ENTRIES
 from ...kernels.jit import frozen
-from ...kernels.vectors import padded_width, vectors_in
+from ...kernels.vectors import Width, padded_width
 from ...runners.base import Held
 from ...runners.tree import Tree
 from ...runtime.scratch import ScratchArray
@@ -115,7 +115,7 @@ class Summand:
     is_whole: bool  # whether the block is the whole mode
     basis: np.ndarray | None  # to apply to the tall rows
     second_order: str | None = None  # "hessians": Σ c zzᵀ, packed; "moments": Σ c E[zzᵀ], as in `Tables`
-    change: Callable[..., Terms] | None = None  # of a shard's terms, given those, its rows and `standing`
+    change: Callable[..., Terms] | None = None  # of a shard's terms, given those, its rows and `present`
 
     __name__ = "sum_bands"
 
@@ -124,9 +124,9 @@ class Summand:
         shards: Sequence[TallShard],
         fixed: Tables | FixedFactors | None,
         points: np.ndarray | None,
-        standing: Tables | FixedFactors | None,
+        present: Tables | FixedFactors | None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`fixed` has a tensor's further modes, and `standing` all but the tall one."""
+        """`fixed` has a tensor's further modes, and `present` all but the tall one."""
         dtype, width = shards[0].rows.dtype, shards[0].rows.shape[1]
         if self.second_order:
             given = shards[0].covariances if self.second_order == "moments" else None
@@ -137,7 +137,7 @@ class Summand:
         table = vectors[:0] if points is None else _as_table(points, columns)
         for shard in shards:
             terms, rows = shard.terms.get(), shard.rows()
-            terms = self.change(terms, rows, standing) if self.change else terms
+            terms = self.change(terms, rows, present) if self.change else terms
             self._add(terms, rows, shard.covariances, fixed, frozen(table), (vectors, scalars))
         return vectors[:, :width], scalars
 
@@ -170,7 +170,7 @@ class Summand:
                 own = moments_of(own, None if covariances is None else covariances[span])
             entries = terms.rows(span).starts, index, others, terms.targets, terms.weights
             factors = rows.dtype.type(self.background), frozen(own), table, firsts
-            kernel.add_sums(*entries, *factors, self.kind, points, vectors_in(vectors), vectors, scalars)
+            kernel.add_sums(*entries, *factors, self.kind, points, Width(vectors), vectors, scalars)
 
 
 def count_entries(shards: Sequence[Held], place: int, size: int) -> np.ndarray:

@@ -52,11 +52,11 @@ class ShortMode:
         ]
         return self.runner.total(count_entries, tasks)
 
-    def map(self, job: Job[T], factors: Sequence[Factor], standing: Held | FixedFactors | None) -> list[T]:
-        """`standing` has all factors but the tall one, if the job's loss takes weights from residuals."""
+    def map(self, job: Job[T], factors: Sequence[Factor], present: Held | FixedFactors | None) -> list[T]:
+        """`present` has all factors but the tall one, if the job's loss takes weights from residuals."""
         results: list[T] = []
         for block in self.blocks:
-            sums, own = _Block(self, block, factors, standing).sums_for(job), factors[self.mode]
+            sums, own = _Block(self, block, factors, present).sums_for(job), factors[self.mode]
             results += self.map_rows(job, {number: own.piece(number) for number in block}, sums)
         return results
 
@@ -87,9 +87,9 @@ class _Task:
 class _Block:
     """The sums for some rows of a short mode, against the factors as they stand. None is waited for."""
 
-    def __init__(self, short: ShortMode, shards: range, factors: Sequence[Factor], standing: Any) -> None:
+    def __init__(self, short: ShortMode, shards: range, factors: Sequence[Factor], present: Any) -> None:
         self._short, self._runner, self._tall = short, short.runner, factors[short.bands.tall]
-        self._standing = standing
+        self._present = present
         self._span = range(int(short.cuts[shards.start]), int(short.cuts[shards.stop]))
         self._pieces = [factors[short.mode].piece(number) for number in shards]
         self._has_means = bool(factors[short.mode].means)
@@ -162,18 +162,18 @@ class _Block:
         covariances = tall.covariances if second_order == "moments" else [None] * len(tall.pieces)
         shards = list(map(TallShard, short.terms, tall.pieces, covariances))
         tasks = [
-            (shards[band.start : band.stop], fixed, points, self._standing) for band in short.bands.shards
+            (shards[band.start : band.stop], fixed, points, self._present) for band in short.bands.shards
         ]
         return self._runner.total(summand, tasks)
 
 
-def _of_terms(change: Callable[[Terms], Terms], terms: Terms, rows: np.ndarray, standing: None) -> Terms:
+def _of_terms(change: Callable[[Terms], Terms], terms: Terms, rows: np.ndarray, present: None) -> Terms:
     return change(terms)
 
 
-def _reweighted(loss: Loss, basis: np.ndarray | None, terms: Terms, rows: np.ndarray, standing: Any) -> Terms:
+def _reweighted(loss: Loss, basis: np.ndarray | None, terms: Terms, rows: np.ndarray, present: Any) -> Terms:
     """Made again in each pass, which is cheaper than to keep a weight for each entry."""
-    tables, renumbered = standing.for_shard(terms)
+    tables, renumbered = present.for_shard(terms)
     return loss.reweighted(terms, model_values(renumbered, tables, rotated(rows, basis)))
 
 

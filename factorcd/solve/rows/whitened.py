@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ...kernels import conjugate
 from ...kernels.jit import frozen
-from ...kernels.vectors import aligned, vectors_in, widened
+from ...kernels.vectors import Width, aligned, widened
 from ..objective.balance import HIGH_RANK
 from .explicit import ExplicitCG
 from .problem import RowProblem, ShardRows, is_diagonal
@@ -70,11 +70,8 @@ class WhitenedCG(ExplicitCG):
             free=widened(prior.free, dtype),
         )
         data = *shard.terms, dtype.type(problem.background), shard.tables.rows, biases
-        vectors, rows = (
-            (vectors_in(shard.tables.rows), vectors_in(rest.free)),
-            aligned(shard.rows.shape, dtype),
-        )
-        return rows, conjugate.conjugate_gradient(*data, rest, self.inner, vectors, frozen(shard.rows), rows)
+        widths, rows = (Width(shard.tables.rows), Width(rest.free)), aligned(shard.rows.shape, dtype)
+        return rows, conjugate.conjugate_gradient(*data, rest, self.inner, *widths, frozen(shard.rows), rows)
 
     def begin_search(self, shard: ShardRows) -> Search:
         """The same steps for rows that have only sums of their entries. `solve` is then handed the result."""
