@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.dense import WIDE, multiply
-from ..kernels.vectors import aligned, padded_width, widened
+from .. import recycling
+from ..kernels.dense import WIDE
+from ..kernels.vectors import padded_width
 from ..runtime.scratch import ScratchArray
 from ..storage.arrays import LazyArray, Loader, joined
 from .objective.balance import HIGH_RANK
+from .rows.problem import rotated
 
 _LARGE = 2**16  # numbers in a piece
 
@@ -142,9 +144,8 @@ def stacked(cuts: np.ndarray, arrays: Sequence[ScratchArray]) -> LazyArray:
 
 
 def _times_basis(piece: ScratchArray, basis: np.ndarray) -> np.ndarray:
-    rows, dtype = piece(), piece.dtype
-    out = aligned((len(rows), width := basis.shape[1]), dtype) if rows.size >= _LARGE else None
-    if out is None or width >= WIDE or width != padded_width(width, dtype) or not rows.flags.c_contiguous:
-        return np.matmul(rows, basis.astype(dtype), out=out)
-    multiply(rows, widened(basis, dtype), out)  # for a tall and thin product, BLAS takes half as long again
-    return out
+    rows, dtype, width = piece(), piece.dtype, basis.shape[1]
+    is_tall_and_thin = rows.size >= _LARGE and width < WIDE
+    if is_tall_and_thin and width == padded_width(width, dtype) and rows.flags.c_contiguous:
+        return rotated(rows, basis)  # BLAS takes half as long again
+    return np.matmul(rows, basis.astype(dtype), out=recycling.empty((len(rows), width), dtype))

@@ -66,10 +66,9 @@ class Update:
             sums = row_sums(rows, prior, placed.counts, self.loss, posterior)
             return Piece(self.scratch.put(rows), sums, covariances)
 
-        if not self.beta:
-            solved = piece(rows)
-            return Outcome(solved, solved, loss, variance_term)
-        moved = extrapolated(placed.rows, rows, self.beta, prior, self.loss, overwrites=not self.keeps_both)
+        moved, overwrites = rows, not self.keeps_both
+        if self.beta:
+            moved = extrapolated(placed.rows, rows, self.beta, prior, self.loss, overwrites)
         ahead = piece(moved)
         return Outcome(ahead, piece(rows) if self.keeps_both else ahead, loss, variance_term)
 
