@@ -75,7 +75,8 @@ def ndcg(train, test, users, items):
 
 
 def race(report, train, test, rank, l2, peer, target, name="Clicks"):
-    seconds, _, factors = {"implicit": implicit_fit, "irspack": irspack_fit}[peer](train, rank, l2, 15)
+    """Returns the peer's time for a sweep."""
+    seconds, sweep, factors = {"implicit": implicit_fit, "irspack": irspack_fit}[peer](train, rank, l2, 15)
     goal = objective(train, *factors, l2)
     model = ours(rank, l2, max_iter=40, tol=0).fit(train, callback=lambda row: 2 * row["objective"] <= goal)
     our_seconds, _ = timed(lambda: model.set_params(max_iter=model.n_iter_).fit(train), 3)
@@ -85,12 +86,22 @@ def race(report, train, test, rank, l2, peer, target, name="Clicks"):
     )
     work = f"{name}, rank {rank}, l2 = {l2}: to the objective of 15 iterations"
     report.add(work, peer, seconds, our_seconds, theirs, f"{found} in {model.n_iter_} sweeps", target)
+    return sweep
 
 
 def run(report):
     train, test = hold_out(clicks(60_000, 12_000))
     for peer, target in (("implicit", 20), ("irspack", 10)):
         race(report, train, test, 64, 10, peer, target, "60,000 × 12,000, 140 a user")
+
+    train, test = hold_out(clicks())
+    for peer, whole, each in (("implicit", 20, 4), ("irspack", 10, 2.5)):
+        theirs = race(report, train, test, 64, 10, peer, whole)
+        sweep = ours(64, 10, max_iter=10, tol=0).fit(train).history_["seconds"].median()
+        flops = 2 * train.nnz * 5 * 2 * 64, "float32"  # five products with each entry's row, in each mode
+        report.add("Clicks, rank 64: a sweep", peer, theirs, sweep, target=each, flops=flops)
+    for rank, l2 in ((32, 10), (128, 10), (256, 10), (64, 100)):
+        race(report, train, test, rank, l2, "implicit", 10)
 
     _, theirs, factors = implicit_fit(train, 64, 10, 2, use_cg=False)
     exact = ours(64, 10, update="block", max_iter=1, tol=0).fit(train).set_params(max_iter=2).fit(train)
