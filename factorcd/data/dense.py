@@ -21,6 +21,7 @@ from .ids import Ids
 from .moving import sent
 from .precision import cast
 
+# A fingerprint goes slab by slab, so with other cuts no unfinished fit of an array would resume.
 _SLABS, _LEAST_CELLS, _MOST_CELLS = 8, 1 << 18, 1 << 22
 _CACHED_CELLS = 1 << 16  # few enough for a float64 copy to stay in the cache
 _ONES = np.ones(_CACHED_CELLS)  # BLAS sums faster than NumPy

@@ -1,19 +1,17 @@
 """Tasks on this process's threads. Kernels release the GIL, so they run side by side."""
 
 import contextlib
-import os
 import sys
-import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from itertools import chain, islice
-from queue import SimpleQueue
 from typing import Any
 
 from .base import Held, Runner, T, Task, Value
-from .machine import HEADROOM, give_back, one_blas_thread, resident
+from .machine import HEADROOM, give_back, resident
+from .pool import Call, Pool, is_inside_call
 from .tree import Tree
 
 _GRACE = 0.5  # seconds for which a map that has failed or been interrupted waits for its running tasks
@@ -30,11 +28,11 @@ class Threads(Runner):
         self._high_water = None if limit is None else limit - HEADROOM
         self._spare: float = float("inf")
         self._kept: weakref.WeakSet[_Shard] = weakref.WeakSet()
-        self._workers, self._readers = _Pool(), _Pool()
+        self._workers, self._readers = Pool(), Pool()
 
     def map(self, function: Callable[..., T], tasks: Iterable[Task], evenly: bool = False) -> Iterator[T]:
         tasks = iter(tasks)
-        if self._window > 1 and not isinstance(threading.current_thread(), _Worker):
+        if self._window > 1 and not is_inside_call():
             first = deque(islice(tasks, 2))
             several = len(first) > 1 and (self.width > 1 or any(map(_is_streamed, first[0])))
             tasks = chain((first.popleft() for _ in range(len(first))), tasks)
@@ -98,25 +96,27 @@ class Threads(Runner):
         self._readers.resize(0)
 
     def _overlap(self, function: Callable[..., T], tasks: Iterator[Task]) -> Iterator[T]:
-        self._workers.resize(self.width)
-        begun: deque[Future[T]] = deque()
+        # The caller is one of the threads, which spares short tasks the time that it takes to wake it.
+        helps = self.width > 1
+        self._workers.resize(self.width - helps)
+        begun: deque[Call[T]] = deque()
         try:
             for task in tasks:
                 begun.append(self._workers.submit(self._run, function, tuple(map(self._read_ahead, task))))
                 del task
                 if len(begun) >= self._window:
-                    yield _take(begun)
+                    yield _take(begun, helps)
             while begun:
-                yield _take(begun)
+                yield _take(begun, helps)
         finally:
-            if running := [future for future in begun if not future.cancel()]:
+            if running := [call.future for call in begun if not call.withdraw()]:
                 wait(running, _GRACE)
 
     def _read_ahead(self, item: Any) -> Any:
         if not _is_streamed(item):
             return item
         self._readers.resize(self.width)
-        return _Arriving(self._readers.submit(item.load))
+        return _Arriving(self._readers.submit(item.load).future)
 
     def _run(self, function: Callable[..., T], task: Task) -> T:
         if self._high_water is not None and resident() > self._high_water:
@@ -124,9 +124,14 @@ class Threads(Runner):
         return function(*[item.get() if isinstance(item, Held) else item for item in task])
 
 
-def _take(begun: deque[Future[T]]) -> T:
-    begun[0].exception()  # it stays in line while we wait, so that an interrupt finds it there
-    return begun.popleft().result()
+def _take(begun: deque[Call[T]], helps: bool) -> T:
+    """The first result. Whoever `helps` runs calls that no thread has begun, until it is there."""
+    for call in begun if helps else ():
+        if begun[0].future.done():
+            break
+        call.run()
+    begun[0].future.exception()  # it stays in line while we wait, so that an interrupt finds it there
+    return begun.popleft().future.result()
 
 
 def _client_of(block: Any) -> Any:
@@ -162,44 +167,3 @@ class _Arriving(Held):
 
 def _is_streamed(item: Any) -> bool:
     return isinstance(item, _Shard) and not item.keep
-
-
-class _Pool:
-    """Threads that, unlike an executor's, start anew after a fork and never hold up an exit."""
-
-    def __init__(self) -> None:
-        self._jobs: SimpleQueue[Any] = SimpleQueue()
-        self._size, self._pid = 0, os.getpid()
-
-    def __del__(self) -> None:
-        self.resize(0)
-
-    def resize(self, size: int) -> None:
-        if self._pid != os.getpid():
-            self._jobs, self._size, self._pid = SimpleQueue(), 0, os.getpid()
-        for _ in range(self._size, size):
-            _Worker(self._jobs).start()
-        for _ in range(size, self._size):
-            self._jobs.put(None)
-        self._size = size
-
-    def submit(self, function: Callable[..., T], *args: Any) -> Future[T]:
-        future: Future[T] = Future()
-        self._jobs.put((future, function, args))
-        return future
-
-
-class _Worker(threading.Thread):
-    def __init__(self, jobs: SimpleQueue[Any]) -> None:
-        super().__init__(name="factorcd", daemon=True)
-        self._jobs = jobs
-
-    def run(self) -> None:
-        one_blas_thread.extend_to_this_thread()
-        for future, function, args in iter(self._jobs.get, None):
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(function(*args))
-                except BaseException as error:
-                    future.set_exception(error)
-            del future, function, args  # an idle thread must not keep a shard alive

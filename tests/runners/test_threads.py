@@ -82,8 +82,14 @@ def test_a_used_runner_works_after_a_fork():
 
 
 def test_closing_ends_the_threads():
-    runner = Threads(2)
-    used = set(runner.map(threading.current_thread, [()] * 4))
+    runner, meeting = Threads(3), threading.Barrier(3, timeout=10)
+
+    def task():
+        meeting.wait()
+        return threading.current_thread()
+
+    used = set(runner.map(task, [()] * 3))
+    used.remove(threading.current_thread())  # the caller is one of the three
     runner.close()
     for thread in used:
         thread.join(10)
