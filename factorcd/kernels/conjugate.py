@@ -176,6 +176,8 @@ def conjugate_gradient(
         span = at(starts, i), at(starts, i + 1)
         prefetch_later_row(rows, i, width)
         prefetch_later_row(out, i, width)
+        if len(rest.linear) > 1:
+            prefetch_later_row(rest.linear, i, width)
         for k in range(0, width, step):
             store(x, k, load_first(rows, i * rank + k, rank - k))
         twice, mass = _pass(_GRADIENT, span, data, biases, x, downhill)

@@ -23,11 +23,11 @@ def canonical_bases(state: State, runner: Runner) -> tuple[list[np.ndarray], flo
         return unchanged, 0.0
     bases, shift = prior.canonical_bases(state.model)
     bases = bases or unchanged
-    sizes = np.prod([each.sums.gram.diagonal()[:rank] for each in in_bases(state.model, bases)], axis=0)
-    order = columns.embedded(np.eye(rank)[:, np.argsort(-sizes, kind="stable")])
-    bases = [basis @ order for basis in bases]
-    flips = columns.scalings(_signs(prior, in_bases(state.model, bases), runner))
-    return [basis @ flip for basis, flip in zip(bases, flips, strict=True)], shift
+    model, flips = in_bases(state.model, bases), np.ones((columns.modes, columns.width))
+    flips[:, :rank] = _signs(prior, model, runner)
+    sizes = np.prod([each.sums.gram.diagonal()[:rank] for each in model], axis=0)
+    order = np.append(np.argsort(-sizes, kind="stable"), np.arange(rank, columns.width))
+    return [(basis * flip).take(order, axis=1) for basis, flip in zip(bases, flips, strict=True)], shift
 
 
 def principal_bases(state: State, bases: list[np.ndarray], runner: Runner) -> list[np.ndarray]:

@@ -141,7 +141,8 @@ class Factorization(Problem[State]):
             prior = state.prior.learn(state.model, state.expected_loss, self.count, step.sweep)
             state = state._replace(prior=prior)
         textbook = self.method.prox == 0 and not self.method.extrapolate
-        bases = [] if textbook or not math.isfinite(state.loss) else state.prior.balancing(state.model)
+        is_due = not textbook and math.isfinite(state.loss)
+        bases = state.prior.balancing(state.model, step.sweep) if is_due else []
         return state.rescaled(bases) if bases else state
 
     def drop_momentum(self, state: State) -> State:
@@ -212,7 +213,10 @@ class Factorization(Problem[State]):
             by_entries = np.ndim(fixed.sums.counted) and not problem.background
             typical = fixed.sums.counted / count if by_entries else fixed.sums.gram / len(fixed)
         cells_per_row, alone = count / self.data.shape[mode], len(self.blocks) == 1
-        structure = Structure(self.data.shared_hessian, cells_per_row, self.costly, alone, typical)
+        entries_add = self.loss.is_ranking or not problem.background
+        structure = Structure(
+            self.data.shared_hessian, cells_per_row, self.costly, alone, typical, entries_add
+        )
         return choose_solver(problem, structure, self.method, (self.seed, step.sweep, step.visit, mode))
 
     def _with_loss(self, state: State, parts: Sequence[ShardLoss]) -> State:

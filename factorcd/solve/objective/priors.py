@@ -11,12 +11,14 @@ from ...penalties import Penalty
 from ..factors import Factor, expected_gram
 from ..loop.stopping import Assessment
 from ..rows.problem import RowPrior
-from .balance import component_scales, singular_bases
+from .balance import HIGH_RANK, component_scales, singular_bases
 from .columns import Columns
 from .regression import Regression
 from .walks import Ties, Walk
 
 _LOPSIDED = 2  # a ratio of scales between modes from which even an unpenalized model is balanced
+# At a high rank, balancing a matrix costs as much as a sweep. After the first few, factors drift little.
+_UNSETTLED_SWEEPS, _BALANCE_EVERY = 2, 8
 
 
 class Hyperparameters(NamedTuple):
@@ -122,9 +124,11 @@ class Prior:
         """`verdict` assumes that the objective is a sum of squares. Where it is not, this corrects it."""
         return verdict
 
-    def balancing(self, model: Sequence[Factor]) -> list[np.ndarray]:
+    def balancing(self, model: Sequence[Factor], sweep: int) -> list[np.ndarray]:
         """For each mode, a basis that lowers the penalty and keeps the product; or none."""
-        if not self.rescalable:
+        is_costly = self.rotatable and self.penalties[0].l2 and self.columns.rank >= HIGH_RANK
+        is_due = not is_costly or sweep < _UNSETTLED_SWEEPS or sweep % _BALANCE_EVERY == 0
+        if not (self.rescalable and is_due):
             return []
         if self.rotatable and self.penalties[0].l2 and (bases := self.singular_bases(model, whole=True)):
             return bases

@@ -188,6 +188,11 @@ class RowProblem(NamedTuple):
             hessian.flat[:: len(hessian) + 1] += self.common_prox
         return hessian
 
+    def diagonal(self, ridge: float) -> np.ndarray:
+        """That of `hessian`."""
+        variance = np.diagonal(self.gram_variance) if np.ndim(self.gram_variance) else 0.0
+        return self.background * self.gram.diagonal() + ridge * self.prior.precision.diagonal() + variance
+
     def prior_sides(self, shard: ShardRows) -> np.ndarray:
         """The prior's part of b, r P μ: for each row, or one for all."""
         if shard.means is None:

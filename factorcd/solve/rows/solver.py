@@ -31,6 +31,7 @@ class Structure(NamedTuple):
     costly: bool = False  # whether it is a matrix on which writing out each H would take most of the time
     alone: bool = False  # whether no other mode moves
     typical: np.ndarray | None = None  # the mean zzᵀ, of a sparse matrix whose rows each have their own H
+    entries_add: bool = True  # whether no entry weighs less than w₀, so that H ⪰ w₀ G + r P
 
 
 class RowSolver(ABC):

@@ -2,13 +2,18 @@
 
 They run in the basis where the mean zzᵀ is diagonal. A rotation leaves l2 and the proximal term as they are,
 so all of H but the entries' part is then diagonal: a step needs no product with G, and divides by that.
+
+At a high rank the rotation costs more than the steps. Balanced factors are nearly in that basis already, and
+are then left in their own. The rest E of G counts in the gradient, but not in the steps' curvature.
+That descends as long as E ⪯ H − E.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
 
+from ... import recycling
 from ...kernels import conjugate
 from ...kernels.jit import frozen
 from ...kernels.vectors import Width, aligned, widened
@@ -18,22 +23,33 @@ from .problem import RowProblem, ShardRows, is_diagonal
 from .search import Search
 from .solver import Method, Structure
 
+_OFF_DIAGONAL = 0.25  # the largest norm of E, relative to the diagonal, that slows a fit by next to nothing
+
 
 class WhitenedCG(ExplicitCG):
     """`ExplicitCG` up to its preconditioner, at a cost that grows with the rank and not with its square."""
 
-    def __init__(self, problem: RowProblem, structure: Structure, *rest: Any) -> None:
+    off_diagonal: np.ndarray | None = None  # −w₀ E
+
+    def __init__(
+        self, problem: RowProblem, structure: Structure, method: Method, seed: Sequence[int]
+    ) -> None:
         assert structure.typical is not None
         prior, typical = problem.prior, structure.typical
         # Diagonal covariances are diagonal in their own basis alone. The loop reports a G that is not finite.
-        if not prior.covariance_form and np.isfinite(typical).all():
+        may_rotate = not prior.covariance_form and np.isfinite(typical).all()
+        if may_rotate and _is_near_enough(problem, structure, method):
+            if problem.background:
+                self.off_diagonal = (-problem.background * problem.gram).astype(prior.limits.dtype)
+                np.fill_diagonal(self.off_diagonal, 0)
+        elif may_rotate:
             self.basis = basis = np.eye(len(typical))
             basis[: prior.rank, : prior.rank] = _axes(typical[: prior.rank, : prior.rank], prior.limits.dtype)
             gram, typical = (np.einsum("ik,ik->k", basis, each @ basis) for each in (problem.gram, typical))
             problem = problem._replace(gram=np.diag(gram))  # all that is read of it
         self.bias_column = None if prior.free.all() else int(prior.free.argmin())
         self.typical = (typical.diagonal() if self.basis is None else typical).clip(0)
-        super().__init__(problem, structure, *rest)
+        super().__init__(problem, structure, method, seed)
 
     @staticmethod
     def suits(problem: RowProblem, structure: Structure, method: Method) -> bool:
@@ -87,12 +103,37 @@ class WhitenedCG(ExplicitCG):
 
     def _diagonal(self, shard: ShardRows) -> np.ndarray:
         """H without the entries, the proximal term and any ridge of a row's own."""
-        diagonal = self.problem.hessian(float(shard.ridges is None)).diagonal().astype(shard.rows.dtype)[None]
+        diagonal = self.problem.diagonal(float(shard.ridges is None)).astype(shard.rows.dtype)[None]
         return diagonal if shard.variances is None else diagonal + shard.variances
 
     def _sides(self, shard: ShardRows) -> np.ndarray:
-        sides = self.problem.prior_sides(shard)
+        """b without the entries and the proximal term, and less the gradient that is off the diagonal."""
+        sides, rows = self.problem.prior_sides(shard), shard.rows
+        if self.off_diagonal is not None:
+            coupled = np.matmul(rows, self.off_diagonal, out=recycling.empty(rows.shape, rows.dtype))
+            return coupled if shard.means is None else np.add(coupled, sides, out=coupled)
         return sides if self.basis is None or shard.means is None else sides @ self.basis.astype(sides.dtype)
+
+
+def _is_near_enough(problem: RowProblem, structure: Structure, method: Method) -> bool:
+    """Whether to stay in the factors' own basis. Whoever sets the steps, or has one mode, gets the true H."""
+    assert structure.typical is not None
+    rank = problem.prior.rank
+    if rank < HIGH_RANK or structure.alone or method.inner or not structure.entries_add:
+        return False
+    matrix = (problem.gram if problem.background else structure.typical)[:rank, :rank]
+    ridge = problem.prior.precision[0, 0] / problem.background if problem.background else 0.0
+    lengths = np.sqrt((matrix.diagonal() + ridge).clip(np.finfo(float).tiny))
+    relative = (matrix / lengths / lengths[:, None]).astype(np.float32)
+    np.fill_diagonal(relative, _OFF_DIAGONAL)
+    opposite = -relative
+    np.fill_diagonal(opposite, _OFF_DIAGONAL)
+    return _is_positive_definite(relative) and _is_positive_definite(opposite)
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    """The symmetric float32 matrix is overwritten."""
+    return not linalg.lapack.spotrf(matrix.T, clean=False, overwrite_a=True)[1]
 
 
 def _axes(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
