@@ -156,3 +156,21 @@ def test_rows_with_few_entries_are_summed_only_beside_a_very_tall_factor(
     monkeypatch.setattr(bands, "LEAST_BYTES", least)  # the tall factor has 640 kB
     fcd.ImplicitMF(8, update="cg", max_iter=1, tol=0).fit(sampled((20_000, 150), entries))
     assert summed == wanted
+
+
+def test_a_short_mode_of_many_small_shards_gets_fewer_and_the_same_model(summed, monkeypatch):
+    monkeypatch.setattr("factorcd.data.sorting._SHARDS", 100)
+    monkeypatch.setattr("factorcd.data.sorting._LEAST_COST", 1000)
+    data, counts, merge = tall(), [], bands.merged_cuts
+
+    def counted(cuts, numbers):
+        counts.extend([len(cuts) - 1, len(merged := merge(cuts, numbers)) - 1])
+        return merged
+
+    monkeypatch.setattr("factorcd.solve.passes.sparse.merged_cuts", counted)
+    estimator = fcd.ImplicitMF(32, init="random", max_iter=4, tol=0, random_state=0, dtype=np.float64)
+    banded = clone(estimator).fit(data, validation=0.1)
+    assert summed == {1} and 16 <= counts[1] < counts[0] / 2
+    monkeypatch.setattr(bands, "LEAST_BYTES", np.inf)
+    for ours, theirs in zip(banded.factors_, estimator.fit(data, validation=0.1).factors_, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6 * np.abs(theirs).max())

@@ -33,6 +33,7 @@ _HUGE_PAGE = 2**21
 # with scant ones, and bands of a few shards, so that many cores have work.
 _AMPLE, _SCANT, _BAND_SHARDS = 64, 8, 8
 _USUAL_BANDS, _LEAST_BANDS = 32, 8  # the latter where even twice scant ones would not fill the former
+_MERGED_SHARDS, _MERGED_NUMBERS = 16, 2**16  # the fewest that merging leaves, and the most sums in each
 
 
 class Bands(NamedTuple):
@@ -188,6 +189,15 @@ def blocks(cuts: np.ndarray, most_rows: int) -> list[range]:
         if cuts[number + 1] - cuts[edges[-1]] > most_rows:
             edges.append(number)
     return [range(*pair) for pair in pairwise([*edges, len(cuts) - 1])]
+
+
+def merged_cuts(cuts: np.ndarray, numbers: int) -> np.ndarray:
+    """Fewer shards for a mode whose rows have sums of so many numbers.
+
+    The data cuts a mode by its entries. With sums in their place, most shards would be too small for a task.
+    """
+    runs = blocks(cuts, min(int(cuts[-1]) // _MERGED_SHARDS, _MERGED_NUMBERS // numbers))
+    return cuts[[0, *(run.stop for run in runs)]]
 
 
 def _without(others: np.ndarray, place: int) -> np.ndarray:

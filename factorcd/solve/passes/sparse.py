@@ -21,7 +21,7 @@ from ..factors import Factor
 from ..objective.losses import Loss
 from ..objective.priors import Prior
 from ..rows.problem import ShardRows
-from .bands import Bands, blocks
+from .bands import Bands, blocks, merged_cuts
 from .base import Job, Nodes, Pass, T, Task
 from .budget import Plan
 from .jobs import Update, Violation
@@ -34,11 +34,13 @@ _PART_ENTRIES, _LEAST_PART = 32, 2**17
 class SparsePass(Pass):
     def __init__(self, cells: Sparse, loss: Loss, prior: Prior, bands: Bands | None, work: Workspace) -> None:
         cuts = [layout.cuts for layout in cells.layouts]
+        self.tall, summed = (bands.tall, bands.summed) if bands else (0, {})
+        for mode, numbers in summed.items():
+            cuts[mode] = merged_cuts(cuts[mode], numbers)
         super().__init__(cells, cuts, Plan(cells, cells, cuts, loss, prior, work, bands), work.runner)
         self._loss, self.shared_hessian = loss, has_shared_hessian(cells, loss)
         self.terms_hold_targets = not self.shared_hessian
         self.matrix_entries = cells.nnz if len(cuts) == 2 and not self.shared_hessian else 0
-        self.tall, summed = (bands.tall, bands.summed) if bands else (0, {})
         load = partial(loss.terms, has_repeats=cells.repeats > 0, dtype=prior.dtype)
         for mode in sorted(set(range(len(cuts))) - set(summed)):
             self._hold(cells, load, mode, bands.places if bands and mode == bands.tall else ())
