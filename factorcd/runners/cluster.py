@@ -36,6 +36,7 @@ class _Batch:
     job: Job | None = None
     report: Job | None = None
     arrival: Any = None
+    inputs: Sequence[Job] = ()  # kept while it runs, so that later batches share the selections among them
 
 
 class Dask(Runner):
@@ -266,21 +267,29 @@ class Dask(Runner):
                     yield results.popleft()
         finally:
             for each in line:  # a traceback would keep them, and so their tasks, alive
+                each.inputs = ()
                 if each.report:
                     each.report.release()
             line.clear()
 
     def _launch(self, line: Sequence[_Batch]) -> None:
         """Submit the batches whose workers have room for more."""
-        busy, new = Counter(each.home for each in line if each.report and not each.report.is_done), []
+        busy = Counter(each.home for each in line if each.report and not each.report.is_done)
+        inputs: list[Job] = []
+        reports: list[Job] = []
         for each in line:
             if not each.report and (each.job or each is line[0] or busy[each.home] < _AHEAD):
                 busy[each.home] += 1
                 each.job, each.make = each.make() if each.make else each.job, None
-                each.report = Job("results", each.home, worker.report, each.job)
-                new.append(each.report)
-        if new:
-            self._graph.submit(new)
+                assert each.job is not None
+                each.report, each.inputs = Job("results", each.home, worker.report, each.job), each.job.inputs
+                inputs += each.inputs
+                reports.append(each.report)
+        if reports:  # inputs first: behind a worker's own batch, a selection would keep another waiting
+            self._graph.submit([*inputs, *reports])
+        for each in line:
+            if each.report and each.report.is_done:
+                each.inputs = ()
 
     def _opened(self, job: Any, address: str, results: Packed) -> deque[Any]:
         job.home = address
