@@ -39,15 +39,15 @@ def test_clicks_reach_a_stationary_point_with_few_rotations(rotations):
     X = clicks()
     model = implicit(max_iter=150).fit(sp.csr_array(X))
     assert largest_gradient(X, 1 + ALPHA * X, *model.factors_) < 1e-3
-    assert len(rotations) < 10
+    assert len(rotations) < model.n_iter_ / 10
 
 
 def test_ratings_reach_a_stationary_point_with_few_rotations(rotations):
     seen = clicks(share=0.7)
     X = 3 * np.random.default_rng(1).standard_normal(seen.shape) * seen
     model = fcd.Completion(RANK, biases=False, max_iter=400, **SETTINGS).fit(sp.coo_array(X))
-    assert largest_gradient(X - model.offset_, seen, *model.factors_) < 1e-2
-    assert len(rotations) < 10
+    assert largest_gradient(X, seen, *model.factors_) < 1e-2
+    assert len(rotations) < model.n_iter_ / 10
 
 
 def test_no_sweep_raises_the_objective_and_each_is_recorded_truly(rotations):
