@@ -13,8 +13,33 @@ A shard holds at least one vector's worth of entries: see `MIN_ENTRIES`.
 import numpy as np
 
 from .jit import helper, kernel
-from .tiles import add_products, gather, keep_lanes, offsets_of, prefetch_rows, times, totals, zero_tile
-from .vectors import TILE, VECTOR_BYTES, add_outer, at, lanes, larger, load, put, store, total, zeros
+from .tiles import (
+    add_products,
+    gather,
+    keep_lanes,
+    offsets_of,
+    prefetch_rows,
+    times,
+    totals,
+    transposed,
+    zero_tile,
+)
+from .vectors import (
+    TILE,
+    VECTOR_BYTES,
+    add_outer,
+    at,
+    lanes,
+    larger,
+    load,
+    load_first,
+    load_like,
+    put,
+    store,
+    store_first,
+    total,
+    zeros,
+)
 
 MIN_ENTRIES = 16  # the most lanes of any vector
 LEAST_SHARE = 2.0**-80  # of a count: what a smaller mean is taken for, so that no Poisson loss is infinite
@@ -134,6 +159,22 @@ def _add_panel(plain: Array, scaled: Array, count: int, rank: int, upper: Array)
                 store(upper, cell, load(upper, cell) + tile[r])
 
 
+@helper
+def _write_symmetric(upper: Array, common: Array, hessians: Array, i: int) -> None:
+    """hessians[i] = common + upper above the diagonal, and the mirror image of that below."""
+    width, step, rank = upper.shape[1], lanes(upper), len(common)
+    for top in range(0, rank, step):
+        for k in range(top, rank, step):
+            for r in range(top, min(top + step, rank)):
+                line = load(upper, r * width + k) + load_first(common, r * rank + k, rank - k)
+                store(upper, r * width + k, line)
+                store_first(hessians, (i * rank + r) * rank + k, line, rank - k)
+            image = transposed(load_like(zero_tile(upper), upper, top * width + k, width))
+            for e in range(step):
+                if k + e < rank:
+                    store_first(hessians, (i * rank + k + e) * rank + top, image[e], k + e - top)
+
+
 @kernel
 def normal_equations(
     starts: Array,
@@ -162,7 +203,7 @@ def normal_equations(
         clear(downhill, row, width)
         for j in range(at(starts, i), end, step):
             first, y, w, c = tile_terms(others, targets, weights, background, j, end)
-            prefetch_tile(table, others, j + step)
+            prefetch_tile(table, others, min(j + step, end))
             store(spare, 0, c)
             sums = zero_tile(table)
             for k in range(0, width, step):
@@ -177,15 +218,11 @@ def normal_equations(
                 for e in range(step):
                     g += at(spare, e) * load(plain, (filled + e) * width + k)
                 store(downhill, row + k, g)
-            filled += step
+            filled += min(end - first, step)
             if filled == _PANEL or j + step >= end:
                 _add_panel(plain, scaled, filled, rank, upper)
                 filled = 0
-        for r in range(rank):
-            for k in range(r, rank):
-                value = at(common, r * rank + k) + at(upper, r * width + k)
-                put(hessians, (i * rank + r) * rank + k, value)
-                put(hessians, (i * rank + k) * rank + r, value)
+        _write_symmetric(upper, common, hessians, i)
 
 
 def work_rows(width: int) -> int:

@@ -162,6 +162,23 @@ def totals(typer: Any, tile: Any) -> Any:
 
 
 @intrinsic
+def transposed(typer: Any, tile: Any) -> Any:
+    """The tile whose vector e has lane e of each of these."""
+
+    def emit(builder: Any, rows: Any) -> Any:
+        count, half = len(rows), len(rows) // 2
+        zipped = [lane + side for lane in range(count) for side in (0, count)]
+        for _ in range(half.bit_length()):  # perfect shuffles
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [
+                shuffle(builder, x, y, picks) for x, y in pairs for picks in (zipped[:count], zipped[count:])
+            ]
+        return rows
+
+    return plain_intrinsic(tile(tile), emit)
+
+
+@intrinsic
 def add_combination(typer: Any, vector: Any, tile: Any, coefficients: Any) -> Any:
     """vector + Σₑ coefficients[e] * tile[e]."""
 

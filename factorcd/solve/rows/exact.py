@@ -15,7 +15,7 @@ def solve_systems(hessians: np.ndarray, free: np.ndarray, sides: np.ndarray) -> 
     """H⁻¹ times each row's sides, on its `free` coordinates; and the pivots."""
     count, height, width = sides.shape
     solved, pivots = np.array(sides, order="C"), np.empty((count, width), sides.dtype)
-    work = aligned((cholesky.work_size(width, height),), sides.dtype)
+    work = aligned(cholesky.work_shape(width, height), sides.dtype)
     work[:] = 0
     cholesky.solve(frozen(hessians), frozen(np.atleast_2d(free).astype(sides.dtype)), work, solved, pivots)
     return solved, pivots
