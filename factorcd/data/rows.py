@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 
 import numpy as np
 
+from ..kernels.jit import frozen
+from ..kernels.sorting import copy_runs, search_rows
 from ..runtime.scratch import Scratch
 from ..runtime.workspace import Workspace
 from .cells import Entries, Layout, LoadEntries, Sparse, load_column
@@ -15,42 +17,48 @@ from .moving import entry_bytes, put_entries
 from .sorting import SHARD_COST, cut_rows, reserve_sorting, shard_cost
 
 
-def take_rows(layout: Layout, rows: np.ndarray) -> LoadEntries:
+def take_rows(layout: Layout, rows: np.ndarray, timed: bool = True) -> LoadEntries:
     """A loader of these rows, in this order and numbered from 0. One that the layout lacks is empty."""
     numbers = layout.cuts.searchsorted(rows, "right") - 1
     order = np.argsort(numbers, kind="stable")
     bounds = numbers[order].searchsorted(np.arange(len(layout.cuts)))
     pieces = [
-        (shard, order[low:high], rows[order[low:high]])
-        for shard, (low, high) in zip(layout.shards, pairwise(bounds), strict=True)
+        (shard, order[low:high], rows[order[low:high]] - first)
+        for shard, first, (low, high) in zip(layout.shards, layout.cuts, pairwise(bounds), strict=False)
         if low < high
     ]
-    return partial(_taken, pieces or [(layout.shards[-1], order[:0], rows[:0])], len(rows))
+    return partial(_taken, pieces or [(layout.shards[-1], order[:0], rows[:0])], len(rows), timed)
 
 
-def _taken(pieces: Sequence[tuple[LoadEntries, np.ndarray, np.ndarray]], size: int) -> Entries:
-    parts, counts = [], np.zeros(size, np.int64)
+def _taken(pieces: Sequence[tuple[LoadEntries, np.ndarray, np.ndarray]], size: int, timed: bool) -> Entries:
+    counts, taken = np.zeros(size, np.int64), None
     for load, places, rows in pieces:
-        shard = load()
-        firsts = shard.starts[rows - shard.first]
-        counts[places] = shard.starts[rows - shard.first + 1] - firsts
-        parts.append(_columns(shard, _ranges(firsts, counts[places])))
-    columns = [
-        None if each[0] is None else np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)
-    ]
-    entries = Entries(0, np.append(0, counts.cumsum()), *columns)  # type: ignore[arg-type]
-    places = np.concatenate([places for _, places, _ in pieces])
-    if (places[:-1] < places[1:]).all():
-        return entries
-    return Entries(*entries[:2], *_columns(entries, np.argsort(places.repeat(counts[places]), kind="stable")))
+        counts[places] = _counts(load, rows)
+    starts = np.append(0, counts.cumsum())
+    for load, places, rows in pieces:
+        shard = load() if timed else load()._replace(times=None)
+        taken = taken or _allocated(shard, 0, starts)
+        _copy(shard, shard.starts[rows], counts[places], starts[places], taken)
+    assert taken is not None
+    return taken
 
 
-def _ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    return np.repeat(firsts + counts - counts.cumsum(), counts) + np.arange(counts.sum())
+def _allocated(like: Entries, first: int, starts: np.ndarray) -> Entries:
+    """Room for rows with these `starts`, in the columns that `like` has."""
+    columns = (
+        None if each is None else np.empty((*each.shape[:-1], starts[-1]), each.dtype) for each in like[2:]
+    )
+    return Entries(first, starts, *columns)  # type: ignore[arg-type]
 
 
-def _columns(entries: Entries, chosen: np.ndarray) -> list:
-    return [None if column is None else column.take(chosen, axis=-1) for column in entries[2:]]
+def _copy(
+    source: Entries, firsts: np.ndarray, counts: np.ndarray, places: np.ndarray, target: Entries
+) -> None:
+    """Runs of entries, in every column that the target has."""
+    runs = [frozen(each.astype(np.int64, copy=False)) for each in (firsts, counts, places)]
+    for old, new in zip((*source.others, *source[3:]), (*target.others, *target[3:]), strict=True):
+        if old is not None and new is not None:
+            copy_runs(frozen(old), *runs, new)
 
 
 def row_counts(layout: Layout, rows: np.ndarray, work: Workspace) -> np.ndarray:
@@ -66,14 +74,29 @@ def _counts(shard: LoadEntries, rows: np.ndarray) -> np.ndarray:
     return starts[rows + 1] - starts[rows]
 
 
+def neighbours(layout: Layout, rows: np.ndarray, work: Workspace) -> np.ndarray:
+    """The positions in a matrix's other mode that share an entry with any of these ascending rows."""
+    groups = np.split(rows, rows.searchsorted(layout.cuts[1:-1]))
+    tasks = ((take_rows(layout, group),) for group in groups if len(group))
+    return reduce(np.union1d, work.runner.map(_named, tasks), rows[:0])
+
+
+def _named(load: LoadEntries) -> np.ndarray:
+    return np.unique(load().others[0])
+
+
 def subset(cells: Sparse, rows: np.ndarray, ids: Ids, work: Workspace) -> Sparse:
-    """Ascending rows as data of their own, under these ids, and sorted for mode 0 alone."""
+    """Ascending rows as data of their own, under these ids, and sorted for mode 0 alone.
+
+    Times are copied only if the cells are `timed`.
+    """
     layout = cells.layouts[0]
     counts = row_counts(layout, rows, work)
     cuts, total = cut_rows(counts), np.append(0, counts.cumsum())
     reserve_sorting(cells, int(max(layout.sizes.max(), np.diff(total[cuts]).max())), work)
     scratch = work.scratch(int(total[-1]) * entry_bytes(cells) + 8 * len(rows))
-    tasks = ((take_rows(layout, rows[low:high]), low, scratch) for low, high in pairwise(cuts.tolist()))
+    spans = pairwise(cuts.tolist())
+    tasks = ((take_rows(layout, rows[low:high], cells.timed), low, scratch) for low, high in spans)
     shards = tuple(work.runner.map(_put, tasks))
     taken = Layout(cuts, np.diff(total[cuts]), shards, scratch.in_memory, work.runner.remote)
     return replace(cells, ids=(ids, *cells.ids[1:]), layouts=(taken,))
@@ -137,29 +160,24 @@ def _merged(
     scratch: Scratch,
 ) -> tuple[LoadEntries, int]:
     """A shard with the entries of `load` in these rows; and how many of them repeat a cell."""
-    new, counts = load(), np.zeros(high - low, np.int64)
-    old = shard() if shard else Entries(low, np.zeros(1, np.int64), *_columns(new, np.zeros(0, int)))
-    counts[: len(old.starts) - 1] = np.diff(old.starts)
-    firsts, local = counts.cumsum() - counts, rows - low
-    owners = np.repeat(np.arange(len(rows)), np.diff(new.starts))
-    theirs = np.repeat(np.arange(len(rows)), counts[local]) << 32
-    theirs |= old.others[0].take(_ranges(firsts[local], counts[local]))
-    ours = owners << 32 | new.others[0]
-    before = theirs.searchsorted(ours, "right")
-    repeats = (before > theirs.searchsorted(ours)) | (np.diff(ours, prepend=-1) == 0)
-    places = before + (firsts[local] + counts[local] - counts[local].cumsum())[owners]
-    counts[local] += np.diff(new.starts)
+    new = _in_form(load(), weight, timed)
+    old = _in_form(shard(), weight, timed) if shard else _allocated(new, low, np.zeros(1, np.int64))
+    starts = np.pad(old.starts, (0, high - low + 1 - len(old.starts)), "edge")
+    owners, items = np.repeat(rows - low, np.diff(new.starts)), new.others[0]
+    spans = np.empty((2, len(items)), np.int64)
+    search_rows(*map(frozen, (starts, old.others[0], owners, items)), spans)
+    repeats = (spans[0] < spans[1]) | (np.diff(owners << 32 | items, prepend=-1) == 0)
 
-    def joined(name: str) -> np.ndarray:
-        columns = (getattr(each, name) for each in (old, new))
-        earlier, later = (
-            np.full_like(each.values, weight) if column is None else column
-            for each, column in zip((old, new), columns, strict=True)
-        )
-        return np.insert(earlier.ravel(), places, later.ravel())
+    added = np.bincount(owners + 1, minlength=len(starts)).cumsum()
+    merged, numbers = _allocated(old, low, starts + added), np.arange(len(items) + 1)
+    firsts = np.append(0, spans[1])  # of the runs of old entries, which the new ones part
+    _copy(old, firsts, np.diff(firsts, append=starts[-1]), firsts + numbers, merged)
+    _copy(new, numbers[:-1], np.ones_like(items), spans[1] + numbers[:-1], merged)
+    return put_entries(merged, scratch), int(repeats.sum())
 
-    weights, times = None if weight is None else joined("weights"), joined("times") if timed else None
-    entries = Entries(
-        low, np.append(0, counts.cumsum()), joined("others")[None], joined("values"), weights, times
-    )
-    return put_entries(entries, scratch), int(repeats.sum())
+
+def _in_form(entries: Entries, weight: float | None, timed: bool) -> Entries:
+    """With any `weight` if they have none, and with their times only if `timed`."""
+    if weight is not None and entries.weights is None:
+        entries = entries._replace(weights=np.full_like(entries.values, weight))
+    return entries if timed else entries._replace(times=None)

@@ -39,6 +39,17 @@ def gather(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
+def copy_runs(
+    source: np.ndarray, firsts: np.ndarray, counts: np.ndarray, places: np.ndarray, target: np.ndarray
+) -> None:
+    """Copy counts[i] numbers from source[firsts[i]] on to target[places[i]] on."""
+    for i in range(len(counts)):
+        first, place = at(firsts, i), at(places, i)
+        for j in range(at(counts, i)):
+            put(target, place + j, at(source, first + j))
+
+
+@kernel
 def find_shards(
     rows: np.ndarray, cuts: np.ndarray, hints: np.ndarray, shift: int, shards: np.ndarray
 ) -> None:
@@ -116,15 +127,32 @@ def insert_text(
         end = places[j]
 
 
+@helper
+def _bisect(items: np.ndarray, low: int, high: int, wanted: int) -> int:
+    """The first place from `low` up to `high` whose item is at least `wanted`; or `high`."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if at(items, middle) < wanted else (low, middle)
+    return low
+
+
+@kernel
+def search_rows(
+    starts: np.ndarray, items: np.ndarray, rows: np.ndarray, wanted: np.ndarray, spans: np.ndarray
+) -> None:
+    """Where the run of wanted[j] begins and ends among the ascending `items` of rows[j], as spans[:, j]."""
+    for j in range(len(wanted)):
+        end = at(starts, at(rows, j) + 1)
+        spans[0, j] = _bisect(items, at(starts, at(rows, j)), end, at(wanted, j))
+        spans[1, j] = _bisect(items, spans[0, j], end, at(wanted, j) + 1)
+
+
 @kernel
 def count_common(starts: np.ndarray, items: np.ndarray, bounds: np.ndarray, wanted: np.ndarray) -> int:
     """How many of each row's `wanted`, which `bounds` cuts into rows, are among its ascending `items`."""
     count = 0
     for i in range(len(bounds) - 1):
         for j in range(at(bounds, i), at(bounds, i + 1)):
-            low, high = at(starts, i), at(starts, i + 1)
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if at(items, middle) < at(wanted, j) else (low, middle)
+            low = _bisect(items, at(starts, i), at(starts, i + 1), at(wanted, j))
             count += low < at(starts, i + 1) and at(items, low) == at(wanted, j)
     return count

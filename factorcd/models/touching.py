@@ -13,7 +13,7 @@ from ..data.degrees import degrees, discounted
 from ..data.features import updated
 from ..data.ids import FROM_TABLE, Ids
 from ..data.moving import fetched
-from ..data.rows import extended, subset
+from ..data.rows import extended, neighbours, subset
 from ..errors import InputError
 from ..measures.components import gram
 from ..measures.scorer import Rows
@@ -58,7 +58,8 @@ def take_in(
     users = np.sort(places[(degrees(new, 0, work) > 0) | (places >= old.shape[0])])
     if not len(users):
         return fitted
-    after = subset(entries, users, blank.ids[0].subset(users), work)
+    needed = entries if fitted.recency else replace(entries, timed=False)
+    after = subset(needed, users, blank.ids[0].subset(users), work)
     chosen = formulation.revise(chosen, formulation.statistics(after, work), old, work)
 
     is_cold = np.append(~fitted.server.warm_items(work), np.ones(blank.shape[1] - old.shape[1], bool))
@@ -66,7 +67,10 @@ def take_in(
     items = np.flatnonzero(is_cold & ((item_counts > 0) | (np.arange(len(is_cold)) >= old.shape[1])))
     model = replace(fitted, facts=replace(fitted.facts, chosen=chosen))
     if len(items):
-        model = _with_items(formulation, model, after, users, items, item_counts[items], work)
+        raters = np.sort(places[neighbours(new.layouts[1], items, work)])
+        raters = raters if len(raters) else users[:1]  # a mode needs a row
+        theirs = subset(needed, raters, blank.ids[0].subset(raters), work)
+        model = _with_items(formulation, model, theirs, raters, items, item_counts[items], work)
     solved = _solved(formulation, model, after, 0, work)
     model = _with_rows(model, 0, blank.ids[0], users, solved)
 
@@ -184,8 +188,12 @@ def _with_rows(fitted: Fitted, mode: int, ids: Ids, rows: np.ndarray, solved: Ne
     changed = _with_arrays(fitted, mode, ids, arrays)
     cold, inferred = list(fitted.cold), list(fitted.inferred)
     if solved:
-        cold[mode] = np.union1d(np.setdiff1d(cold[mode], rows), rows[solved.cold]).astype(np.int32)
-        inferred[mode : mode + 1] = [np.setdiff1d(each, rows) for each in inferred[mode : mode + 1]]
+        cold[mode] = np.union1d(np.setdiff1d(cold[mode], rows, assume_unique=True), rows[solved.cold]).astype(
+            np.int32
+        )
+        inferred[mode : mode + 1] = [
+            np.setdiff1d(each, rows, assume_unique=True) for each in inferred[mode : mode + 1]
+        ]
     if (means := fitted.user_means) and means[mode] is not None:  # which has the users', then the items'
         longer = _patched(means[mode], len(ids), rows[:0], None)
         means = UserMeans(means.own, longer) if mode else UserMeans(longer, means.of_items)
