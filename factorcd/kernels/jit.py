@@ -20,7 +20,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from ..errors import log
 
 FLAGS = ("reassoc", "contract", "nsz", "arcp")  # full fastmath would break NaN checks
-_OPTIONS = {"nogil": True, "fastmath": set(FLAGS), "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": set(FLAGS),
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # no allocation, and so no atomic count of references to each array that a helper gets
+}
 _LOCK_SECONDS = 120  # far longer than any kernel compiles, so the holder is stopped or stuck
 
 
