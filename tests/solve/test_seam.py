@@ -16,6 +16,7 @@ from factorcd.solve.objective.columns import Columns
 from factorcd.solve.objective.losses import SquaredLoss
 from factorcd.solve.objective.priors import Prior
 from factorcd.solve.rows.choice import SOLVERS
+from factorcd.solve.rows.converged import ConvergedCG
 from factorcd.solve.rows.problem import RowPrior, RowProblem, ShardRows, Tables
 from factorcd.solve.rows.shared import SharedSolver
 from factorcd.solve.rows.solver import Method, Structure
@@ -36,11 +37,14 @@ def test_every_solver_reaches_the_minimum_of_the_same_h_and_b(kind, own_ridges, 
     stored = rng.random((20, 30)) < 0.5 * rng.random((20, 1))
     y = stored * rng.normal(size=stored.shape)
     w = np.where(stored, 1 if shared else 1 + rng.random(stored.shape), background)
+    if kind is ConvergedCG:  # every cell must count, and weights that are far apart go to Cholesky
+        background, w = 1.0, np.where(stored, w if seed % 2 else w**14, 1.0)
     ridges = rng.integers(1, 4, size=20) * 1.5 if own_ridges else None
     mean = rng.normal(size=(means, rank)) if means else None
 
     root = rng.normal(size=(rank, rank))
-    structure, method = Structure(shared, 1.0, typical=fixed.T @ fixed / 30), Method(inner=1500)
+    structure = Structure(shared, 1.0, costly=True, alone=True, typical=fixed.T @ fixed / 30)
+    method = Method(inner=1500)
     given = Prior(Columns(rank, 2), (Penalty(2.0),) * 2, dtype).of_mode(0)
     problem = RowProblem(
         background, fixed.T @ fixed, replace(given, precision=root @ root.T + np.eye(rank)), prox

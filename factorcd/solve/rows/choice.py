@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ...errors import InputError
 from ...penalties import Penalty
+from .converged import ConvergedCG
 from .explicit import Coordinates, Exact, ExplicitCG, ProximalGradient
 from .poisson import Multiplicative, Newton
 from .problem import RowPrior, RowProblem
@@ -14,7 +15,7 @@ from .whitened import WhitenedCG
 
 # For each value of `update`: its shortcuts, and last the solver that suits every problem.
 SOLVERS: dict[str, tuple[type[RowSolver], ...]] = {
-    "block": (SharedInverse, Exact),
+    "block": (SharedInverse, ConvergedCG, Exact),
     "coordinate": (SharedHALS, Coordinates),
     "gradient": (ProximalGradient,),
     "cg": (WhitenedCG, ExplicitCG),
