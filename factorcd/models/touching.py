@@ -188,12 +188,9 @@ def _with_rows(fitted: Fitted, mode: int, ids: Ids, rows: np.ndarray, solved: Ne
     changed = _with_arrays(fitted, mode, ids, arrays)
     cold, inferred = list(fitted.cold), list(fitted.inferred)
     if solved:
-        cold[mode] = np.union1d(np.setdiff1d(cold[mode], rows, assume_unique=True), rows[solved.cold]).astype(
-            np.int32
-        )
-        inferred[mode : mode + 1] = [
-            np.setdiff1d(each, rows, assume_unique=True) for each in inferred[mode : mode + 1]
-        ]
+        unsolved = partial(np.setdiff1d, ar2=rows, assume_unique=True)
+        cold[mode] = np.union1d(unsolved(cold[mode]), rows[solved.cold]).astype(np.int32)
+        inferred[mode : mode + 1] = map(unsolved, inferred[mode : mode + 1])
     if (means := fitted.user_means) and means[mode] is not None:  # which has the users', then the items'
         longer = _patched(means[mode], len(ids), rows[:0], None)
         means = UserMeans(means.own, longer) if mode else UserMeans(longer, means.of_items)

@@ -72,7 +72,8 @@ class _Begin:
         if given:
             rows[:] = shard.rows[:, :width]
         gaps = np.isnan(rows) if given else None
-        if self.span[0] < self.span[1] and (gaps is None or self.jitter or self.lifts or gaps.any()):
+        has_gaps = gaps is not None and gaps.any()
+        if self.span[0] < self.span[1] and (gaps is None or self.jitter or self.lifts or has_gaps):
             low, length = dtype.type(self.span[0]), dtype.type(self.span[1] - self.span[0])
             drawn = self._uniform(shard.first, count, rank) * length + low
             if gaps is not None:
@@ -80,8 +81,8 @@ class _Begin:
                     rows[rows <= 0] = _LIFT * self.span[1]
                 drawn = np.where(gaps[:, :rank], drawn, rows[:, :rank] + self.jitter * drawn)
             rows[:, :rank] = drawn
-        if given:
-            np.nan_to_num(rows, copy=False)
+        if has_gaps:
+            rows[np.isnan(rows)] = 0
         if columns.biases or not prior.penalty.is_quadratic:
             rows.clip(*prior.limits[1:], out=rows)
         if prior.penalty.simplex and self.sums_to_one:

@@ -2,7 +2,7 @@
 
 With all of a row's weights between u and v, H lies between u G + r P and v G + r P. In the basis of
 `WhitenedCG` its condition number is then at most κ = v / u, so ½ √κ log(2 / ε) steps leave nothing but
-rounding. Most rows stop after a dozen, which costs less than writing H out.
+rounding. Most rows stop far sooner, and cost less than if H were written out.
 """
 
 import math
