@@ -251,10 +251,10 @@ class _Tuner:
     results: list[_Result] = field(default_factory=list)
 
     def run(self, ladder: Sequence[int], first: int) -> _Result:
-        """The rank under the default settings; then the settings; then the rank again, under those."""
+        """The rank under the default settings; then the settings; then the rank again, if those matter."""
         plain = self._ranked(self._tried(first, dict.fromkeys(self.space.knobs, 0)), ladder, True)
         turned = self._turned(plain)
-        return plain if turned is plain else self._ranked(turned, ladder, False)
+        return self._ranked(turned, ladder, False) if self._gains(turned, plain) else turned
 
     def table(self, best: _Result) -> pd.DataFrame:
         rows = [

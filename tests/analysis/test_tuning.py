@@ -120,3 +120,15 @@ def test_workers_and_a_budget_change_nothing(client, tmp_path):
     assert there.settings == here.settings
     np.testing.assert_allclose(there.table.ndcg, here.table.ndcg, rtol=1e-9)
     np.testing.assert_array_equal(modelled(there.model), modelled(here.model))
+
+
+@pytest.mark.parametrize(("gain", "ranks"), [(0.7, [4, 8, 2, 4]), (1.5, [4, 8, 2, 4, 8, 2])])
+def test_ranks_are_tried_again_only_if_the_settings_gained_more_than_the_noise(gain, ranks, monkeypatch):
+    def scores(model, *_):
+        return [0.5 - 0.1 * (model.rank != 4) + 0.002 * gain * (model.l2 == "auto")] * 8
+
+    monkeypatch.setattr("factorcd.analysis.tuning.fold_scores", scores)
+    X = np.random.default_rng(0).normal(size=(30, 20))
+    found = fcd.tune(fcd.MF(4, random_state=0), X, ranks=[2, 4, 8])
+    assert found.table["rank"].tolist() == ranks
+    assert found.settings == {"rank": 4, "l2": "auto"}
