@@ -16,6 +16,7 @@ from ..data.feature_reading import read_features
 from ..data.features import Blocks, Features, Scaled, scaled, updated
 from ..data.ids import Ids
 from ..errors import InputError, log, warn
+from ..kernels.vectors import VECTOR_BYTES
 from ..modes import Modes
 from ..runtime.scratch import Scratch, ScratchArray
 from ..runtime.workspace import Workspace
@@ -144,7 +145,9 @@ class Side:
                 )
         item, nbytes = prior.dtype.itemsize, sum(each.nbytes for each in self._given.values())
         if columns := sum(len(each.groups) for each in self._given.values()):
-            work.set_aside(nbytes + (COPIES + 2 * work.runner.width) * columns * prior.columns.width * item)
+            copies = (COPIES + 2 * work.runner.width) * columns * prior.columns.width * item
+            fitted = VECTOR_BYTES * max(each.sparse.shape[0] for each in self._given.values())
+            work.set_aside(nbytes + copies + work.runner.width * fitted)
         if self._given or self._directions:
             self._scratch = work.scratch(nbytes + (self._directions + 3) * item * sum(cells.shape))
 

@@ -54,7 +54,7 @@ def tags():
 KINDS = pytest.mark.parametrize("kind", [fcd.Completion, fcd.ImplicitMF])
 
 
-@pytest.mark.parametrize("head", [384, 3], ids=["exact", "conjugate gradients"])
+@pytest.mark.parametrize("head", [384, 3], ids=["exact", "coordinate descent"])
 @pytest.mark.parametrize("update", ["block", "cg"])
 def test_the_fit_is_stationary_in_the_objective_with_features(head, update, monkeypatch):
     monkeypatch.setattr(regression, "HEAD", head)

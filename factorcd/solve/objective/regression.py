@@ -1,8 +1,8 @@
 """Prior means from features: a mode's rows A are drawn toward X B, and B is one more block of the descent.
 
 B minimizes ‖A − X B‖² + Σ ρ ‖b‖² over the rows that have an entry, with a ridge ρ for each group of features.
-X is cut like the factor, and stays in scratch. The client holds B, and the Gram matrix of X's first columns.
-If those are all, B is exact. Else it takes a few steps of conjugate gradients: see `ridge.py`.
+X is cut like the factor, and stays in scratch. The client holds B, and XᵀX for X's first and dense columns.
+If the first are all, B is exact. Else it takes a sweep of block coordinate descent.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,13 +16,14 @@ import scipy.sparse as sp
 from ...runners.base import Held, Runner
 from ...storage.arrays import Loader, joined
 from ..factors import Factor
+from ..rows.explicit import ratio
 from ..rows.problem import column_sums
-from .ridge import FeatureGram, Preconditioner, conjugate_steps, ratio
+from .ridge import NormalMatrix, Words, sweep_words
 
 HEAD = 384  # the most columns whose Gram matrix is kept
 INTERCEPT = -1  # the group of a constant column that has no ridge
 COPIES = 10  # of B at once: in the states, the steps and the tasks' parts
-_STEPS, _FIRST_STEPS, _FIRST_ROUNDS = 3, 8, 6
+_FIRST_SWEEPS, _FIRST_ROUNDS = 4, 6
 _STRIP = 16  # columns of B in a task. They are independent, and so few stay in cache
 # Under a given l2. Rows that were fitted without features understate them, so the ridge is a share of theirs.
 _RIDGE_SHARE, _LEAST_RIDGE = 1 / 3, 0.25
@@ -88,45 +89,68 @@ class Regressors:
         """Under a learned `precision`, the ridges are learned too. Else they are set once, from the rows."""
         sides = self._total(_transposed_times, factor)
         sides *= self.free
-        if old is not None:
-            ridges = old.ridges if precision is None else self._likeliest_ridges(old, precision)
-            return self._improved(old.coefficients, ridges, sides, _STEPS, beta if precision is None else 0.0)
-        ridges = self._first_ridges(factor) if precision is None else np.full(self._count, _FIRST_RIDGE)
-        found = self._improved(np.zeros_like(sides), ridges, sides, _FIRST_STEPS)
+        if precision is None and old:
+            return self._improved(old.coefficients, old.ridges, sides, beta)
         if precision is None:
-            return found
-        for _ in range(_FIRST_ROUNDS):
-            found = self._improved(
-                found.coefficients, self._likeliest_ridges(found, precision), sides, _STEPS
-            )
+            return self._first(self._first_ridges(factor), sides)
+        found = old or self._first(np.full(self._count, _FIRST_RIDGE), sides)
+        for _ in range(1 if old else _FIRST_ROUNDS):
+            found = self._improved(found.coefficients, self._likeliest_ridges(found, precision), sides)
+        return found._replace(volume=self._normal_matrix(found.ridges).volume())
+
+    def _first(self, ridges: np.ndarray, sides: np.ndarray) -> Regression:
+        found = self._improved(np.zeros_like(sides), ridges, sides)
+        for _ in range(_FIRST_SWEEPS - 1):
+            found = self._improved(found.coefficients, ridges, sides)
         return found
 
     def _improved(
-        self, start: np.ndarray, ridges: np.ndarray, sides: np.ndarray, steps: int, beta: float = 0.0
+        self, start: np.ndarray, ridges: np.ndarray, sides: np.ndarray, beta: float = 0.0
     ) -> Regression:
-        system = Preconditioner.of(self._moments.head, self._moments.powers[1], self._by_column(ridges))
         if len(sides) <= HEAD:
-            coefficients = system.inverse @ sides
-            return Regression(coefficients.astype(sides.dtype), ridges, coefficients.T @ sides, system.volume)
+            coefficients = np.linalg.solve(self._normal_matrix(ridges).head, sides)
+            return Regression(coefficients.astype(sides.dtype), ridges, coefficients.T @ sides)
+        coefficients, residuals = self._swept(start, self._by_column(ridges), sides, beta)
+        residuals += sides
+        explained = (coefficients.T @ residuals).astype(float)
+        return Regression(coefficients, ridges, (explained + explained.T) / 2)
+
+    def _swept(
+        self, start: np.ndarray, ridges: np.ndarray, sides: np.ndarray, beta: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """B after a step for all dense columns and then one for each word; and XᵀA − (XᵀX + ρ) B."""
+        gram, coefficients, residuals = self._dense_gram, np.empty_like(sides), np.empty_like(sides)
+        dense, words = slice(gram.shape[1]), slice(gram.shape[1], None)
+
+        def dense_residuals(at: np.ndarray) -> np.ndarray:
+            return sides[dense] - gram.T @ at - ridges[dense, None] * at[dense]
+
+        step = np.linalg.solve(gram[dense] + np.diag(ridges[dense]), dense_residuals(start))
+        coefficients[dense] = start[dense] + (1 + beta) * step
+        rest = sides[words] - gram[words] @ coefficients[dense] if gram.size else sides
         strips = [slice(low, low + _STRIP) for low in range(0, sides.shape[1], _STRIP)]
-        tasks = ((self._gram, start[:, each], sides[:, each]) for each in strips)
-        coefficients, pulls = np.empty_like(sides), np.empty_like(sides)
-        solve = partial(conjugate_steps, system, steps, beta)
-        for strip, found in zip(strips, self.runner.map(solve, tasks), strict=True):
-            coefficients[:, strip], pulls[:, strip] = found
-        explained = (coefficients.T @ pulls).astype(float)
-        return Regression(coefficients, ridges, (explained + explained.T) / 2, system.volume)
+        tasks = ((self._words, start[words, each], rest[:, each]) for each in strips)
+        swept = self.runner.map(partial(sweep_words, ridges[words], beta), tasks)
+        for strip, found in zip(strips, swept, strict=True):
+            coefficients[words, strip], residuals[words, strip] = found
+        residuals[dense] = dense_residuals(coefficients)
+        return coefficients, residuals
 
     @cached_property
-    def _gram(self) -> Held:
-        dense = self.runner.total(_dense_columns, [(shard,) for shard in self.shards]).get()
-        return self.runner.share(FeatureGram.of, dense, self.words)
+    def _dense_gram(self) -> np.ndarray:
+        return self.runner.total(_dense_columns, [(shard,) for shard in self.shards]).get()
+
+    @cached_property
+    def _words(self) -> Held:
+        return self.runner.share(Words.of, self.words)
+
+    def _normal_matrix(self, ridges: np.ndarray) -> NormalMatrix:
+        return NormalMatrix.of(self._moments.head, self._moments.powers[1], self._by_column(ridges))
 
     def _likeliest_ridges(self, old: Regression, precision: np.ndarray) -> np.ndarray:
         """MacKay's update: the directions that the rows determine, over the size of their coefficients."""
-        system = Preconditioner.of(self._moments.head, self._moments.powers[1], self._by_column(old.ridges))
-        variances = np.concatenate([system.inverse.diagonal(), system.tail])
-        determined = self._by_group(1 - system.ridges * variances).clip(0) * self.free.sum()
+        system = self._normal_matrix(old.ridges)
+        determined = self._by_group(1 - system.ridges * system.inverse_diagonal()).clip(0) * self.free.sum()
         sizes = self._by_group(np.einsum("fk,fk->f", old.coefficients @ precision, old.coefficients))
         return ratio(determined, sizes, _RIDGE_ENDS[1]).clip(*_RIDGE_ENDS)
 

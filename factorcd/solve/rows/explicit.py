@@ -107,9 +107,9 @@ class ExplicitCG(ExplicitSolver):
         return rows
 
 
-def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    zeros = np.zeros(np.broadcast(above, below).shape, below.dtype)
-    return np.divide(above, below, out=zeros, where=below > 0)
+def ratio(above: np.ndarray, below: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    out = np.full(np.broadcast(above, below).shape, otherwise, below.dtype)
+    return np.divide(above, below, out=out, where=below > 0)
 
 
 def dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
