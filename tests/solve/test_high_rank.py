@@ -93,3 +93,19 @@ def test_a_resumed_fit_has_the_same_bits(tmp_path):
     assert len(sweeps) < 10
     for ours, theirs in zip(resumed.factors_, implicit(max_iter=10).fit(X).factors_, strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+def test_features_end_where_they_do_with_the_true_curvature():
+    X, tags = sp.csr_array(clicks()), clicks()[:40].T  # an item's first users say something about it
+    near, true = (implicit(max_iter=60, inner_iter=steps).fit(X, features={1: tags}) for steps in ("auto", 2))
+    plain = implicit(max_iter=60).fit(X)
+    near, true, plain = (each.history_["objective"].iloc[-1] for each in (near, true, plain))
+    assert abs(near - true) < 0.01 * (plain - true)
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_bits(client):
+    X = sp.csr_array(clicks((5000, 400), 0.05))
+    here, there = (implicit(max_iter=6).fit(X, client=each) for each in (None, client))
+    for ours, theirs in zip(here.factors_, there.factors_, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
