@@ -16,12 +16,13 @@ from .speed import L2, RANK
 
 USERS, ITEMS = 2_000_000, 20_000
 SWEEPS = 11  # the first loads the shards; the other ten include one copy of the factors
+MEMORY = "16GB"  # of each worker: with less, a lone one would keep its factors in files, and be slower
 
 
 def measure(folder, data, workers, rate=None, sweeps=SWEEPS):
     """Means for a sweep of a fit with no store, which leave out the first."""
     with Network(folder, rate) as network:
-        client, hosts = network.dask(workers, "8GB")
+        client, hosts = network.dask(workers, MEMORY)
         warm = long_tail(140_000, 1000)  # large enough for bands, so that the workers load every kernel
         ours(RANK, L2, max_iter=2, tol=0).fit(warm, client=client)
         time.sleep(2)
