@@ -18,7 +18,7 @@ from .vectors import VECTOR_BYTES, Vector, at, fused, lanes, load, prefetch, zer
 Array = np.ndarray
 Row = Any  # from `local_row`
 QUAD = 4
-_AHEAD, _AHEAD_BYTES = 48, 12_288  # the most entries, and bytes, between asking for a row and using it
+_AHEAD, _AHEAD_BYTES = 96, 24_576  # the most entries, and bytes, between asking for a row and using it
 _ROWS_AHEAD = 4
 _INT = ir.IntType(32)
 

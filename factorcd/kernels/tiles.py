@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 
 from .jit import FLAGS, intrinsic
-from .vectors import Vector
+from .vectors import Vector, emit_prefetch
 
 _INT = ir.IntType(32)
 
@@ -113,14 +113,9 @@ def prefetch_rows(typer: Any, table: Any, offsets: Any, shift: Any) -> Any:
     """Ask for the cache lines of `table.flat[offset + shift]`."""
 
     def emit(builder: Any, table: Any, offsets: Any, shift: Any) -> None:
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        prefetch = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
         first = builder.gep(table, [_rolled(builder, shift)])
         for each in offsets:
-            builder.call(
-                prefetch,
-                [builder.bitcast(builder.gep(first, [each]), cgutils.voidptr_t), _INT(0), _INT(3), _INT(1)],
-            )
+            emit_prefetch(builder, builder.gep(first, [each]))
 
     return plain_intrinsic(types.none(table, offsets, types.intp), emit)
 

@@ -244,15 +244,20 @@ def put(typer: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, types.intp, array.dtype), emit
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    """Into the second-level cache, which can await more lines from memory at once than the first."""
+    shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+    for_reading, second_level, of_data = _INT(0), _INT(2), _INT(1)
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), for_reading, second_level, of_data])
+
+
 @intrinsic
 def prefetch(typer: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line of `array.flat[offset]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_element(context, builder, signature, args), cgutils.voidptr_t)
-        shape = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+        emit_prefetch(builder, _element(context, builder, signature, args))
 
     return types.none(array, types.intp), emit
 
