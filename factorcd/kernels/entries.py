@@ -12,6 +12,7 @@ A shard holds at least one vector's worth of entries: see `MIN_ENTRIES`.
 
 import numpy as np
 
+from .dense import add_panel
 from .jit import helper, kernel
 from .tiles import (
     add_products,
@@ -25,9 +26,7 @@ from .tiles import (
     zero_tile,
 )
 from .vectors import (
-    TILE,
     VECTOR_BYTES,
-    add_outer,
     at,
     lanes,
     larger,
@@ -145,21 +144,6 @@ def values(starts: Array, others: Array, table: Array, bases: Array, rows: Array
 
 
 @helper
-def _add_panel(plain: Array, scaled: Array, count: int, rank: int, upper: Array) -> None:
-    """Add the upper triangle of scaledᵀ plain, over their first `count` rows, to `upper`."""
-    width, step = upper.shape[1], lanes(upper)
-    for top in range(0, rank, TILE):
-        for k in range(top // step * step, rank, step):
-            zero = zeros(upper)
-            tile = (zero, zero, zero, zero, zero, zero, zero, zero)
-            for e in range(count):
-                tile = add_outer(scaled, e * width + top, 1, load(plain, e * width + k), tile)
-            for r in range(TILE):
-                cell = (top + r) * width + k
-                store(upper, cell, load(upper, cell) + tile[r])
-
-
-@helper
 def _write_symmetric(upper: Array, common: Array, hessians: Array, i: int) -> None:
     """hessians[i] = common + upper above the diagonal, and the mirror image of that below."""
     width, step, rank = upper.shape[1], lanes(upper), len(common)
@@ -220,7 +204,7 @@ def normal_equations(
                 store(downhill, row + k, g)
             filled += min(end - first, step)
             if filled == _PANEL or j + step >= end:
-                _add_panel(plain, scaled, filled, rank, upper)
+                add_panel(plain, scaled, filled, rank, upper)
                 filled = 0
         _write_symmetric(upper, common, hessians, i)
 

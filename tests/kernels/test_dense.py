@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from factorcd.kernels import dense
 from factorcd.solve.passes import contraction
 
 
@@ -38,3 +39,16 @@ def test_contractions_of_a_node(rank, dtype):
         (contraction._outer(first, sides), np.einsum("ir,jr->ijr", first, second).reshape(-1, rank)),
     ):
         np.testing.assert_allclose(found, wanted, rtol=20 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("width", [8, 16, 20, 24, 48, 112])
+@pytest.mark.parametrize("count", [0, 5, 32_768, 33_333])
+def test_a_gram_matrix_is_that_of_numpy_in_any_layout(count, width, dtype):
+    rows = np.random.default_rng(width).normal(1, size=(count, width)).astype(dtype)
+    wanted = rows.T.astype(float) @ rows
+    for layout in (rows, np.pad(rows, 3, constant_values=np.nan)[3:-3, 3:-3], np.asfortranarray(rows)):
+        found = dense.gram(layout)
+        assert found.dtype == float
+        np.testing.assert_array_equal(found, found.T)
+        np.testing.assert_allclose(found, wanted, atol=50 * np.finfo(dtype).eps * wanted.max(), rtol=0)

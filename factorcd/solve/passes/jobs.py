@@ -7,6 +7,7 @@ import numpy as np
 
 from ... import recycling
 from ...kernels import coordinates
+from ...kernels.dense import gram
 from ...kernels.jit import frozen
 from ...runtime.scratch import Scratch
 from ..factors import Piece, Sums
@@ -148,12 +149,12 @@ def row_sums(
         wanted["unobserved"] = len(rows) - len(seen)
     if prior.by_count:
         scaled = rows * np.sqrt(counts.clip(1), dtype=rows.dtype)[:, None]
-        wanted["counted"] = (scaled.T @ scaled).astype(float)
+        wanted["counted"] = gram(scaled)
     if prior.penalty.sparse or loss.is_poisson:
         wanted["absolute"] = column_sums(np.abs(rows))
     if prior.penalty.sparse:
         wanted["norms"] = np.linalg.norm(rows[:, : prior.rank], axis=1).sum(dtype=float)
-    return Sums((seen.T @ seen).astype(float), **wanted)
+    return Sums(gram(seen), **wanted)
 
 
 @dataclass(frozen=True)
@@ -191,7 +192,7 @@ class Product:
 
     def __call__(self, shard: ShardRows) -> Piece:
         rows = self.rows(shard)
-        return Piece(self.scratch.put(rows), Sums((rows.T @ rows).astype(float)))
+        return Piece(self.scratch.put(rows), Sums(gram(rows)))
 
     def rows(self, shard: ShardRows) -> np.ndarray:
         found, rank = shard.linear, self.rank
