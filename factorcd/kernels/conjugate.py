@@ -28,6 +28,7 @@ from .quads import (
 )
 from .tiles import opaque
 from .vectors import (
+    VECTOR_BYTES,
     at,
     lanes,
     larger,
@@ -43,6 +44,7 @@ from .vectors import (
 Array = np.ndarray
 _RUN = 256  # entries whose losses are added up in the factors' own precision
 _CACHED = 2**17  # numbers of z that one pass leaves in cache for the next
+_IN_REGISTERS = 4 if VECTOR_BYTES == 64 else 0  # the most vectors in a z for a quad to stay in registers
 # What a pass over a row's entries gives, where m = z·x.
 _GRADIENT = 0  # out = Σ (w y − c m) z; twice the loss
 _IMAGE = 1  # out = −Σ c m z; Σ c m²
@@ -99,8 +101,9 @@ def _add_multiple(x: Row, factor: float, y: Row, width: int) -> None:
 def _add_quad(table: Array, depth: int, quad: tuple, coefficients: Array, out: Row) -> None:
     """out += Σ coefficient × z."""
     a, b, c, d = members(coefficients)
-    p, q = opaque(quad[0] * depth), opaque(quad[1] * depth)
-    r, s = opaque(quad[2] * depth), opaque(quad[3] * depth)
+    p, q, r, s = quad[0] * depth, quad[1] * depth, quad[2] * depth, quad[3] * depth
+    if depth > _IN_REGISTERS * lanes(table):
+        p, q, r, s = opaque(p), opaque(q), opaque(r), opaque(s)
     for k in range(0, depth, lanes(table)):
         sums = load(out, k) + a * load(table, p + k) + b * load(table, q + k)
         store(out, k, sums + c * load(table, r + k) + d * load(table, s + k))
